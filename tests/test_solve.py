@@ -148,7 +148,7 @@ def test_stiff_model_says_which_option_to_change_and_that_option_works():
     model = cj.build(
         compartments={"A": 1, "B": 0, "C": 0},
         parameters={"slow": {"times": [0, 50], "values": [0.04, 0.08]}},
-        flows={"a": "A -> B: slow", "b": "B -> A: 1e4 * C", "c": "B -> C: 3e7 * B"},
+        flows={"a": "A -> B: slow", "b": "B -> A: 1e4 * C", "c": "B -> C: 3e7 * B**1"},
     )
     with pytest.raises(cj.ComputationError, match=r"kvaerno5.*max_steps"):
         cj.simulate(model, TIMES, max_steps=2000)

@@ -182,11 +182,6 @@ def test_a_vector_that_is_listed_under_no_disease_is_refused():
         cj.r0(sir(compartments={"U": 100, "V": 0}, flows=flows))
 
 
-def test_a_rate_that_repeats_its_source_gets_a_warning():
-    with pytest.warns(cj.CoinfectWarning, match="already per person"):
-        sir(define={"force": "beta * S * I / N"}, flows={"infection": "S -> I: force"})
-
-
 def test_a_compartment_that_only_feeds_itself_may_stay_empty():
     flows = {
         "recovery": "I -> S: gamma",

@@ -14,11 +14,12 @@ from .. import limits
 from ..document import Place
 from ..errors import noting_warnings, quote, unknown
 from . import schedule
-from .checks import check_names, check_rates_are_per_person, check_totals, check_values, in_order
+from .checks import check_names, check_totals, check_values, in_order
 from .diagram import Arrow, Diagram
 from .expression import NAME, Expr, name, total
 from .groups import check_reciprocity, read_groups
 from .model import DAYS, About, Model, ParameterInfo
+from .slips import check_rates_are_per_person
 from .values import read_initial, read_range, read_value
 
 KEYS = (

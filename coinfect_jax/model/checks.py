@@ -109,31 +109,6 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
             _check_rates(model, values_at(values, t, np), t, rows, after)
 
 
-def check_rates_are_per_person(model: Model) -> None:
-    """The commonest slip of those who are used to writing out equations."""
-    diagram = model._diagram
-    factors: dict[str, set[str]] = {}
-
-    def factors_of(tree: Expr) -> set[str]:
-        if tree.op == "name":
-            return factors.get(tree.value, {tree.value})
-        return set().union(
-            *map(factors_of, tree.args if tree.op == "*" else tree.args[:1] * (tree.op == "/"))
-        )
-
-    for key, tree in diagram.definitions:
-        factors[key] = factors_of(tree)
-    for arrow in diagram.arrows:
-        if diagram.carried(arrow.target) - diagram.carried(
-            arrow.source
-        ) and arrow.source in factors_of(arrow.rate):
-            warn(
-                f"{model._about.place.entry('flow', 'flows', arrow.flow)}: its rate has the "
-                f"factor {quote(arrow.source)}, "
-                "but a rate is already per person in the source. Take it out, unless you mean its square."
-            )
-
-
 def check_totals(model: Model, *, strict: bool = True) -> None:
     """Combined models start with the same population."""
     if not model._about.totals:
