@@ -147,3 +147,15 @@ def test_a_rate_may_be_a_network_and_gradients_reach_its_weights():
     assert slope != 0 and slope == pytest.approx(float(up - down) / 2e-5, rel=1e-4)
     share = float(jax.nn.sigmoid(network(jnp.zeros(1))))
     assert cj.r0(model) == pytest.approx(2.5 * share)
+
+
+def test_a_scaled_schedule_keeps_its_factor_wherever_it_is_written(tmp_path):
+    schedule = cj.Schedule([0, 10], [0.4, "gamma"]).scaled(3.0)
+    model = sir().set(beta=schedule)
+    other = cj.build(name="b", compartments={"U": 10000, "V": 0}, flows={"move": "U -> V: 0.1"})
+    for copy in (
+        cj.load(write(tmp_path / "m.toml", model.to_toml())),
+        cj.load(write(tmp_path / "m.xml", cj.to_sbml(model))),
+        cj.combine(model, other),
+    ):
+        assert [cj.r0(copy, at=t) for t in (5, 15)] == pytest.approx([6, 3])

@@ -11,7 +11,7 @@ import numpy as np
 from ..document import FORMAT
 from ..errors import NotApplicableError
 from .diagram import AGEING, CONTACTS, Arrow, Diagram
-from .expression import Expr, format_number, name, number
+from .expression import Expr, format_number, name, number, product
 from .model import Model
 from .schedule import Schedule
 
@@ -42,12 +42,16 @@ def python_function(model: Model, key: str) -> Any:
 
 
 def schedule_table(schedule: Schedule) -> dict[str, Any]:
+    """With the factor of `Schedule.scaled` multiplied in."""
+    factor = 1.0 if schedule.factor is None else float(schedule.factor)
     entries = {
-        field: np.asarray(getattr(schedule, field)).tolist() for field in ("times", "values")
+        "times": np.asarray(schedule.times).tolist(),
+        "values": (factor * np.asarray(schedule.values)).tolist(),
     }
     for field, position, tree in schedule.links:
         holder = entries[field] if len(position) == 1 else entries[field][position[0]]
-        holder[position[-1]] = tree
+        is_scaled = field == "values" and factor != 1
+        holder[position[-1]] = product(number(factor), tree) if is_scaled else tree
     return {**entries, "shape": schedule.shape}
 
 
