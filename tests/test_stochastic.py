@@ -49,3 +49,18 @@ def test_the_command_repeats_from_a_seed(tmp_path, coinfect):
     assert list(table) == ["run", "time", "S", "I", "R"] and len(table) == 9
     assert "flu: gone" in first.err
     assert coinfect(*command, "--quantiles").out.startswith("quantile,time,")
+
+
+def test_the_solvers_options_reach_a_stochastic_run(coinfect, tmp_path):
+    command = (
+        "simulate",
+        write(tmp_path / "m.toml", SIR),
+        "--until",
+        20,
+        "--stochastic",
+        "--runs",
+        2,
+    )
+    assert "used up its 3 steps" in coinfect(*command, "--max-steps", 3).err
+    assert "steps of at most 0.01." in coinfect(*command, "--max-step-size", 0.01).err
+    assert "options do nothing" in coinfect(*command, "--step", 1, "--rtol", 1e-3).err

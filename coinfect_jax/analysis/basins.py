@@ -12,7 +12,7 @@ from ..model.model import Model
 from ..plotting import COLOURS, GREY, label_time, legend_below, panels, title
 from ..solve.integrate import solve
 from ..solve.settings import OK, Method, Settings
-from ..solve.timeline import timeline
+from ..solve.timeline import Timeline
 from .dynamics import Dynamics
 from .equilibrium import Equilibrium, equilibria
 from .faces import face_of
@@ -106,7 +106,7 @@ def _advance(system: System, y: Any, times: Any) -> Any:
     return solve(
         lambda t, y, _: field(y),
         y,
-        timeline({}, times[-1]),
+        Timeline({}, {}, {}),
         times,
         settings,
         uses_time=False,

@@ -1,7 +1,7 @@
 """The commands that take a model."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -67,9 +67,12 @@ def simulate(
 ) -> None:
     """Solve a model, and print its compartments over time as CSV."""
     chance = {k: v for k, v in dict(runs=runs, seed=seed, step=step).items() if v is not None}
+    options: dict[str, Any] = dict(
+        rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size
+    )
     if stochastic:
         ensemble = cj.simulate_stochastic(
-            o.load_model(model, set_, disease), o.time_grid(until, every), **chance
+            o.load_model(model, set_, disease), o.time_grid(until, every), **chance, **options
         )
         table = ensemble.quantiles(flows=flows) if quantiles else ensemble.to_pandas(flows=flows)
         o.emit(to_csv(table.reset_index()), out)
@@ -79,15 +82,7 @@ def simulate(
         raise cj.InputError(
             "--runs, --seed, --step and --quantiles go with --stochastic. Add that."
         )
-    run = cj.simulate(
-        o.load_model(model, set_, disease),
-        o.time_grid(until, every),
-        rtol=rtol,
-        atol=atol,
-        solver=solver,
-        max_steps=max_steps,
-        max_step_size=max_step_size,
-    )
+    run = cj.simulate(o.load_model(model, set_, disease), o.time_grid(until, every), **options)
     o.emit(to_csv(run.to_pandas(flows=flows).reset_index()), out)
 
 

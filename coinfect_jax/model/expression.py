@@ -93,6 +93,14 @@ _TOKEN = re.compile(
 _TYPED = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u00f7": "/"})
 
 
+# What to write in place of the operators of other languages.
+_FOREIGN = {
+    "%": "For something that repeats, use sin or cos of t, or a schedule; for 5%, write 0.05.",
+    **dict.fromkeys("<>=≤≥?", "For a comparison such as t > 30, write if_positive(t - 30, 1, 0)."),
+    **dict.fromkeys("&|", 'For "and" multiply two if_positive(...), and for "or" take their max.'),
+}
+
+
 class _Parser:
     """Recursive descent. Powers bind tightest and to the right, so `-2**2` is -4."""
 
@@ -114,6 +122,8 @@ class _Parser:
 
     def unexpected(self, expected: str) -> InputError:
         kind, text = self.tokens[self.position]
+        if kind == "symbol" and text in _FOREIGN:
+            return self.fail(f"there is no operator {quote(text)}. {_FOREIGN[text]}")
         return self.fail(
             f"expected {expected}, found {'the end' if kind == 'end' else quote(text)}."
         )
@@ -177,11 +187,11 @@ class _Parser:
         args = [self.sum()]
         while self.take(","):
             args.append(self.sum())
-        count = self.functions[function]
+        tree, count = self.closed(Expr(function, tuple(args))), self.functions[function]
         if len(args) != count and not (count == _TWO_OR_MORE and len(args) > 1):
             wanted = "2 or more" if count == _TWO_OR_MORE else count
             raise self.fail(f"{function} takes {wanted} in its brackets, but has {len(args)}.")
-        return self.closed(Expr(function, tuple(args)))
+        return tree
 
 
 _TOO_DEEP = (

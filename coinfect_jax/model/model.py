@@ -17,6 +17,7 @@ from .diagram import Diagram
 from .expression import Expr, number, product
 from .schedule import Schedule, values_at
 from .scope import Scope, arrow_rates, derivatives, fluxes, is_traced, state_scope
+from .switches import signs_over_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,10 +130,16 @@ class Model(eqx.Module):
         return jnp.stack(derivatives(diagram, values, fluxes(diagram, rates, rows), rows))
 
     def switch_times(self) -> Float[Array, " times"]:
-        """The times of all schedules, in order: the `jump_ts` for your own diffrax controller."""
+        """The times at which rates switch, in order: the `jump_ts` for your own diffrax controller.
+
+        They are those of schedules, and of comparisons that are linear in `t`. With neither there
+        is one time, infinity, since diffrax refuses an empty list.
+        """
         values = self._resolved()
         times = [values[name].times for name in self._scheduled()]
-        return jnp.sort(jnp.concatenate([jnp.zeros(0), *times]))
+        for signs in signs_over_time(self._diagram, values).values():
+            times.append(jnp.where(signs.times[1:] >= 0, signs.times[1:], jnp.inf))
+        return jnp.sort(jnp.concatenate(times or [jnp.array([jnp.inf])]))
 
     def to_toml(self) -> str:
         """A plain model file that loads as this model, with any combination written out."""

@@ -24,6 +24,11 @@ def add(terms: Sequence[Any]) -> Any:
     return functools.reduce(operator.add, terms) if len(terms) else 0.0
 
 
+def side_of(condition: Expr) -> str:
+    """The name under which a scope can be told which side of `if_positive` to take."""
+    return f"#side of {condition}"
+
+
 class Scope:
     """The value of every name, worked out when first asked for.
 
@@ -110,7 +115,7 @@ class Scope:
         if op == "log":
             return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
         if op == "if_positive":
-            return xp.where(args[0] > 0, args[1], args[2])
+            return xp.where(self._known.get(side_of(tree.args[0]), args[0]) > 0, *args[1:])
         if op in ("min", "max"):
             return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
         if op in ("mix", "sum") and not groups:

@@ -16,7 +16,7 @@ from ..model.changes import blend, rewired, with_parameters
 from ..model.expression import Expr, name, number, product
 from ..model.model import KNOT_VALUES, Model
 from ..model.schedule import Knots, Schedule, as_array
-from ..solve.integrate import PUSH
+from ..solve.field import PUSH
 from ..solve.lanes import solve_every_lane
 from ..solve.run import along
 from ..solve.settings import OK, Settings

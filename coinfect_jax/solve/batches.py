@@ -165,7 +165,7 @@ class Batches:
         """Up to `size` runs into `out`, whose last axis is the runs. Returns their status."""
         count = out[0].shape[-1]
         status = np.full(count, STALLED)
-        if points and can_share_steps(self.model, points, self.settings):
+        if points and can_share_steps(self.model, points, self.settings, self.reading.integrands):
             arrays, status = self._call(points, count, LANES)
             for target, array in zip(out, arrays, strict=True):
                 by_block = np.moveaxis(array, 0, -2)

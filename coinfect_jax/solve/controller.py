@@ -24,14 +24,17 @@ def _mean_square(scaled: Any) -> Any:
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Ends a step exactly at each of `stops`, and gives up when steps shrink to nothing.
 
-    It differs from `diffrax.ClipStepSizeController(PIDController(...))` in three ways. Step sizes
+    It differs from `diffrax.ClipStepSizeController(PIDController(...))` in four ways. Step sizes
     carry no gradient, so a short step before a switch cannot magnify the gradient by that switch.
     The size from before a short step is resumed after it. With `lanes`, the last axis holds
-    independent runs, and the worst of them decides.
+    independent runs, and the worst of them decides. And a step that is almost too short for the
+    clock is held to `jump_atol`, since a flow that jumps on into an empty compartment has an error
+    in proportion to what it has moved, however short the step.
     """
 
     rtol: Any
     atol: Any
+    jump_atol: Any
     largest: Any
     smallest: Any
     stops: Any
@@ -42,10 +45,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def _size(self, change: Any, y0: Any, y1: Any) -> Any:
+    def _size(self, change: Any, y0: Any, y1: Any, atol: Any) -> Any:
         def scaled(change: Any, y0: Any, y1: Any) -> Any:
-            atol = jnp.broadcast_to(self.atol, change.shape)
-            return change / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+            floor = jnp.broadcast_to(atol, change.shape)
+            return change / (floor + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
 
         errors = jax.tree.map(scaled, *stop_gradient((change, y0, y1)))
         square = jax.vmap(_mean_square, in_axes=-1)(errors) if self.lanes else _mean_square(errors)
@@ -85,16 +88,18 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> tuple[Any, ...]:
-        error = self._size(y_error, y0, y1_candidate)
-        keep = error < 1
         taken, wanted = stop_gradient(t1 - t0), controller_state
+        shortest = self.smallest + 1e-12 * stop_gradient(t0)
+        atol = jnp.where(taken < 10 * shortest, self.jump_atol, self.atol)
+        error = self._size(y_error, y0, y1_candidate, atol)
+        keep = error < 1
         factor = jnp.clip(0.9 * error ** (-1 / error_order), jnp.where(keep, 1.0, 0.2), 10.0)
         size = jnp.where(keep & (taken < 0.1 * wanted), wanted, taken * factor)
         size = stop_gradient(jnp.minimum(size, self.largest))
         start = jnp.where(keep, t1, t0)
         jumped = keep & jnp.any(self.stops == t1) if self.jumps else False
         # Stopping here also avoids diffrax 0.7.2's endless rejection of a last step (its issue 756).
-        stalled = ~keep & (size < self.smallest + 1e-12 * stop_gradient(t0))
+        stalled = ~keep & (size < shortest)
         result = diffrax.RESULTS.where(
             stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )

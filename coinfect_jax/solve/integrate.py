@@ -4,23 +4,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from ..model.diagram import Diagram
 from ..model.expression import Expr
-from ..model.scope import arrow_rates, derivatives, flow_sums, fluxes, state_scope
+from ..model.model import Model
 from . import settings as status
 from .controller import Controller
+from .crossings import Crossings, Moment, chatter_error, crossings_in
+from .field import slopes
 from .peaks import Watch
-from .settings import Method, Settings, absolute_tolerance
-from .steppers import Chord, Piecewise
+from .settings import STEPS_IN_TIME, Method, Settings, absolute_tolerance, failure
+from .steppers import Chord, Piecewise, Saltation
 from .timeline import Inputs, Timeline, in_order, timeline
 
-PUSH = (
-    "#push"  # among the values, an extra inflow to each compartment; its gradient gives co-states
-)
 Field = Callable[[Any, Any, Inputs], Any]
 
 
@@ -28,23 +28,9 @@ class Solution(NamedTuple):
     saved: Any  # the state at each time: compartments, then running integrals
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    reached: Float[Array, ""]  # the last saved time before a failure
+    reached: Float[Array, ""]  # the time at which the solver stopped
+    last: Any  # the state there
     peaks: Any = None
-
-
-def slopes(
-    diagram: Diagram, integrands: tuple[Expr, ...], t: Any, rows: list[Any], values: dict[str, Any]
-) -> list[Any]:
-    """d/dt of each compartment, then each integrand. There a flow's name is its current flux."""
-    rows = rows[: len(diagram.compartments)]
-    scope = state_scope(diagram, values, t, rows)
-    amounts = fluxes(diagram, arrow_rates(diagram, scope), rows)
-    change = derivatives(diagram, values, amounts, rows)
-    if PUSH in values:
-        change = [row + push for row, push in zip(change, values[PUSH], strict=True)]
-    if integrands:
-        scope = scope._knowing(flow_sums(diagram.arrows, amounts))
-    return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]
 
 
 def single_field(diagram: Diagram, integrands: tuple[Expr, ...]) -> Field:
@@ -52,6 +38,17 @@ def single_field(diagram: Diagram, integrands: tuple[Expr, ...]) -> Field:
         return jnp.stack(slopes(diagram, integrands, t, list(y), inputs.at(t)))
 
     return field
+
+
+def single_saltation(crossings: Crossings | None) -> Saltation | None:
+    if crossings is None:
+        return None
+
+    def saltation(t0: Any, t1: Any, y0: Any, y1: Any, inputs: Inputs) -> Any:
+        ends = Moment(t0, list(y0), inputs.at(t0)), Moment(t1, list(y1), inputs.at(t1))
+        return y1 + jnp.stack(crossings.saltation(*ends))
+
+    return saltation
 
 
 def integrate(
@@ -67,12 +64,21 @@ def integrate(
     solution = solve(
         single_field(diagram, integrands),
         y0,
-        timeline(values, times[-1]),
+        timeline(diagram, values, times[-1], integrands),
         times,
         settings._replace(atol=absolute_tolerance(start, settings)),
         uses_time=diagram.uses_time,
+        saltation=single_saltation(crossings_in(diagram, values, integrands)),
     )
     return judged(solution, diagram, values, settings)
+
+
+def raise_if_failed(model: Model, solution: Solution, settings: Settings) -> None:
+    code, chatter = int(solution.status), None
+    if code in (status.TOO_MANY_STEPS, status.STALLED):
+        chatter = chatter_error(model, solution.reached, solution.last)
+    if code != status.OK:
+        raise chatter or failure(code, float(solution.reached), settings)
 
 
 def verdict(
@@ -109,15 +115,17 @@ def solve(
     lanes: bool = False,
     stepper: Any = None,
     watch: Watch | None = None,
+    saltation: Saltation | None = None,
 ) -> Solution:
     method = settings.method
     end = stop_gradient(times[-1])
-    # A pulse that a rate writes in terms of t has no switch times to stop at.
-    default_step = end / 200 if uses_time else jnp.inf
+    # A smooth pulse in t has no switch times to stop at.
+    default_step = end / STEPS_IN_TIME if uses_time else jnp.inf
     default_step = end / 1000 if watch and not all(watch.smooth) else default_step
     controller = Controller(
         rtol=stop_gradient(settings.rtol),
         atol=stop_gradient(settings.atol),
+        jump_atol=stop_gradient(_jump_tolerance(y0, settings, lanes)),
         largest=jnp.where(settings.max_step_size > 0, settings.max_step_size, default_step),
         smallest=1e-20 * end,
         stops=schedules.stops(),
@@ -126,13 +134,21 @@ def solve(
     )
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        Piecewise(stepper or _stepper(method), method.mode, watch),
+        Piecewise(
+            stepper or _stepper(method),
+            method.mode,
+            watch,
+            None if method.mode == "none" else saltation,
+        ),
         t0=0.0,
         t1=end,
         dt0=jnp.where(end > 0, 1e-3 * end, 1.0),
         y0=y0,
         args=schedules,
-        saveat=diffrax.SaveAt(ts=times, solver_state=watch is not None),
+        saveat=diffrax.SaveAt(
+            subs=(diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)),
+            solver_state=watch is not None,
+        ),
         stepsize_controller=controller,
         adjoint=_adjoint(method),
         max_steps=method.max_steps,
@@ -141,14 +157,22 @@ def solve(
     code = jnp.where(
         result.result == diffrax.RESULTS.max_steps_reached, status.TOO_MANY_STEPS, status.STALLED
     )
-    saved_times = stop_gradient(result.ts)
+    reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))  # type: ignore[index]
     return Solution(
-        result.ys,
+        result.ys[0],  # type: ignore[index]
         jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code),
         result.stats["num_steps"],
-        jnp.max(jnp.where(jnp.isfinite(saved_times), saved_times, 0.0)),
+        reached,
+        last,
         watch and result.solver_state[1],  # type: ignore[index]
     )
+
+
+def _jump_tolerance(y0: Any, settings: Settings, lanes: bool) -> Any:
+    """A small share of the whole state; or for one that starts empty, a large multiple of `atol`."""
+    leaves = [x.reshape(-1, x.shape[-1] if lanes else 1) for x in jax.tree.leaves(y0)]
+    size = jnp.abs(jnp.concatenate(leaves)).sum(axis=0)
+    return jnp.maximum(settings.rtol * (size if lanes else size[0]), 1e8 * settings.atol)
 
 
 def _stepper(method: Method) -> Any:

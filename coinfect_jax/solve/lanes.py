@@ -16,8 +16,11 @@ from ..model.expression import Expr
 from ..model.model import KNOT_VALUES, Model
 from ..model.schedule import Knots, values_at
 from ..model.scope import arrow_rates, state_scope
+from ..model.switches import comparisons
 from . import settings as status
-from .integrate import Solution, integrate, slopes, solve, verdict
+from .crossings import Moment, crossings_in
+from .field import slopes
+from .integrate import Solution, integrate, solve, verdict
 from .peaks import Watch
 from .settings import Settings, absolute_tolerance
 from .taylor import Series, Taylor
@@ -34,9 +37,18 @@ def _linked(model: Model, varied: Collection[str], field: str) -> set[str]:
     }
 
 
-def can_share_steps(model: Model, varied: Collection[str], settings: Settings) -> bool:
+def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr, ...]) -> bool:
+    """Whether runs that differ in these values switch at different times."""
+    timed = comparisons(model._diagram, model._values, integrands).timed
+    differing = {key.removesuffix(KNOT_VALUES) for key in varied} | _linked(model, varied, "values")
+    return bool(_linked(model, varied, "times") or model._diagram.reads(timed) & differing)
+
+
+def can_share_steps(
+    model: Model, varied: Collection[str], settings: Settings, integrands: tuple[Expr, ...]
+) -> bool:
     """Not if the runs switch at different times, or if each step solves one linear system."""
-    return settings.method.solver != "kvaerno5" and not _linked(model, varied, "times")
+    return settings.method.solver != "kvaerno5" and not _switch_apart(model, varied, integrands)
 
 
 def starts_soundly(model: Model, values: dict[str, Any], start: Any) -> Any:
@@ -84,7 +96,7 @@ def solve_block(
     `saved` has an array for each compartment and integrand, and `peaks` an entry for each of
     `watched`. Only `status` marks a lane that failed.
     """
-    assert not _linked(model, block, "times"), "these lanes switch at different times"
+    assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
     block = block or {"#nothing": jnp.zeros(1)}
     diagram = model._diagram
     own = {key.removesuffix(KNOT_VALUES) for key in block} - set(model.compartments)
@@ -136,14 +148,25 @@ def solve_block(
 
         return each_lane(work, y, inputs.at(t))
 
+    crossings = crossings_in(diagram, values, integrands)
+
+    def saltation(t0: Any, t1: Any, y0: Any, y1: Any, inputs: Inputs) -> Any:
+        def work(rows: list[Any], before: dict[str, Any], after: dict[str, Any]) -> list[Any]:
+            assert crossings is not None
+            ends = Moment(t0, rows[: len(y0)], before), Moment(t1, rows[len(y0) :], after)
+            return crossings.saltation(*ends)
+
+        return y1 + jnp.stack(each_lane(work, [*y0, *y1], inputs.at(t0), inputs.at(t1)))
+
     shared = solve(
         field,
         together([*start, *[jnp.zeros(start.shape[1:])] * len(integrands)]),
-        timeline(values, times[-1]),
+        timeline(diagram, values, times[-1], integrands),
         times,
         settings._replace(atol=atol),
         uses_time=diagram.uses_time or "t" in diagram.reads((*integrands, *watched)),
         lanes=True,
+        saltation=saltation if crossings else None,
         stepper=series and Taylor(expand),
         watch=Watch(watch, tuple(_is_smooth(diagram, tree) for tree in watched))
         if watched
@@ -170,7 +193,7 @@ def solve_every_lane(
     integrands: tuple[Expr, ...],
 ) -> tuple[tuple[Any, ...], Any]:
     """The `saved` and `status` of `solve_block`, with the lanes one by one if they cannot share steps."""
-    if not block or can_share_steps(model, block, settings):
+    if not block or can_share_steps(model, block, settings, integrands):
         return solve_block(model, block, times, settings, integrands)[:2]
     each = jax.lax.map(
         lambda point: solve_block(model._with(point), {}, times, settings, integrands)[:2],

@@ -18,8 +18,9 @@ from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import flow_sums, fluxes, is_traced, state_scope
 from ..plotting import plot_series
-from .integrate import integrate
-from .settings import MODES, OK, Settings, failure, read_settings, read_times
+from .crossings import warn_of_short_pulses
+from .integrate import integrate, raise_if_failed
+from .settings import MODES, OK, Settings, read_settings, read_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -161,9 +162,9 @@ def run_model(model: Model, times: Any, settings: Settings, mode: str = "forward
     if is_traced(solution):
         states, totals = solution.saved[:, :count], solution.saved[:, count:]
         return Run(model, jnp.asarray(times), states, totals, solution.status == OK, solution.steps)
-    saved, status = np.asarray(solution.saved), int(solution.status)
-    if status != OK:
-        raise failure(status, float(solution.reached), settings)
+    raise_if_failed(model, solution, settings)
+    warn_of_short_pulses(model, times[-1], settings)
+    saved = np.asarray(solution.saved)
     if not diagram.signed:
         _warn_of_reversed_flows(model, times, saved[:, count:], settings)
     fields = (times, saved[:, :count], saved[:, count:], np.True_, solution.steps)

@@ -15,13 +15,12 @@ from ..errors import InputError, unknown
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..plotting import plot_series
-from .integrate import Solution, judged, single_field, solve
+from .crossings import crossings_in, warn_of_short_pulses
+from .integrate import Solution, judged, raise_if_failed, single_field, single_saltation, solve
 from .settings import (
-    OK,
     Settings,
     absolute_tolerance,
     check_size,
-    failure,
     read_settings,
     read_times,
 )
@@ -99,15 +98,22 @@ def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings)
         damping = 1 + jnp.sum((stop_gradient(probe) * 1e-100) ** 2)  # so that it cannot overflow
         return field(t, y, inputs), change / damping
 
+    jump = single_saltation(crossings_in(diagram, values))
+
+    def saltation(t0: Any, t1: Any, before: Any, after: Any, inputs: Inputs) -> Any:
+        return (jump(t0, t1, before[0], after[0], inputs), after[1]) if jump else after
+
     solution = solve(
         both,
         (start, stop_gradient(start + 1e-3 * start.mean() + (start.max() == 0))),
-        timeline(values, times[-1]),
+        timeline(diagram, values, times[-1]),
         times,
         settings._replace(atol=absolute_tolerance(start, settings)),
         uses_time=diagram.uses_time,
+        saltation=saltation,
     )
-    return judged(solution._replace(saved=solution.saved[0]), diagram, values, settings)
+    solution = solution._replace(saved=solution.saved[0], last=solution.last[0])
+    return judged(solution, diagram, values, settings)
 
 
 @functools.partial(jax.jit, static_argnames="keys")
@@ -168,8 +174,8 @@ def derivatives_of(
     check_size(len(times), len(columns) * len(inputs))
     keys = tuple(dict.fromkeys(entry.key for entry in inputs))
     jacobians, solution = _jacobians(model, times, settings.in_mode("forward"), keys)
-    if solution.status != OK:
-        raise failure(solution.status, float(solution.reached), settings)
+    raise_if_failed(model, solution, settings)
+    warn_of_short_pulses(model, times[-1], settings)
     by_key = {
         key: np.asarray(jacobian).reshape(len(times), len(columns), -1)
         for key, jacobian in zip(keys, jacobians, strict=True)

@@ -15,6 +15,7 @@ from ..model.scope import is_traced
 
 RTOL = 1e-8
 MAX_STEPS = 65_536
+STEPS_IN_TIME = 200  # the fewest steps of a run whose rates use t
 SOLVERS = (
     "auto",
     "tsit5",
@@ -106,7 +107,7 @@ def check_size(times: float, width: int) -> None:
 
 
 def failure(status: int, reached: float | None, settings: Settings) -> ComputationError:
-    method, when = settings.method, "" if reached is None else f" after t = {reached:g}"
+    method, when = settings.method, "" if reached is None else f" at t = {reached:g}"
     implicit = (
         'If some rates are far faster than others, use the implicit solver (solver="kvaerno5", '
         "--solver kvaerno5). Otherwise raise"

@@ -10,6 +10,10 @@ import optimistix
 from jax.lax import stop_gradient
 
 from .peaks import Watch
+from .timeline import Inputs
+
+# From a step's times and states to its end state, with the derivative of any switch inside it.
+Saltation = Callable[[Any, Any, Any, Any, Inputs], Any]
 
 
 class Chord(diffrax.VeryChord):
@@ -40,6 +44,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     solver: Any  # type: ignore[misc]
     mode: str
     watch: Watch | None = None
+    saltation: Saltation | None = None
 
     @property
     def scan_kind(self) -> Any:
@@ -73,7 +78,11 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, Any, Any, Any]:
         def step(inputs: Any) -> Any:
-            return self.solver.step(terms, *inputs, made_jump)
+            y1, *rest = self.solver.step(terms, *inputs, made_jump)
+            if self.saltation:
+                begin, end, before, during, _ = inputs
+                y1 = self.saltation(begin, end, before, y1, during)
+            return y1, *rest
 
         inputs = (t0, t1, y0, args.during_step_from(t0), solver_state[0])
         guard = {"reverse": _guard_reverse, "both": _guard_both}.get(self.mode)

@@ -23,7 +23,7 @@ from ..model.schedule import values_at
 from ..model.scope import arrow_rates, fluxes, state_scope
 from .ensemble import Ensemble
 from .run import run_model
-from .settings import Settings, check_size, read_times
+from .settings import Settings, check_size, read_settings, read_times
 
 _STEP_SHARE = 0.03  # of the time scale of the fastest turnover
 _BLOCK = 2048  # runs that share a stream of random numbers, whatever the number of cores
@@ -112,11 +112,11 @@ def _means(diagram: Diagram, values: dict[str, Any], t: Any, step: Any, states: 
     return jax.vmap(one, -1, -1)(states.astype(float))
 
 
-def default_step(model: Model, end: float, channels: _Channels) -> float:
+def default_step(model: Model, end: float, channels: _Channels, settings: Settings) -> float:
     """A small share of the time scale of the fastest turnover along the deterministic run."""
     switches = np.asarray(model.switch_times())
     times = np.unique(np.r_[np.linspace(0, end, 50), np.clip(switches[:200], 0, end)])
-    states = np.asarray(run_model(model, times, Settings(rtol=1e-6)).states).reshape(len(times), -1)
+    states = np.asarray(run_model(model, times, settings).states).reshape(len(times), -1)
     jacobian = jax.jit(jax.jacfwd(functools.partial(_amounts, model._diagram), argnums=2))
     values, effect, fastest = model._resolved(), abs(channels.effect()), 0.0
     for t, state in zip(times, states, strict=True):
@@ -151,12 +151,25 @@ def whole_people(model: Model) -> np.ndarray:
 
 
 def simulate_stochastic(
-    model: Model, times: Any, *, runs: int = 100, seed: int = 0, step: float | None = None
+    model: Model,
+    times: Any,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    step: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: str = "tsit5",
+    max_steps: int | None = None,
+    max_step_size: float | None = None,
 ) -> Ensemble:
     """Run the model `runs` times in whole people. The same seed gives the same runs.
 
     By default the step is 3% of the time scale of the model's fastest turnover. Steps also end at
-    the saved times and the schedules' times.
+    the saved times and where rates switch in time.
+
+    The solver's options are for the deterministic run along which that turnover is measured, and
+    `max_step_size` also limits the step itself.
     """
     diagram, values = model._diagram, jax.device_put(model._resolved())
     times, runs, seed = (
@@ -167,9 +180,15 @@ def simulate_stochastic(
     channels, start = _Channels(diagram, AGEING in values), whole_people(model)
     width = len(diagram.groups) or 1
     check_size(len(times), runs * (channels.size + len(diagram.flows) * width))
-    step = (
-        default_step(model, times[-1], channels) if step is None else Place("step").positive(step)
-    )
+    options = dict(atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)
+    settings = read_settings(options | {"rtol": 1e-6 if rtol is None else rtol})
+    if step is None:
+        step = default_step(model, times[-1], channels, settings)
+    elif rtol or atol or max_steps or solver != "tsit5":
+        warn(
+            "With a step of your own no deterministic run is solved, so the solver's options do nothing."
+        )
+    step = min(Place("step").positive(step), settings.max_step_size or math.inf)
     if times[-1] / step > limits.STOCHASTIC_STEPS:
         raise InputError(
             f"Steps of {step:g} are past the limit of {limits.STOCHASTIC_STEPS:,} steps. "

@@ -6,7 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..model.diagram import Diagram
+from ..model.expression import Expr
 from ..model.schedule import Knots
+from ..model.scope import side_of
+from ..model.switches import signs_over_time
 
 
 class Piece(NamedTuple):
@@ -66,7 +70,12 @@ def element(array: Array, i: Any) -> Array:
     return jax.lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
-def timeline(values: dict[str, Any], end: Any) -> Timeline:
+def timeline(
+    diagram: Diagram, values: dict[str, Any], end: Any, integrands: tuple[Expr, ...] = ()
+) -> Timeline:
+    """The model's schedules, and one for each comparison in its rates that is linear in time."""
+    signs = signs_over_time(diagram, values, integrands)
+    values = values | {side_of(tree): knots for tree, knots in signs.items()}
     constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
     switches, pieces, count = {}, {}, 0
     for name in sorted(values.keys() - constants.keys()):

@@ -20,6 +20,7 @@ from ..model.checks import known_names
 from ..model.expression import NAME
 from ..model.model import Model
 from ..model.schedule import Schedule, values_at
+from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from . import unknowns as estimates
 from .calendar import read_calendar
@@ -119,6 +120,7 @@ def _from_tables(
     folders = (folder, None if data is None else Path(data))
     notes = list(model._about.warnings)
     with noting_warnings(notes):
+        warn_of_short_pulses(model, calendar.until, settings)
         observations = tuple(
             read_observation(
                 name, entry, model, calendar, folders, file.entry("series", "observe", name)
