@@ -136,7 +136,7 @@ class _Atlas:
         faces = endemic_faces(self.typical)
         for share, face in itertools.product(_SAMPLES, faces):
             value = self.low + share * (self.high - self.low)
-            for logs in roots_in(
+            for logs, _ in roots_in(
                 self.dynamics.with_value(value), face, default_starts(self.dynamics) // 3
             ):
                 self.trace(face, logs, value, np.eye(len(logs) + 1)[-1])

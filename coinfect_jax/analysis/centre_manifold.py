@@ -57,7 +57,7 @@ def coefficients(dynamics: Dynamics, free: Face, y: np.ndarray) -> dict[str, Any
     pushed = (balance.gain_slopes - balance.loss_slopes)[healthy, -1]
     shift[healthy] = least_squares(
         np.vstack([jacobian[healthy], fastest * free.totals])[:, healthy],
-        np.r_[-pushed, fastest * free.totals @ balance.start_slopes[:, -1]],
+        np.r_[-pushed, fastest * free.totals @ free.start(balance)[1]],
     )
     x, along = np.append(y, dynamics.value), np.append(w, 0.0)
     a, b = (

@@ -9,6 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from ..model.diagram import Diagram
+from . import lapack
 from .system import State, System, with_jacobian
 from .topology import membership, positions, tallies
 
@@ -24,25 +25,42 @@ class DiseaseFree(NamedTuple):
     conserved: Any  # how many totals the initial state fixes
 
 
-def shared_out(diagram: Diagram, y: State) -> State:
-    """`y`, with the infected moved in proportion to the uninfected of their own population."""
-    rows = y.reshape(len(diagram.compartments), -1)
-    joined = membership(diagram).T @ membership(diagram)
-    healthy = np.array([[not diagram.carried(name)] for name in diagram.compartments])
-    first = healthy & (np.tril(joined) @ healthy == 1)
-    among = joined @ (rows * healthy)
-    share = jnp.where(among > 0, rows * healthy / jnp.where(among > 0, among, 1.0), first)
-    return ((joined @ rows) * share).ravel()
+def heirs(diagram: Diagram, kept: np.ndarray) -> np.ndarray:
+    """Where each state's people go (by column) if only the states `kept` may hold any.
+
+    They stay in their population and group, and if they can, keep the diseases that are left.
+    """
+    width = len(diagram.groups) or 1
+    together = np.kron(membership(diagram).T @ membership(diagram), np.eye(width)) > 0
+    carries = np.array(
+        [[c in members for _, members in diagram.diseases] for c in diagram.compartments]
+    )
+    carries = np.repeat(carries, width, axis=0)
+    found = np.diag(kept)
+    for i in np.flatnonzero(~kept):
+        homes = together[i] & kept
+        left = carries[i] & carries[homes].any(axis=0)
+        alike = homes & (carries == left).all(axis=1)
+        found[:, i] = alike if alike.any() else homes & ~carries.any(axis=1)
+    return found
+
+
+def shared_out(y: Any, heirs: np.ndarray, xp: Any = jnp) -> Any:
+    """`y`, with each state shared among its heirs by their sizes. If all are empty, the first has it."""
+    first, among = heirs & (heirs.cumsum(axis=0) == 1), y @ heirs
+    held = xp.real(among) > 0
+    return y * (heirs @ xp.where(held, y / xp.where(held, among, 1.0), 0.0)) + first @ (y * ~held)
 
 
 def disease_free(system: System) -> DiseaseFree:
     diagram = system.diagram
-    start = shared_out(diagram, system.start)
+    infected = positions(diagram, diagram.infected)
+    healthy = ~np.isin(np.arange(len(system.start)), infected)
+    start = shared_out(system.start, heirs(diagram, healthy))
     fixed = {*diagram.infected, *tallies(diagram)}
     free = positions(diagram, [name for name in diagram.compartments if name not in fixed])
     members = np.repeat(membership(diagram), len(diagram.groups) or 1, axis=1)
     together = (members.T @ members)[np.ix_(free, free)]
-    infected = positions(diagram, diagram.infected)
 
     place = np.eye(len(start))[free]
     base = start * (1 - place.sum(axis=0))
@@ -90,7 +108,7 @@ def _approach(
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, _, step, count = carry
         value, slope = with_jacobian(field, x)
-        move = jnp.linalg.solve(jnp.eye(len(x)) / step - slope, value)
+        move = lapack.solve(jnp.eye(len(x)) / step - slope, value)
         small = jnp.all(jnp.abs(move) <= 0.3 * (jnp.abs(x) + 1e-3 * together @ jnp.abs(x) + floor))
         return jnp.where(small, x + move, x), slope, step * jnp.where(small, 2.0, 0.25), count + 1
 
@@ -108,16 +126,16 @@ def _limit(field: Field, x0: Any, near: Any, slope: Any, fastest: Any) -> tuple[
     linear solves, so their movement with the parameters is differentiated too. Two Newton steps
     from a root give exact first and second derivatives.
     """
-    u, singular, vt = jnp.linalg.svd(slope)
+    u, singular, vt = lapack.svd(slope)
     null = singular <= _RANK_TOLERANCE * fastest
     left, right = u * null[None, :], vt * null[:, None]
 
     def newton(x: Any, _: None) -> tuple[Any, None]:
         value, slope = with_jacobian(field, x)
-        inverse = jnp.linalg.inv(slope + fastest * left @ right)
+        inverse = lapack.inverse(slope + fastest * left @ right)
         totals, directions = fastest * right @ inverse, fastest * inverse @ left
         x = x - inverse @ value
         overlap = totals @ directions + jnp.diag(~null)
-        return x + directions @ jnp.linalg.solve(overlap, totals @ (x0 - x)), None
+        return x + directions @ (lapack.inverse(overlap) @ (totals @ (x0 - x))), None
 
     return jax.lax.scan(newton, near, length=3)[0], null.sum()

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..model.diagram import AGEING
 from ..model.model import Model
-from .disease_free import shared_out
 from .system import freeze, with_jacobian
 from .topology import arrivals, departures, positions, tallies
 
@@ -20,7 +19,7 @@ class Balance(NamedTuple):
 
     gains: np.ndarray
     losses: np.ndarray
-    start: np.ndarray  # the initial state without infection, which fixes the conserved totals
+    start: np.ndarray  # the initial state
     gain_slopes: np.ndarray
     loss_slopes: np.ndarray
     start_slopes: np.ndarray
@@ -47,8 +46,7 @@ def _kernel(tree: Any, parameter: str | None) -> Any:
                 rates = weights[-1] * jnp.append(system.values[AGEING], 0.0)
                 ageing = rates[None, :] * x[:-1].reshape(gains.shape)
                 gains, losses = gains + jnp.roll(ageing, 1, axis=1), losses + ageing
-            start = shared_out(system.diagram, system.start)
-            return jnp.stack([gains.ravel(), losses.ravel(), start])
+            return jnp.stack([gains.ravel(), losses.ravel(), system.start])
 
         system = freeze(model._with({parameter: x[-1]}) if parameter else model, at)
         return *with_jacobian(parts, x), system.fluxes(x[:-1])

@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from ..document import Place
 from ..model.model import Model
+from . import lapack
 from .disease_free import shared_out
 from .dynamics import Dynamics
-from .faces import Face, endemic_faces, face_of
-from .reproduction import checked_threshold
-from .roots import roots_in, state_of
+from .faces import Face, conserved_totals, endemic_faces, face_of
+from .reproduction import checked_free_state
+from .roots import Company, roots_in, state_of
 from .stability import Spectrum, routh_hurwitz, spectrum
 from .system import freeze, with_jacobian
 
@@ -35,6 +36,7 @@ class Equilibrium:
     eigenvalues: np.ndarray
     characteristic_polynomial: list[float]  # highest power first; empty past degree 30
     routh_hurwitz: list[dict[str, Any]]
+    continuum: str  # if it is one of a continuum, which one; otherwise empty
     _face: Face = field(repr=False)
     _spectrum: Spectrum = field(repr=False)
     _at: float = field(repr=False)
@@ -55,7 +57,9 @@ class Equilibrium:
         """
         face = self._face
         places = tuple(np.flatnonzero(face.members).tolist()), tuple(face.pivots.tolist())
-        state = _follow(model, self._at, self._vector, face.totals, face.support, *places)
+        state = _follow(
+            model, self._at, self._vector, face.totals, face.support, face.heirs, *places
+        )
         return dict(
             zip(model.compartments, state.reshape(-1, *model._diagram.row_shape), strict=True)
         )
@@ -70,9 +74,9 @@ class Equilibrium:
         return f"<Equilibrium with {present}: {'stable' if self.stable else 'not stable'}>"
 
 
-@jax.jit(static_argnums=(5, 6))
+@jax.jit(static_argnums=(6, 7))
 def _follow(
-    model: Model, at: Any, y: Any, totals: Any, support: Any, members: Any, pivots: Any
+    model: Model, at: Any, y: Any, totals: Any, support: Any, heirs: Any, members: Any, pivots: Any
 ) -> Any:
     system = freeze(model, at)
     place = np.eye(len(y))[list(members)]
@@ -80,13 +84,13 @@ def _follow(
 
     def equations(x: Any) -> Any:
         state = rest + x @ place
-        drift = totals @ (state - shared_out(system.diagram, system.start))
+        drift = totals @ (state - shared_out(system.start, heirs))
         return place @ system.field(state).at[np.array(pivots, int)].set(drift)
 
     def newton(function: Any, x: Any) -> Any:
         def step(x: Any, _: None) -> tuple[Any, Any]:
             value, slope = with_jacobian(function, x)
-            move = jnp.linalg.solve(slope, value)
+            move = lapack.solve(slope, value)
             return x - move, move
 
         x, moves = jax.lax.scan(step, x, length=20)
@@ -95,7 +99,7 @@ def _follow(
         return x * jnp.where(sound.all(), 1.0, jnp.nan)
 
     def linear(function: Any, right: Any) -> Any:
-        return jnp.linalg.solve(jax.jacfwd(function)(right), right)
+        return lapack.inverse(jax.jacfwd(function)(right)) @ right
 
     return rest + jax.lax.custom_root(equations, place @ y, newton, linear) @ place
 
@@ -104,7 +108,25 @@ def default_starts(dynamics: Dynamics) -> int:
     return 48 if dynamics.size <= 40 else 16 if dynamics.size <= 120 else 6
 
 
-def _describe(dynamics: Dynamics, face: Face, y: np.ndarray) -> Equilibrium:
+def _continuum(dynamics: Dynamics, face: Face, company: Company) -> str:
+    """The totals that the whole model conserves, such as a population's size, make no continuum."""
+    if company is Company.EXAMPLE:
+        return "It is one of a continuum, and the initial state leads to none of them."
+    if company is Company.REACHED:
+        return (
+            "It is one of a continuum: where the initial state leads without the absent diseases."
+        )
+    if len(face.totals) and len(face.totals) > len(conserved_totals(dynamics, dynamics.live)[0]):
+        return (
+            "It is one of a continuum: that with the totals which the initial state keeps without "
+            "the absent diseases."
+        )
+    return ""
+
+
+def _describe(
+    dynamics: Dynamics, face: Face, y: np.ndarray, company: Company = Company.ISOLATED
+) -> Equilibrium:
     found = spectrum(dynamics, face, y)
     return Equilibrium(
         dynamics.diseases_in(y > 0),
@@ -113,6 +135,7 @@ def _describe(dynamics: Dynamics, face: Face, y: np.ndarray) -> Equilibrium:
         found.growth,
         found.eigenvalues,
         *routh_hurwitz(found.eigenvalues),
+        _continuum(dynamics, face, company),
         face,
         found,
         dynamics.at,
@@ -122,9 +145,9 @@ def _describe(dynamics: Dynamics, face: Face, y: np.ndarray) -> Equilibrium:
 def endemic_equilibria(dynamics: Dynamics, starts: int) -> list[Equilibrium]:
     counters = dynamics.balance(np.ones(dynamics.size)).start * ~dynamics.live
     found = [
-        _describe(dynamics, face, state_of(face, logs) + counters)
+        _describe(dynamics, face, state_of(face, logs) + counters, company)
         for face in endemic_faces(dynamics)
-        for logs in roots_in(dynamics, face, starts)
+        for logs, company in roots_in(dynamics, face, starts)
     ]
     order = list(dynamics.carriers)
     return sorted(
@@ -155,6 +178,6 @@ def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> l
     As for R0, schedules are held at the time `at`, and imported infection is left out. The search
     runs from `starts` states for each set of diseases, and is no proof that none was missed.
     """
-    state, dynamics = checked_threshold(model, at).free.state, Dynamics(model, at)
+    state, dynamics = checked_free_state(model, at), Dynamics(model, at)
     starts = default_starts(dynamics) if starts is None else Place("starts").count(starts)
     return [free_equilibrium(dynamics, state), *endemic_equilibria(dynamics, starts)]

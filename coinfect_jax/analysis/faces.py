@@ -8,7 +8,8 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from ..model.diagram import AGEING
-from .dynamics import Dynamics
+from .disease_free import heirs, shared_out
+from .dynamics import Balance, Dynamics
 from .topology import is_new_infection
 
 _MOST_SEEDS = 5  # beyond this, each is tried alone and all together, but not every subset
@@ -19,6 +20,16 @@ class Face(NamedTuple):
     support: np.ndarray  # those of them that an equilibrium inside the face can fill
     totals: np.ndarray  # a row for each conserved total, in reduced echelon form
     pivots: np.ndarray  # the compartment that each total determines
+    heirs: np.ndarray  # who takes the place of those who start outside the face
+
+    def start(self, balance: Balance) -> tuple[np.ndarray, np.ndarray]:
+        """The initial state without the absent diseases, and its slope by the parameter.
+
+        It fixes the conserved totals.
+        """
+        step = 1e-100  # a complex step, which has no rounding error
+        start = shared_out(balance.start + step * 1j * balance.start_slopes[:, -1], self.heirs, np)
+        return start.real, start.imag / step
 
 
 def population_size(dynamics: Dynamics) -> float:
@@ -89,14 +100,20 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
     return moves
 
 
-def _support(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
+def _reach(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
+    """As `_moves`, in any number of steps."""
+    return np.isfinite(csgraph.shortest_path(_moves(dynamics, members), unweighted=True))
+
+
+def _support(dynamics: Dynamics, members: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Leaves out the compartments that drain for good, and those that no one ever reaches."""
-    filled = members & (dynamics.infected | (dynamics.balance(np.ones(dynamics.size)).start > 0))
+    reached = _reach(dynamics, members)[np.append(start > 0, True)].any(axis=0)[:-1]
+    filled = members & reached & (dynamics.infected | (start > 0))
     while (grown := filled | (_inflow(dynamics, filled) & members)).sum() > filled.sum():
         filled = grown
     members = filled
     while True:
-        reach = np.isfinite(csgraph.shortest_path(_moves(dynamics, members), unweighted=True))
+        reach = _reach(dynamics, members)
         recurrent = ~(reach & ~reach.T).any(axis=1) & ~reach[:, -1]
         kept = members & (reach[-1] | recurrent)[:-1]
         if kept.sum() == members.sum():
@@ -106,7 +123,10 @@ def _support(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
 
 def face_of(dynamics: Dynamics, seeds: np.ndarray) -> Face:
     members = closure(dynamics, seeds)
-    return Face(members, _support(dynamics, members), *conserved_totals(dynamics, members))
+    homes = heirs(dynamics.diagram, members | ~dynamics.live)
+    start = shared_out(dynamics.balance(np.ones(dynamics.size)).start, homes, np)
+    support = _support(dynamics, members, start)
+    return Face(members, support, *conserved_totals(dynamics, members), homes)
 
 
 def _subsets(parts: list[np.ndarray]) -> list[np.ndarray]:

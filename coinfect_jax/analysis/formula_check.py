@@ -1,6 +1,8 @@
 """Testing a formula for R0 against the next-generation matrix, at random parameter values."""
 
-from dataclasses import dataclass
+import itertools
+import json
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,18 @@ from ..model.schedule import values_at
 from ..model.scope import Scope, state_scope
 from .dynamics import Dynamics
 from .equilibrium import tidy_free_state
-from .invasion import r0_by_disease
+from .invasion import generation_matrices, r0_by_disease, radius
 from .reproduction import check_model, checked_threshold
 from .scans import r0_many
+from .topology import is_new_infection
 
 TOLERANCE = 1e-7
 _DRAWS = 60
+_PLACE = Place("the formula")
+
+Point = dict[str, np.ndarray]  # a value for each constant parameter
+Free = tuple[float, np.ndarray, Scope]  # R0, the disease-free state, and every name's value there
+Numbers = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class FormulaCheck:
     elasticities: dict[str, dict[str, float]]  # those that differ: formula, r0
     formula_elasticities: dict[str, float]
     findings: list[str]
+    same_threshold: list[str] = field(default_factory=list)  # what it differs from, but is 1 with
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -84,11 +93,11 @@ def free_scopes(
     return found
 
 
-def _value(scope: Scope, tree: Expr, place: Place) -> float:
+def _value(scope: Scope, tree: Expr) -> float:
     with np.errstate(all="ignore"):
         value = scope.evaluate(tree)
     if np.ndim(value):
-        raise place.error(
+        raise _PLACE.error(
             "it differs by group, but R0 is one number. Pick a group, or use sum(...)."
         )
     return float(value)
@@ -101,85 +110,153 @@ def _gap(ours: Any, theirs: Any) -> np.ndarray:
     return np.where(np.isnan(gaps), np.inf, gaps)
 
 
+def _targets(model: Model, points: list[Point], results: list[Free], at: float) -> Numbers:
+    """At each point, R0 and, if there are several diseases, the R0 of each alone."""
+    targets = {"R0": np.array([number for number, *_ in results])}
+    if len(model.diseases) > 1:
+        alone = [
+            r0_by_disease(Dynamics(model._with(point), at), state)
+            for point, (_, state, _) in zip(points, results, strict=True)
+        ]
+        targets |= {d: np.array([row[d] for row in alone], float) for d in model.diseases}
+    return targets
+
+
+def _where_formula_is_one(
+    model: Model, tree: Expr, points: list[Point], slopes: dict[str, float], at: float
+) -> Numbers:
+    """The targets at points moved, each along one parameter, to where the formula is 1."""
+    movers = [name for name, slope in slopes.items() if abs(slope) > 0.05]
+    if not movers:
+        return {}
+    names = [movers[i % len(movers)] for i in range(len(points))]
+    slope = np.array([slopes[name] for name in names])
+    logs, step, before = np.zeros((3, len(points)))
+    for count in range(25):  # the secant method, on the logs of the parameter and the formula
+        moved = [p | {k: p[k] * np.exp(x)} for p, k, x in zip(points, names, logs, strict=True)]
+        results = free_scopes(model, [points[0], *moved], at)[1:]
+        with np.errstate(all="ignore"):
+            excess = np.log([_value(scope, tree) for *_, scope in results])
+            slope = (
+                np.where(np.abs(step) > 1e-9, (excess - before) / step, slope) if count else slope
+            )
+            step, before = np.clip(np.nan_to_num(-excess / slope), -2, 2), excess
+        logs = logs + step
+    found = [i for i, (r0, *_) in enumerate(results) if abs(excess[i]) < 1e-10 and np.isfinite(r0)]
+    if len(found) < 5:
+        return {}
+    return _targets(model, [moved[i] for i in found], [results[i] for i in found], at)
+
+
+def _other_new_infections(
+    model: Model, points: list[Point], results: list[Free], values: np.ndarray, at: float
+) -> list[str]:
+    """Flows that, as the new infections, give an R0 with these values. Empty if none is found."""
+    arrows = model._diagram.arrows
+    entering = dict.fromkeys(a.flow for a in arrows if model._diagram.carried(a.target))
+    usual = {a.flow for a in arrows if is_new_infection(model._diagram, a)}
+    for changed in (c for n in (1, 2) for c in itertools.combinations(entering, n)):
+        flows = [flow for flow in entering if (flow in usual) != (flow in changed)]
+        new = [arrow.flow in flows for arrow in arrows]
+        numbers = (
+            radius(*generation_matrices(dynamics, state, dynamics.infected, new))
+            for point, (_, state, _) in zip(points, results, strict=True)
+            for dynamics in [Dynamics(model._with(point), at)]
+        )
+        if all(
+            _gap(ours, theirs) < TOLERANCE for ours, theirs in zip(numbers, values, strict=True)
+        ):
+            return flows
+    return []
+
+
+def _title(target: str) -> str:
+    return "R0" if target == "R0" else f"the R0 of {quote(target)} alone"
+
+
 def check_r0(model: Model, formula: str, *, at: float = 0.0, seed: int = 0) -> FormulaCheck:
     """Compare a formula with R0, and with each disease's R0 alone.
 
     It may use parameters and definitions. `N` and the compartments have their disease-free values.
     """
     check_model(model, at)
-    place = Place("the formula")
-    tree = use_own_names(model, parse(formula, place))
-    check_expression(model, tree, known_names(model), place)
-    points = random_values(model, _DRAWS, seed)
-    own = points[0]
-    nudged = [
-        own | {name: value * np.exp(step)} for name, value in own.items() for step in (-1e-5, 1e-5)
-    ]
-    results = free_scopes(model, points + nudged, at)
-    pairs = np.array([(_value(scope, tree, place), number) for number, _, scope in results])
-    usable = [i for i in range(len(points)) if np.isfinite(pairs[i, 1])]
+    tree = use_own_names(model, parse(formula, _PLACE))
+    check_expression(model, tree, known_names(model), _PLACE)
+    drawn = random_values(model, _DRAWS, seed)
+    own = drawn[0]
+    nudged = [own | {k: v * np.exp(step)} for k, v in own.items() for step in (-1e-5, 1e-5)]
+    results = free_scopes(model, drawn + nudged, at)
+    pairs = np.array([(_value(scope, tree), number) for number, _, scope in results])
+    with np.errstate(all="ignore"):
+        logs = np.log(np.abs(pairs[len(drawn) :])).reshape(-1, 2, 2)
+        slopes = dict(zip(own, ((logs[:, 1] - logs[:, 0]) / 2e-5).tolist(), strict=True))
+    own_slopes = {name: ours for name, (ours, _) in slopes.items()}
+    differing = {
+        name: {"formula": round(ours, 5) + 0.0, "r0": round(theirs, 5) + 0.0}
+        for name, (ours, theirs) in slopes.items()
+        if abs(ours - theirs) > 1e-4
+    }
+
+    usable = np.flatnonzero(np.isfinite(pairs[: len(drawn), 1]))
     if len(usable) < 5:
         raise ComputationError(
             "R0 is not defined at most random values. Give the parameters ranges."
         )
-
-    alone = [r0_by_disease(Dynamics(model._with(points[i]), at), results[i][1]) for i in usable]
-    targets = {"R0": pairs[usable, 1]}
-    if len(model.diseases) > 1:
-        targets |= {
-            disease: np.array([row[disease] for row in alone], float) for disease in model.diseases
-        }
-    gaps = {name: _gap(pairs[usable, 0], values) for name, values in targets.items()}
+    points, results, pairs = [drawn[i] for i in usable], [results[i] for i in usable], pairs[usable]
+    values, targets = pairs[:, 0], _targets(model, points, results, at)
+    gaps = {name: _gap(values, numbers) for name, numbers in targets.items()}
     matches = [name for name, gap in gaps.items() if gap.max() < TOLERANCE]
-    furthest = usable[int(gaps["R0"].argmax())]
-    with np.errstate(all="ignore"):
-        slopes = (
-            np.diff(np.log(np.abs(pairs[len(points) :])).reshape(-1, 2, 2), axis=1)[:, 0] / 2e-5
-        )
-    differing = {
-        name: {"formula": round(ours, 5) + 0.0, "r0": round(theirs, 5) + 0.0}
-        for name, (ours, theirs) in zip(own, slopes.tolist(), strict=True)
-        if abs(ours - theirs) > 1e-4
-    }
-    tried = f"{len(usable)} sets of parameter values"
-    findings = [
-        f"The formula equals {'R0' if name == 'R0' else f'the R0 of {quote(name)} alone'} at all {tried}."
-        for name in matches
+    squares = [
+        name for name, numbers in targets.items() if _gap(values, numbers**2).max() < TOLERANCE
     ]
+    alike = [name for name, numbers in targets.items() if ((values > 1) == (numbers > 1)).all()]
+    at_one = (
+        {} if matches or not alike else _where_formula_is_one(model, tree, points, own_slopes, at)
+    )
+    alike = [
+        name
+        for name in alike
+        if not matches and (name in squares or _gap(at_one.get(name, 0), 1).max() < TOLERANCE)
+    ]
+
+    tried, furthest = f"{len(points)} sets of parameter values", int(gaps["R0"].argmax())
+    findings = [f"The formula equals {_title(name)} at all {tried}." for name in matches]
+    for name in alike:
+        findings.append(
+            f"The formula has the same threshold as {_title(name)}: the two are 1 together, and "
+            "on the same side of 1 elsewhere."
+        )
+    if alike and squares:
+        findings.append(
+            f"It is the square of {_title(squares[0])}. Ours counts a vector's infection and a "
+            "host's as two generations."
+        )
+    elif flows := alike and _other_new_infections(model, points, results, values, at):
+        findings.append(
+            "It counts other flows as new infections. It is R0 if the model says "
+            f"new_infections = {json.dumps(flows, ensure_ascii=False)}."
+        )
+    elif alike:
+        findings.append(
+            "It may count other flows as new infections: see the model's new_infections."
+        )
+    elif not matches:
+        findings.append(
+            f"The formula is not R0{', nor that of any one disease' * (len(targets) > 1)}."
+        )
     if "R0" not in matches:
         findings.append(
-            f"It differs from the whole model's R0 at {(gaps['R0'] >= TOLERANCE).sum()} of {tried}. At the model's own "
-            f"it gives {pairs[0, 0]:.6g}, and R0 is {pairs[0, 1]:.6g}. At the worst it gives "
-            f"{pairs[furthest, 0]:.6g}, and R0 is {pairs[furthest, 1]:.6g}."
+            f"It differs from the whole model's R0 at {(gaps['R0'] >= TOLERANCE).sum()} of {tried}. At "
+            f"the model's own it gives {pairs[0, 0]:.6g}, and R0 is {pairs[0, 1]:.6g}. At the worst it "
+            f"gives {pairs[furthest, 0]:.6g}, and R0 is {pairs[furthest, 1]:.6g}."
         )
-    findings += [
-        f"It is the square of {'R0' if name == 'R0' else f'the R0 of {quote(name)} alone'}, "
-        f"which has the same threshold. "
-        "Ours counts a vector's infection and a host's as two generations."
-        for name, values in targets.items()
-        if not matches and _gap(pairs[usable, 0], values**2).max() < TOLERANCE
-    ]
-    if not matches:
-        findings.insert(
-            0,
-            "The formula is not R0"
-            + (", nor that of any one disease." if len(targets) > 1 else "."),
-        )
-        findings += [f"It responds wrongly to {listing(differing)}."] * bool(differing)
-    if fixed := [
-        name
-        for name in model.parameters
-        if all(np.all(p.get(name) == own.get(name)) for p in points)
-    ]:
+    if differing and not (matches or alike):
+        findings.append(f"It responds wrongly to {listing(differing)}.")
+    if fixed := [k for k in model.parameters if all(np.all(p.get(k) == own.get(k)) for p in drawn)]:
         findings.append(f"Not varied, being a schedule or 0 with no range: {listing(fixed)}.")
-    worst = dict(zip(("formula", "r0"), pairs[furthest].tolist(), strict=True))
+    worst: dict[str, Any] = dict(zip(("formula", "r0"), pairs[furthest].tolist(), strict=True))
     worst["parameters"] = {name: value.tolist() for name, value in points[furthest].items()}
+    formula_value, r0 = pairs[0].tolist()
     return FormulaCheck(
-        matches,
-        *pairs[0].tolist(),
-        len(usable),
-        worst,
-        differing,
-        dict(zip(own, slopes[:, 0].tolist(), strict=True)),
-        findings,
-    )  # type: ignore[call-arg]
+        matches, formula_value, r0, len(points), worst, differing, own_slopes, findings, alike
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError, listing, unknown, warn
-from ..model.diagram import Diagram
+from ..model.diagram import Arrow, Diagram
 from ..model.expression import number
 from ..model.model import Model
 from ..model.schedule import as_array
@@ -19,7 +19,7 @@ from .dynamics import Dynamics
 from .equilibrium import Equilibrium
 from .faces import closure, generic_state
 from .next_generation import next_generation
-from .system import freeze, require_diseases
+from .system import freeze, import_terms, require_diseases
 from .topology import head_counts, is_new_infection, membership, positions
 
 
@@ -27,16 +27,36 @@ def _dropped(diagram: Diagram, disease: str) -> set[str]:
     return {name for name in diagram.compartments if diagram.carried(name) - {disease}}
 
 
-def submodel(model: Model, disease: str) -> Model:
-    """The model without the compartments that carry another disease, or the arrows that touch them.
+def _own_arrows(diagram: Diagram, disease: str) -> list[Arrow | None]:
+    """What becomes of each arrow in a disease's sub-model. None if it is dropped.
 
-    The people in those start among the uninfected instead, so the initial values become numbers.
+    People who turn to another strain without contact, as by acquired resistance, still leave.
+    """
+    dropped = _dropped(diagram, disease)
+
+    def own(arrow: Arrow, is_infection: bool) -> Arrow | None:
+        if arrow.source in dropped:
+            return None
+        if arrow.target not in dropped:
+            return arrow
+        converts = disease in diagram.carried(arrow.source) - diagram.carried(arrow.target)
+        return arrow._replace(target=None) if converts and not is_infection else None
+
+    return list(map(own, diagram.arrows, map(bool, import_terms(diagram))))
+
+
+def submodel(model: Model, disease: str) -> Model:
+    """The model without the compartments that carry another disease.
+
+    An arrow that turns this disease into another without contact stays, as an exit. Other arrows
+    that touch those compartments go. Their people start among the uninfected instead, so the
+    initial values become numbers.
     """
     if disease not in model.diseases:
         raise InputError(unknown("disease", disease, model.diseases))
     diagram, dropped = model._diagram, _dropped(model._diagram, disease)
     kept = tuple(name for name in diagram.compartments if name not in dropped)
-    arrows = tuple(arrow for arrow in diagram.arrows if not {arrow.source, arrow.target} & dropped)
+    arrows = tuple(filter(None, _own_arrows(diagram, disease)))
     flows = {arrow.flow for arrow in arrows}
     rows = np.asarray(model._start(model._resolved())).reshape(len(diagram.compartments), -1)
     joined = membership(diagram).T @ membership(diagram)
@@ -74,7 +94,7 @@ def generation_matrices(
     return gains, gains - dynamics.balance(y, [*kept, 1]).jacobian[block]
 
 
-def _radius(new: np.ndarray, transitions: np.ndarray) -> float | None:
+def radius(new: np.ndarray, transitions: np.ndarray) -> float | None:
     """None if infection would never end."""
     if not len(new):
         return 0.0
@@ -89,9 +109,9 @@ def r0_by_disease(dynamics: Dynamics, free: np.ndarray) -> dict[str, float | Non
     new = [is_new_infection(diagram, arrow) for arrow in diagram.arrows]
     for disease, members in dynamics.carriers.items():
         dropped = _dropped(diagram, disease)
-        kept = [not {arrow.source, arrow.target} & dropped for arrow in diagram.arrows]
+        kept = [arrow is not None for arrow in _own_arrows(diagram, disease)]
         rows = members & ~dynamics.mask(dropped)
-        numbers[disease] = _radius(*generation_matrices(dynamics, free, rows, new, kept))
+        numbers[disease] = radius(*generation_matrices(dynamics, free, rows, new, kept))
     return numbers
 
 
@@ -135,7 +155,7 @@ def invasion_numbers(
             continue
         resident = max(residents, key=lambda e: (holds(e), e._vector @ dynamics.infected))
         new = [is_new_infection(diagram, arrow, disease) for arrow in diagram.arrows]
-        numbers[disease] = _radius(*generation_matrices(dynamics, resident._vector, members, new))
+        numbers[disease] = radius(*generation_matrices(dynamics, resident._vector, members, new))
         notes[disease] = (
             f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}."
         )
@@ -174,6 +194,7 @@ def rt(run: Run) -> dict[str, Array]:
     if not is_traced(numbers) and (gaps := [d for d, v in numbers.items() if np.isnan(v).any()]):
         warn(
             f"Rt of {listing(gaps)} is NaN at some times: infection never ends in one of its "
-            "compartments, or a rate has no finite slope where no one carries it."
+            "compartments, or sustains itself there, or a rate has no finite slope where no one "
+            "carries it."
         )
     return {disease: numbers[disease] for disease in run.model.diseases}

@@ -9,6 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from . import lapack
 from .system import State, System
 from .topology import arrivals, carriers, is_new_infection, positions
 
@@ -42,7 +43,7 @@ def next_generation(
     targets = {arrow.target for arrow, is_new in zip(diagram.arrows, chosen, strict=True) if is_new}
     width = len(infected) // len(names)
     first = [i for i in range(len(infected)) if names[i // width] in targets] or [0]
-    stays = jnp.linalg.inv(transitions)
+    stays = lapack.inverse(transitions)
     number, tied = spectral_radius(new[first, :] @ stays[:, first])
     smooth = jnp.isfinite(new).all() & jnp.isfinite(transitions).all()
     lifetimes = stop_gradient(stays).sum(axis=0)
@@ -59,10 +60,10 @@ def spectral_radius(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Any]
     if len(matrix) == 1:
         return matrix[0, 0], jnp.array(False)
     fixed = stop_gradient(matrix)
-    eigenvalues = jnp.linalg.eigvals(jnp.where(jnp.isfinite(fixed), fixed, 0.0))
+    eigenvalues = lapack.eigenvalues(jnp.where(jnp.isfinite(fixed), fixed, 0.0))
     radius = jnp.abs(eigenvalues).max()
     shift = jnp.where(radius > 0, radius * (1 + 1e-6), 1.0)
-    resolvent = jnp.linalg.inv(jnp.eye(len(matrix)) - matrix / shift)
+    resolvent = lapack.inverse(jnp.eye(len(matrix)) - matrix / shift)
     for _ in range(2):
         resolvent = resolvent @ resolvent
     left, right = resolvent.sum(axis=0), resolvent.sum(axis=1)

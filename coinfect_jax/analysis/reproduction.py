@@ -1,11 +1,13 @@
 """R0 and its elasticities, with the reasons why a model may have none."""
 
+import json
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse import csgraph
 
 from ..document import Place
 from ..errors import NotApplicableError, listing, quote, warn
@@ -107,6 +109,48 @@ def check_model(model: Model, at: Any) -> None:
         )
 
 
+def checked_free_state(model: Model, at: float) -> State:
+    """The disease-free state. Unlike R0, it exists where infection sustains itself."""
+    check_model(model, at)
+    result = _threshold(model, float(at))
+    if not self_sustaining(model, result):
+        refuse_if_undefined(model, result)
+    return result.free.state
+
+
+def self_sustaining(model: Model, result: Threshold) -> str:
+    """If all that keeps R0 from being defined is infection that multiplies unaided, an account of it."""
+    diagram, free, generation = model._diagram, result.free, result.generation
+    is_sound = free.settled and free.survives and generation.smooth
+    if generation.ends or not is_sound or np.any(result.relapses) or np.any(result.unlisted):
+        return ""
+    growth = -np.asarray(generation.transitions)
+    count, labels = csgraph.connected_components(growth != 0, connection="strong")
+    cycles = [np.flatnonzero(labels == k) for k in range(count)]
+    rates = [np.linalg.eigvals(growth[np.ix_(cycle, cycle)]).real.max() for cycle in cycles]
+    if max(rates) <= 1e-13 * np.abs(growth).max():
+        return ""
+    width = len(diagram.groups) or 1
+    names = list(dict.fromkeys(diagram.infected[i // width] for i in cycles[np.argmax(rates)]))
+    flows = dict.fromkeys(
+        arrow.flow
+        for arrow in diagram.arrows
+        if arrow.target in names
+        and not diagram.carried(arrow.source)
+        and not is_new_infection(diagram, arrow)
+        and needs_contact(diagram, arrow.rate, names)
+    )
+    usual = dict.fromkeys(
+        arrow.flow for arrow in diagram.arrows if is_new_infection(diagram, arrow)
+    )
+    return (
+        f"{listing(names)} {'sustains itself' if len(names) == 1 else 'sustain themselves'} through "
+        f"{listing(flows)}, and would grow at the rate {max(rates):.4g} with no new infections. So "
+        "the disease-free state is unstable however little is transmitted. For a number that "
+        f"counts this growth too, add new_infections = {json.dumps([*usual, *flows], ensure_ascii=False)}."
+    )
+
+
 def refuse_if_undefined(model: Model, result: Threshold) -> None:
     place, diagram = model._about.place, model._diagram
     if np.any(result.relapses):
@@ -140,11 +184,12 @@ def refuse_if_undefined(model: Model, result: Threshold) -> None:
             "a rate has no finite slope at the disease-free state, as with sqrt(I), so the "
             "next-generation matrix does not exist."
         )
+    elif account := self_sustaining(model, result):
+        problem = account
     elif not result.generation.ends:
         problem = (
             "infection never ends in some compartment, so R0 would be infinite. Give each "
-            "compartment in [diseases] a way out; if infection multiplies along other arrows, "
-            "name them in new_infections."
+            "compartment in [diseases] a way out."
         )
     else:
         return
@@ -182,8 +227,11 @@ def _with_slopes(model: Model, at: Any) -> tuple[dict[str, Any], Threshold]:
 
 
 def with_elasticities(model: Model, at: float) -> tuple[Threshold, dict[str, float]]:
+    """There are none, and R0 is NaN, where infection sustains itself."""
     check_model(model, at)
     slopes, result = jax.tree.map(np.asarray, _with_slopes(model, float(at)))
+    if self_sustaining(model, result):
+        return result, {}
     refuse_if_undefined(model, result)
     number = float(result.r0)
     if result.generation.tied:
@@ -201,7 +249,9 @@ def r0_elasticities(model: Model, *, at: float = 0.0) -> dict[str, float]:
 
     A schedule, or a value by group, is scaled as a whole.
     """
-    return with_elasticities(model, at)[1]
+    result, elasticities = with_elasticities(model, at)
+    refuse_if_undefined(model, result)
+    return elasticities
 
 
 def assumptions(model: Model, result: Threshold, at: float) -> list[str]:

@@ -4,6 +4,9 @@ The unknowns are the logs of the compartments, and each equation is log(gains / 
 has no units, treats 1 case and 10**9 people alike, and has no root on the edge of the face.
 """
 
+from enum import Enum, auto
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -12,6 +15,20 @@ from .faces import Face, population_size
 
 _LONGEST_STEP = 2.5
 _RELAXATIONS = 25
+_MOST_STEPS = 20_000
+
+
+class Company(Enum):
+    """Whether a root has other roots for neighbours, with the same conserved totals."""
+
+    ISOLATED = auto()
+    REACHED = auto()  # it has, and this is where the initial state leads
+    EXAMPLE = auto()  # it has, and the initial state leads to none of them
+
+
+class Root(NamedTuple):
+    logs: np.ndarray
+    company: Company
 
 
 def state_of(face: Face, logs: np.ndarray) -> np.ndarray:
@@ -31,10 +48,11 @@ def imbalance(
     sides = [(balance.gains, balance.gain_slopes), (balance.losses, balance.loss_slopes)]
     sides = [(values[support], slopes[support]) for values, slopes in sides]
     if len(face.totals):
+        start, start_slopes = face.start(balance)
         for i, sign in enumerate((1, -1)):
             ours, theirs = np.maximum(sign * face.totals, 0), np.maximum(-sign * face.totals, 0)
-            values = ours @ y + theirs @ balance.start
-            slopes = np.c_[ours, theirs @ balance.start_slopes[:, -1]]
+            values = ours @ y + theirs @ start
+            slopes = np.c_[ours, theirs @ start_slopes]
             sides[i] = (np.r_[sides[i][0], values], np.r_[sides[i][1], slopes])
     used = (sides[0][0] != 0) | (sides[1][0] != 0)
     (gains, up), (losses, down) = ((values[used], slopes[used]) for values, slopes in sides)
@@ -78,8 +96,42 @@ def _relaxed(dynamics: Dynamics, face: Face, logs: np.ndarray) -> np.ndarray:
     return logs
 
 
-def roots_in(dynamics: Dynamics, face: Face, starts: int) -> list[np.ndarray]:
-    """The logs of the distinct roots reached from `starts` states, with prevalence from 1e-7 to 1."""
+def _reached(dynamics: Dynamics, face: Face) -> np.ndarray | None:
+    """The logs of the root at which a run on this face settles, if it does.
+
+    A disease of the face that no one has at the start gets one in a million of each population.
+    """
+    from scipy.integrate import LSODA
+
+    y = face.start(dynamics.balance(np.ones(dynamics.size)))[0]
+    for members in dynamics.carriers.values():
+        if not y[members].any():
+            y = y + 1e-6 * y.sum() / dynamics.size * (members & face.support)
+
+    def field(_: float, y: np.ndarray) -> np.ndarray:
+        balance = dynamics.balance(y)
+        return (balance.gains - balance.losses) * face.members
+
+    def jacobian(_: float, y: np.ndarray) -> np.ndarray:
+        return dynamics.balance(y).jacobian * np.outer(face.members, face.members)
+
+    look = 1 / np.abs(jacobian(0, y)).max()
+    run = LSODA(field, 0, y, 1e12 * look, rtol=1e-10, atol=1e-16 * y.sum(), jac=jacobian)
+    for _ in range(_MOST_STEPS):
+        run.step()
+        if run.t > look or run.status != "running":
+            if np.abs(run.y - y).max() < 1e-9 * y.sum() and run.y[face.support].min() > 0:
+                logs = np.log(run.y[face.support])
+                if (root := _newton(dynamics, face, logs)) and np.abs(root[0] - logs).max() < 1e-5:
+                    return root[0]
+            y, look = run.y.copy(), 2 * run.t
+        if run.status != "running":
+            break
+    return None
+
+
+def roots_in(dynamics: Dynamics, face: Face, starts: int) -> list[Root]:
+    """The distinct roots reached from `starts` states, with prevalence from 1e-7 to 1."""
     random, count = np.random.default_rng(0), int(face.support.sum())
     typical = np.log(population_size(dynamics) / count)
     found: list[np.ndarray] = []
@@ -93,7 +145,9 @@ def roots_in(dynamics: Dynamics, face: Face, starts: int) -> list[np.ndarray]:
         if not root[1]:
             # Exactly at a threshold, roots run into the edge. Otherwise they form a continuum.
             if root[0].min() > typical - 20 and not found:
-                return [root[0]]
+                if (reached := _reached(dynamics, face)) is None:
+                    return [Root(root[0], Company.EXAMPLE)]
+                return [Root(reached, Company.REACHED)]
         elif all(np.abs(root[0] - other).max() > 1e-5 for other in found):
             found.append(root[0])
-    return found
+    return [Root(logs, Company.ISOLATED) for logs in found]

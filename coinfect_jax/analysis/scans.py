@@ -35,7 +35,7 @@ def r0_at(model: Model, point: dict[str, Any], at: Any) -> tuple[Any, Any]:
 
 @runtime.quick_jit
 def _batch(model: Model, points: dict[str, Any], at: Any, count: Any) -> tuple[Any, Any]:
-    """Few lanes at a time: in JAX 0.10, larger batches of linear algebra can deadlock its thread pool."""
+    """Small models go 16 at a time. Large ones would gain nothing, and go alone."""
     width, infected = (
         len(model._diagram.columns(names))
         for names in (model.compartments, model._diagram.infected)

@@ -1,16 +1,17 @@
 """`analyse`: the threshold results of a model, in one object."""
 
+import html
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ..errors import warn
+from ..errors import NotApplicableError, warn
 from ..model.model import Model
 from ..plotting import plot_bars
 from .dynamics import Dynamics
 from .equilibrium import SEARCH, Equilibrium, default_starts, endemic_equilibria, free_equilibrium
 from .invasion import invasion_numbers, r0_by_disease
-from .reproduction import assumptions, check_model, with_elasticities
+from .reproduction import assumptions, check_model, self_sustaining, with_elasticities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A number that is not defined is None, and for an invasion number `invasion_notes` says why."""
+    """A number that is not defined is None, and for an invasion number `invasion_notes` says why.
+
+    Where infection sustains itself, as in a reservoir, `r0` is NaN and `r0_note` says why.
+    """
 
     model: Model
     at: float
@@ -32,6 +36,7 @@ class Analysis:
     equilibria: list[Equilibrium]
     search: str  # how the equilibria were sought
     assumptions: list[str]
+    r0_note: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """What `coinfect analyse --json` prints."""
@@ -50,10 +55,13 @@ class Analysis:
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="equilibrium"), columns)
 
     def _repr_html_(self) -> str:
-        return f"<p>R0 = {self.r0:.6g}</p>{self.to_pandas().to_html(max_cols=24)}"
+        headline = html.escape(self.r0_note) or f"R0 = {self.r0:.6g}"
+        return f"<p>{headline}</p>{self.to_pandas().to_html(max_cols=24)}"
 
     def plot(self) -> "Figure":
         """The elasticities of R0 that are not zero."""
+        if self.r0_note:
+            raise NotApplicableError(f"There are no elasticities to draw. {self.r0_note}")
         shown = {name: value for name, value in self.r0_elasticities.items() if abs(value) > 1e-9}
         return plot_bars(shown, "elasticity of R0")
 
@@ -99,4 +107,5 @@ def analyse(model: Model, *, at: float = 0.0) -> Analysis:
         found,
         SEARCH.format(starts=starts),
         assumptions(model, result, at),
+        f"R0 is not defined: {account}" if (account := self_sustaining(model, result)) else "",
     )

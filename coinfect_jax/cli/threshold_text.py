@@ -20,7 +20,8 @@ def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
             for z in found.eigenvalues
             if z.imag >= 0
         ]
-        notes = [f"Eigenvalues: {', '.join(roots[:20])}{', ...' * (len(roots) > 20)}."]
+        notes = [found.continuum] if found.continuum else []
+        notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' * (len(roots) > 20)}."]
         if found.routh_hurwitz:
             failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
             verdict = f"those of order {', '.join(failed)} are not" if failed else "all are"
@@ -47,7 +48,10 @@ def describe_analysis(analysis: "Analysis") -> str:
         for disease, number in analysis.invasion.items()
     ]
     return blocks(
-        (analysis.model.name, [f"  R0 = {analysis.r0:.10g}"]),
+        (
+            analysis.model.name,
+            bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}"],
+        ),
         ("R0 of each disease alone", columns(analysis.r0_by_disease.items()) * several),
         ("Invasion numbers", bullets(invasion) * several),
         (
@@ -61,7 +65,9 @@ def describe_analysis(analysis: "Analysis") -> str:
 
 def describe_check(check: "FormulaCheck") -> str:
     rows = [(name, *pair.values()) for name, pair in check.elasticities.items()]
-    worst = [] if check.matches else columns(check.worst["parameters"].items())
+    worst = (
+        [] if check.matches or check.same_threshold else columns(check.worst["parameters"].items())
+    )
     return blocks(
         ("Check of the formula", bullets(check.findings)),
         ("Elasticities that differ", columns([("", "formula", "R0"), *rows]) if rows else []),

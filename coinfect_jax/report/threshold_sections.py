@@ -12,6 +12,10 @@ from .page import Page, Section, show
 
 def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
     section = page.section("R0")
+    if analysis.r0_note:
+        page.findings.append(analysis.r0_note)
+        section.text(analysis.r0_note, *analysis.assumptions)
+        return
     verdict = "can spread" if analysis.r0 > 1 else "cannot spread from a few cases"
     finding = (
         f"R0 is {show(analysis.r0)}, so infection {verdict} in a population that is free of it."
@@ -90,6 +94,9 @@ def add_equilibria(page: Page, analysis: Analysis) -> None:
         f"{held} search found {count}. Stable: {'; '.join(stable) or 'none'}.".strip()
     )
     section.text(analysis.search + " The growth rate is the largest real part of an eigenvalue.")
+    for number, equilibrium in enumerate(found, 1):
+        if equilibrium.continuum:
+            section.text(f"Equilibrium {number}: {equilibrium.continuum}")
     table = analysis.to_pandas()
     section.table(table.iloc[:, :4].reset_index())
     states = (
