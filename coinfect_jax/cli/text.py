@@ -117,14 +117,19 @@ def describe_sweep(sweep: "Sweep") -> str:
             (item for item in values.items() if not math.isnan(item[1])),
             key=lambda item: -abs(item[1]),
         )
-        return ", ".join(f"{name} {value:+.3f}" for name, value in ranked[:5])
+        return ", ".join(f"{name} {value:+.3f}" for name, value in ranked[:5]) or "none"
 
     spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
     return blocks(
         (
             "Sweep",
             [
-                f"  {sweep.runs:,} runs ({sweep.design}; from {sweep.source}), {sweep.failed:,} failed"
+                f"  {sweep.runs:,} runs ({sweep.design}; from {sweep.source}), {sweep.failed:,} failed",
+                *(
+                    f"  {name} is not defined in {runs:,}"
+                    for name, runs in sweep.undefined.items()
+                    if runs
+                ),
             ],
         ),
         ("Outcomes", columns([("", "mean", "2.5%", "median", "97.5%"), *spreads])),

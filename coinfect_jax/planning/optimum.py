@@ -1,12 +1,11 @@
 """`control`: the plan that minimises a study's cost, why it is optimal, and how strategies compare."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import runtime
-from ..analysis.scans import r0_many
 from ..errors import ComputationError, listing, quote, warn
 from ..files import PathLike, spare_earlier
 from ..inference.draws import Knowledge
@@ -14,10 +13,9 @@ from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..model.model import Model
 from ..progress import Progress
-from ..solve.batches import Batches
 from ..solve.settings import OK, failure
 from ..study.control_section import ControlSection
-from ..study.outcomes import R0, reading_of
+from ..study.measuring import measure
 from ..study.study import Study
 from ..sweeps.designs import Design
 from .economics import with_icers
@@ -26,6 +24,12 @@ from .plan import Plan
 from .search import Candidate, improve, residuals
 
 _STARTS = (0.5, 0.02, 0.98)  # shares of each control's range
+
+
+class _Strategy(NamedTuple):
+    label: str
+    controls: tuple[str, ...]
+    found: Candidate
 
 
 def _values(
@@ -80,41 +84,69 @@ def _best_plans(
     return best
 
 
+def _outcomes_averted(
+    study: Study,
+    problem: ControlProblem,
+    draws: dict[str, np.ndarray],
+    plans: list[_Strategy],
+    notes: list[str],
+) -> list[dict[str, float]]:
+    """By strategy and outcome, the first plan's value less this one's.
+
+    Each is the mean over the draws in which the outcome has a value under both plans.
+    """
+    averted: list[dict[str, float]] = [{} for _ in plans]
+    if not study._outcomes:
+        return averted
+    trees = [tree.substitute(problem.formulas) for tree in study._outcomes.values()]
+    end, settings = np.array([study.until]), study._settings.for_few_runs()
+    values = np.array(
+        [
+            measure(problem.with_plan(found.plan, used), draws, trees, (), end, settings).outcomes
+            for _, used, found in plans
+        ]
+    )  # by strategy, outcome and draw
+    for name, falls in zip(study._outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
+        for entry, row in zip(averted, falls, strict=True):
+            defined = row[np.isfinite(row)]
+            entry[name] = float(defined.mean()) if len(defined) else np.nan
+        if (gaps := np.isnan(falls)).any():
+            labels = [plan.label for plan, row in zip(plans, gaps, strict=True) if row.any()]
+            where = f" in {gaps.any(axis=0).sum():,} of {gaps.shape[1]:,} draws" if draws else ""
+            notes.append(
+                f"The outcome {quote(name)} is not defined{where}, so its difference under "
+                f"{listing(labels)} {'leaves those out' if draws else 'is NaN'}."
+            )
+    return averted
+
+
 def _strategies(
     study: Study,
     problem: ControlProblem,
     draws: dict[str, np.ndarray],
-    best: dict[Any, Candidate],
+    best: dict[frozenset[str], Candidate],
     without: Candidate,
+    notes: list[str],
 ) -> list[dict[str, Any]]:
-    trees = [tree.substitute(problem.formulas) for tree in study._outcomes.values()]
-
-    def outcomes(used: tuple[str, ...], plan: np.ndarray) -> np.ndarray:
-        model, points = problem.with_plan(plan, used), draws or {"#nothing": np.zeros(1)}
-        if any(R0 in tree.names() for tree in trees):
-            points = points | {R0: r0_many(model, points, 0.0)[0]}
-        return np.mean(
-            Batches(
-                model, np.array([study.until]), study._settings.for_few_runs(), reading_of(trees)
-            ).solve(points)[0],
-            axis=1,
-        )
-
-    rows = []
-    usual = outcomes((), without.plan) if trees else np.zeros(0)
-    for label, used in [("none", ()), *problem.section.strategies.items()]:
-        found = best[frozenset(used)] if used else without
-        averted = usual - outcomes(used, found.plan) if trees else usual
-        rows.append(
-            {"strategy": label, "controls": list(used), "objective": float(found.score.cost)}
-            | {
+    plans = [_Strategy("none", (), without)] + [
+        _Strategy(label, used, best[frozenset(used)])
+        for label, used in problem.section.strategies.items()
+    ]
+    averted = _outcomes_averted(study, problem, draws, plans, notes)
+    return with_icers(
+        [
+            {
+                "strategy": label,
+                "controls": list(used),
+                "objective": float(found.score.cost),
                 "cost": float(found.score.spending),
                 "averted": float(without.score.effect - found.score.effect),
+                "outcomes_averted": outcomes,
             }
-            | {"outcomes_averted": dict(zip(study._outcomes, averted.tolist(), strict=True))}
             | ({} if found.converged else {"status": _status(found)})
-        )
-    return with_icers(rows)
+            for (label, used, found), outcomes in zip(plans, averted, strict=True)
+        ]
+    )
 
 
 def _status(found: Candidate) -> str:
@@ -196,6 +228,9 @@ def control(
     runs = {"with": found.score.states, "without": without.score.states}
     limits = _limits(section, found.score)
     notes = _notes(found, limits)
+    strategies = (
+        _strategies(study, problem, draws, best, without, notes) if section.strategies else []
+    )
     for note in notes:
         warn(note)
     plan = Plan(
@@ -208,7 +243,7 @@ def control(
         shape=problem.shape,
         pontryagin_residual=found.residual,
         limits=limits,
-        strategies=_strategies(study, problem, draws, best, without) if section.strategies else [],
+        strategies=strategies,
         draws=section.draws,
         source=source,
         warnings=notes,

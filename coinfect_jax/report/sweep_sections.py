@@ -57,21 +57,31 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
     )
     section.text(
         f"Runs: {sweep.runs:,}, of which {sweep.failed:,} failed. Design: {sweep.design}, with "
-        f"values from {sweep.source}."
+        f"values from {sweep.source}.",
+        *(
+            f"{name} is not defined in {runs:,} of them, which its own figures leave out."
+            for name, runs in sweep.undefined.items()
+            if runs
+        ),
     )
     spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
     section.table(pd.DataFrame(spreads, columns=["outcome", "mean", "2.5%", "median", "97.5%"]))
     if sweep.runs == 1:
         page.findings.append(
-            "; ".join(f"{name} is {show(mean)}" for name, mean, *_ in spreads) + "."
+            "; ".join(
+                f"{name} is {'not defined' if np.isnan(mean) else show(mean)}"
+                for name, mean, *_ in spreads
+            )
+            + "."
         )
     for outcome, rows in (
         table.dropna(subset="prcc").groupby("outcome", sort=False) if sweep.prcc else ()
     ):
-        leader = rows.loc[rows["total" if sweep.sobol else "prcc"].abs().idxmax()]
+        has_sobol = bool(sweep.sobol) and rows["total"].notna().any()
+        leader = rows.loc[rows["total" if has_sobol else "prcc"].abs().idxmax()]
         measure = (
             f"total Sobol index {leader['total']:.2f}"
-            if sweep.sobol
+            if has_sobol
             else f"PRCC {leader['prcc']:+.2f}"
         )
         page.findings.append(
@@ -88,7 +98,7 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
                 numbers,
                 f"{outcome} over the grid.",
             )
-        for index in ("first", "total") if sweep.sobol else ("prcc",):
+        for index in ("first", "total") if has_sobol else ("prcc",):
             name = "Partial rank correlations" if index == "prcc" else f"Sobol's {index} indices"
             section.figure(
                 f"{index}_{outcome}",

@@ -8,7 +8,7 @@ from ..analysis.topology import carrying_hosts, hosts, is_new_infection
 from ..document import Place
 from ..errors import listing, quote, unknown
 from ..model.checks import read_expression
-from ..model.expression import FUNCTIONS, Expr, name, total
+from ..model.expression import FUNCTIONS, Expr, name, number, product, total
 from ..model.model import Model
 from ..solve.batches import Reading
 from .totals import over_groups
@@ -124,15 +124,24 @@ def default_outcomes(model: Model, place: Place) -> dict[str, Expr]:
     return {key: read_outcome(model, tree, place) for key, tree in trees.items()}
 
 
+def _undefined_with(value: Expr, other: Expr) -> Expr:
+    """`value`, but NaN where `other` is. The tanh keeps an infinite `other` from counting."""
+    return total([value, product(number(0), Expr("tanh", (other,)))])
+
+
 def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading:
+    """What the solver must follow for these outcomes, and how they are made from that."""
     parts: dict[str, list[Expr]] = {kind: [] for kind in _OF_RUN.values()}
 
     def named(node: Expr) -> Expr:
         if node.op not in _OF_RUN:
-            return node._replace(args=tuple(map(named, node.args)))
+            node = node._replace(args=tuple(map(named, node.args)))
+            return _undefined_with(node, node.args[0]) if node.op == "if_positive" else node
         known = parts[_OF_RUN[node.op]]
         known += [node.args[0]] * (node.args[0] not in known)
-        return name(f"#{node.op.replace('total', 'integral')}{known.index(node.args[0])}")
+        index = known.index(node.args[0])
+        value = name(f"#{node.op.replace('total', 'integral')}{index}")
+        return _undefined_with(value, name(f"#peak{index}")) if node.op == "peak_time" else value
 
     numbers = tuple(map(named, outcomes))
     return Reading(numbers, tuple(curves), **{kind: tuple(trees) for kind, trees in parts.items()})

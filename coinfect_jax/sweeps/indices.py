@@ -1,6 +1,7 @@
 """Global sensitivity: partial rank correlations and Sobol's indices, with 95% intervals."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,51 @@ class RankSums:
         return (np.minimum(rise, fall) > 0.01 + 4 * np.sqrt(2 * _BINS / 12 / self.count)).T
 
 
+@dataclass(frozen=True)
+class RankCorrelations:
+    """Of one outcome. Each array has an entry for each input."""
+
+    prcc: np.ndarray
+    intervals: np.ndarray
+    p_values: np.ndarray
+    turning: np.ndarray  # whether the outcome both rises and falls with the input
+    explained: float  # the share of the ranks' variance; NaN if the outcome never changes
+    runs: int
+
+
+def fewest_runs(design: Design) -> int:
+    """That a PRCC and its interval need."""
+    return len(design.inputs) + 4
+
+
+def rank_correlations(design: Design, outcomes: Sequence[np.ndarray]) -> list[RankCorrelations]:
+    """Each outcome's PRCC, over the runs in which it is a number. NaN if those are too few."""
+    alike: dict[bytes, list[int]] = {}  # outcomes with the same runs share one pass over the design
+    for i, values in enumerate(outcomes):
+        alike.setdefault(np.packbits(np.isfinite(values)).tobytes(), []).append(i)
+    found: dict[int, RankCorrelations] = {}
+    for members in alike.values():
+        used = np.isfinite(outcomes[members[0]])
+        runs = int(used.sum())
+        if runs < fewest_runs(design):
+            blank = np.full(len(design.inputs), np.nan)
+            nothing = RankCorrelations(blank, np.c_[blank, blank], blank, blank > 0, np.nan, runs)
+            found |= dict.fromkeys(members, nothing)
+            continue
+        sums = RankSums(design, [outcomes[i] for i in members], used)
+        table, turning = sums.correlations(), sums.turning()
+        for row, i in enumerate(members):
+            found[i] = RankCorrelations(
+                table["prcc"][row],
+                np.c_[table["low"][row], table["high"][row]],
+                table["p_value"][row],
+                turning[row],
+                float(table["explained"][row]),
+                runs,
+            )
+    return [found[i] for i in range(len(outcomes))]
+
+
 def _ranks(values: np.ndarray) -> np.ndarray:
     """Between 0 and 1, with ties shared. Rounding error does not break a tie."""
     order = np.argsort(values)
@@ -89,23 +135,33 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def sobol_indices(values: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
-    """Saltelli's (2010) first-order and Jansen's total estimator. `values` has a row for each base point."""
-    centre = values[:, :2].mean()
-    a, b = values[:, 0] - centre, values[:, 1] - centre
-    squares = (a**2 + b**2) / 2
-    variance = squares.mean() if squares.mean() > 1e-26 * centre**2 else np.nan
+    """Saltelli's (2010) first-order and Jansen's total estimator. `values` has a row for each base point.
+
+    Each parameter uses the base points at which its own three runs are numbers.
+    """
     found: dict[str, Any] = {
         key: {} for key in ("first", "total", "first_intervals", "total_intervals")
     }
     for i, name in enumerate(names):
-        change = values[:, 2 + i] - values[:, 0]
-        for kind, terms in (("first", b * change), ("total", change**2 / 2)):
-            index = terms.mean() / variance
-            margin = (
-                1.96 * (terms - index * squares).std() / variance / np.sqrt(len(values))
-            )  # the delta method
-            found[kind][name], found[f"{kind}_intervals"][name] = (
-                float(index),
-                [float(index - margin), float(index + margin)],
-            )
+        runs = values[:, [0, 1, 2 + i]]
+        estimates = _sobol_estimates(runs[np.isfinite(runs).all(axis=1)])
+        for kind, (index, margin) in zip(("first", "total"), estimates, strict=True):
+            found[kind][name] = index
+            found[f"{kind}_intervals"][name] = [index - margin, index + margin]
     return found
+
+
+def _sobol_estimates(runs: np.ndarray) -> list[tuple[float, float]]:
+    """The first-order and the total index, each with its margin, from the columns A, B and AB."""
+    if len(runs) < 2:
+        return [(np.nan, np.nan)] * 2
+    centre = runs[:, :2].mean()
+    a, b, change = runs[:, 0] - centre, runs[:, 1] - centre, runs[:, 2] - runs[:, 0]
+    squares = (a**2 + b**2) / 2
+    variance = squares.mean() if squares.mean() > 1e-26 * centre**2 else np.nan
+    estimates = []
+    for terms in (b * change, change**2 / 2):
+        index = terms.mean() / variance
+        error = (terms - index * squares).std() / variance / np.sqrt(len(runs))  # the delta method
+        estimates.append((float(index), float(1.96 * error)))
+    return estimates

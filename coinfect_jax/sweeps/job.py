@@ -14,13 +14,11 @@ from typing import Any
 import numpy as np
 
 from .. import runtime
-from ..analysis.scans import r0_many
 from ..errors import ComputationError, InputError, need_extra, warn
 from ..model.expression import Expr
 from ..model.model import Model
-from ..solve.batches import Batches
-from ..solve.settings import OK, UNDEFINED, Settings
-from ..study.outcomes import R0, reading_of
+from ..solve.settings import Settings
+from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
 from .designs import Design
 
@@ -55,23 +53,15 @@ class Job:
 
     def _solve(self, variant: Variant, count: int) -> Chunk:
         model, points, formulas = variant
-        trees = [
+        outcomes, curves = (
             [tree.substitute(formulas) for tree in part.values()]
             for part in (self.outcomes, self.design.section.keep)
-        ]
-        points = points or {"#nothing": np.zeros(1)}
-        if any(R0 in tree.names() for tree in trees[0]):
-            points = points | {R0: r0_many(model, points, 0.0, threads=False)[0]}
-        arrays, status = Batches(model, self.times, self.settings, reading_of(*trees)).solve(
-            points, threads=False
         )
-        undefined = ~np.isfinite(arrays[: len(self.outcomes)]).all(axis=0)
-        status = np.where(undefined & (status == OK), UNDEFINED, status)
+        found = measure(model, points, outcomes, curves, self.times, self.settings)
         arrays = [
-            np.broadcast_to(np.where(status == OK, a, np.nan), (*a.shape[:-1], count)).T
-            for a in arrays
+            np.broadcast_to(a, (*a.shape[:-1], count)).T for a in (*found.outcomes, *found.curves)
         ]
-        return arrays, np.broadcast_to(status, count)
+        return arrays, np.broadcast_to(found.status, count)
 
     def __call__(self, index: int) -> tuple[int, dict[str, np.ndarray], Chunk]:
         first, last = self.span(index)

@@ -1,6 +1,6 @@
 """The result of a study's sweep, and its files."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +27,7 @@ class Sweep:
     seed: int
     varied: dict[str, str]  # each parameter's variable in `data`
     runs: int
-    failed: int
+    failed: int  # runs whose solve failed
     outcomes: dict[str, dict[str, float]]  # mean, low, median, high
     scenarios: dict[str, dict[str, Any]]  # by outcome: its `value`, and what is `averted`
     prcc: dict[str, dict[str, float]]
@@ -37,6 +37,7 @@ class Sweep:
     sobol: dict[str, dict[str, dict[str, Any]]]  # first, total, first_intervals, total_intervals
     warnings: list[str]
     data: xr.Dataset
+    undefined: dict[str, int] = field(default_factory=dict)  # by outcome, the runs with no value
 
     def to_dict(self) -> dict[str, Any]:
         """What `sweep.json` holds."""
@@ -135,17 +136,18 @@ class Sweep:
         )
 
 
-_STORED = [field.name for field in fields(Sweep) if field.name != "data"]
+_STORED = [entry.name for entry in fields(Sweep) if entry.name != "data"]
+_OPTIONAL = {"undefined"}  # older files of format 1 lack these
 
 
 def load_sweep(folder: PathLike) -> Sweep:
     """Read what `sweep_study` or `coinfect sweep` wrote."""
-    stored, path = (
-        read_result(folder, "sweep.json", FORMAT, _STORED)[0],
-        Path(folder) / "sweep.zarr",
-    )
+    stored = read_result(folder, "sweep.json", FORMAT, set(_STORED) - _OPTIONAL)[0]
+    path = Path(folder) / "sweep.zarr"
     try:
-        return Sweep(**{key: stored[key] for key in _STORED}, data=open_store(path))
+        return Sweep(
+            **{key: stored[key] for key in _STORED if key in stored}, data=open_store(path)
+        )
     except (OSError, ValueError, KeyError):
         raise InputError(
             f"{path}: this result is missing or damaged. Run the command again."

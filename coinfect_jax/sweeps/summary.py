@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, listing, quote
-from ..solve.settings import failure
+from ..solve.settings import OK, failure
+from ..study.measuring import needs_solve
 from ..study.outcomes import R0
 from ..study.scenarios import BASELINE
-from .indices import RankSums, sobol_indices
+from .indices import RankCorrelations, fewest_runs, rank_correlations, sobol_indices
 from .job import Job
 from .store import Store
 
@@ -17,7 +18,8 @@ _RUNS_OVER_TIME = 20_000
 
 
 def spread(values: np.ndarray) -> dict[str, float]:
-    """The mean, the median and the central 95%."""
+    """The mean, the median and the central 95% of the values that are numbers."""
+    values = values[np.isfinite(values)]
     if not len(values):
         return dict.fromkeys(("mean", "low", "median", "high"), np.nan)
     low, median, high = np.quantile(values, [0.025, 0.5, 0.975]).tolist()
@@ -28,65 +30,77 @@ def baseline(data: xr.Dataset, name: str) -> xr.DataArray:
     return data[name].isel(scenario=0, missing_dims="ignore")
 
 
-def _scenarios(job: Job, data: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
+def _independent(job: Job, values: np.ndarray) -> np.ndarray:
+    """NaN in place of the runs of a Sobol design that repeat other runs' parameters."""
+    if job.design.section.design != "sobol":
+        return values
+    turn = np.arange(values.shape[-1]) % (len(job.design.section.vary) + 2)
+    return np.where(turn < 2, values, np.nan)
+
+
+def _scenarios(job: Job, data: xr.Dataset) -> dict[str, Any]:
     found: dict[str, Any] = {name: {} for name in job.scenarios}
     for outcome in job.outcomes if job.scenarios else ():
         usual = baseline(data, outcome).values
         for i, name in enumerate(job.scenarios, 1):
-            values = data[outcome][i].values
-            both = used & np.isfinite(values)
-            found[name][outcome] = {
-                "value": spread(values[both]),
-                "averted": spread((usual - values)[both]),
-            }
+            values = _independent(job, data[outcome][i].values)
+            found[name][outcome] = {"value": spread(values), "averted": spread(usual - values)}
     return found
 
 
-def _correlations(
-    job: Job, store: Store, data: xr.Dataset, used: np.ndarray, notes: list[str]
-) -> dict[str, Any]:
+def _prcc_note(job: Job, outcome: str, found: RankCorrelations) -> str | None:
+    names = np.array(job.design.inputs)
+    if found.runs < fewest_runs(job.design):
+        return (
+            f"{quote(outcome)} has no PRCC, since {found.runs} runs are too few for "
+            f"{len(names)} parameters."
+        )
+    if np.isnan(found.explained):
+        return f"{quote(outcome)} is the same in every run, so it has no sensitivity indices."
+    if found.turning.any() and not job.design.draws:
+        return (
+            f"{quote(outcome)} is not monotone in {listing(names[found.turning])}, so its PRCC "
+            "can hide a strong effect. Use Sobol indices."
+        )
+    if found.explained < 0.5 and not job.design.draws:
+        return (
+            f"Ranks explain only {found.explained:.0%} of {quote(outcome)}, which may not be "
+            "monotone. Its PRCC can hide a strong effect: use Sobol indices."
+        )
+    return None
+
+
+def _correlations(job: Job, store: Store, data: xr.Dataset, notes: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {
         key: {} for key in ("prcc", "prcc_intervals", "prcc_p_values", "prcc_over_time")
     }
-    names, outcomes = job.design.inputs, list(job.outcomes)
+    names = job.design.inputs
     if not names:
         return found
-    if used.sum() < len(names) + 4:
+    results = rank_correlations(
+        job.design, [_independent(job, baseline(data, name).values) for name in job.outcomes]
+    )
+    if (most := max(result.runs for result in results)) < fewest_runs(job.design):
         notes.append(
-            f"There is no PRCC, since {used.sum()} runs are too few for {len(names)} parameters."
+            f"There is no PRCC, since {most} runs are too few for {len(names)} parameters."
         )
         return found
-    sums = RankSums(job.design, [baseline(data, outcome).values for outcome in outcomes], used)
-    table, turning = sums.correlations(), sums.turning()
-    for i, outcome in enumerate(outcomes):
-        ends = np.stack([table["low"][i], table["high"][i]], axis=1)
+    for outcome, result in zip(job.outcomes, results, strict=True):
         for key, values in (
-            ("prcc", table["prcc"][i]),
-            ("prcc_intervals", ends),
-            ("prcc_p_values", table["p_value"][i]),
+            ("prcc", result.prcc),
+            ("prcc_intervals", result.intervals),
+            ("prcc_p_values", result.p_values),
         ):
             found[key][outcome] = dict(zip(names, values.tolist(), strict=True))
-        if np.isnan(table["explained"][i]):
-            notes.append(
-                f"{quote(outcome)} is the same in every run, so it has no sensitivity indices."
-            )
-        elif turning[i].any() and not job.design.draws:
-            notes.append(
-                f"{quote(outcome)} is not monotone in {listing(np.array(names)[turning[i]])}, so its PRCC "
-                "can hide a strong effect. Use Sobol indices."
-            )
-        elif table["explained"][i] < 0.5 and not job.design.draws:
-            notes.append(
-                f"Ranks explain only {table['explained'][i]:.0%} of {quote(outcome)}, which may not be "
-                "monotone. Its PRCC can hide a strong effect: use Sobol indices."
-            )
+        if note := _prcc_note(job, outcome, result):
+            notes.append(note)
     # A grid's runs are in order, so its first runs are no fair sample.
-    count = len(used) if job.design.section.design == "grid" else _RUNS_OVER_TIME
-    for text, name in store.kept.items() if used[:count].sum() >= len(names) + 4 else ():
-        curves = baseline(data, name)[:count].values.T
-        sound = used[:count] & np.isfinite(curves).all(axis=0)
-        if sound.sum() >= len(names) + 4:
-            over_time = RankSums(job.design, list(curves), sound).correlations()["prcc"]
+    count = job.runs if job.design.section.design == "grid" else _RUNS_OVER_TIME
+    for text, name in store.kept.items():
+        curves = _independent(job, baseline(data, name)[:count].values.T)
+        results = rank_correlations(job.design, list(curves))
+        if max(result.runs for result in results) >= fewest_runs(job.design):
+            over_time = np.array([result.prcc for result in results])
             found["prcc_over_time"][text] = {
                 "times": job.times.tolist(),
                 "prcc": dict(zip(names, over_time.T.tolist(), strict=True)),
@@ -94,49 +108,91 @@ def _correlations(
     return found
 
 
-def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
-    codes = np.atleast_2d(data["failure_code"].values)
-    used, notes = codes[0] == 0, []
-    for name, row in zip((BASELINE, *job.scenarios), codes, strict=True):
+def _sobol(job: Job, data: xr.Dataset, notes: list[str]) -> dict[str, Any]:
+    if job.design.section.design != "sobol" or job.design.section.runs < 2:
+        return {}
+    found = {}
+    for name in job.outcomes:
+        values = baseline(data, name).values.reshape(job.design.section.runs, -1)
+        found[name] = sobol_indices(values, job.design.inputs)
+        if gaps := int(np.isnan(values).any(axis=1).sum()):
+            notes.append(
+                f"The Sobol indices of {quote(name)} leave out up to {gaps:,} of {len(values):,} "
+                "base points, where it is NaN in a run. That may bias them."
+            )
+    return found
+
+
+def _of(job: Job, scenario: str) -> str:
+    return f" of {quote(scenario)}" if job.scenarios else ""
+
+
+def _note_failures(job: Job, codes: np.ndarray, notes: list[str]) -> None:
+    """`codes` are the solver's, by scenario and run."""
+    for scenario, row in zip((BASELINE, *job.scenarios), codes, strict=True):
         if row.any():
-            where, first = f" of {quote(name)}" * bool(job.scenarios), int(np.argmax(row != 0))
+            first = int(np.argmax(row != OK))
             reason = f"Run {first} is the first. {failure(row[first], None, job.settings)}"
             if row.all():
-                raise ComputationError(f"Every run{where} failed. {reason}")
+                raise ComputationError(f"Every run{_of(job, scenario)} failed. {reason}")
             notes.append(
-                f"{np.count_nonzero(row):,} of {job.runs:,} runs{where} failed. They are NaN, are marked in "
-                f"`failed`, and are left out of every summary and index, which may bias them. {reason}"
+                f"{np.count_nonzero(row):,} of {job.runs:,} runs{_of(job, scenario)} failed, and are "
+                "marked in `failed`. Each outcome that needs their solution is NaN there, and its "
+                f"summaries and indices leave them out, which may bias those. {reason}"
             )
+
+
+def _undefined(job: Job, data: xr.Dataset, codes: np.ndarray, notes: list[str]) -> dict[str, int]:
+    """For each outcome, the runs in which it is NaN with no failed solve to blame."""
+    counts, any_number = {}, False
+    for name, tree in job.outcomes.items():
+        missing = np.isnan(np.atleast_2d(data[name].values))
+        any_number |= not missing.all()
+        undefined = missing & (codes == OK) if needs_solve(tree) else missing
+        counts[name] = int(undefined.any(axis=0).sum())
+        if not counts[name]:
+            continue
+        places = [
+            f"{row.sum():,} of {job.runs:,} runs{_of(job, scenario)} (run {row.argmax()} is the first)"
+            for scenario, row in zip((BASELINE, *job.scenarios), undefined, strict=True)
+            if row.any()
+        ]
+        hint = (
+            "R0 needs a stable disease-free state and no negative rate: run `coinfect analyse` "
+            "with that run's values."
+            if R0 in tree.names()
+            else "Look for a division by zero, or the root or logarithm of a negative number."
+        )
+        notes.append(
+            f"The outcome {quote(name)} is not defined in {', and in '.join(places)}. It alone is "
+            f"NaN there, and its summaries and indices leave those runs out, which may bias them. {hint}"
+        )
+    if not any_number:
+        raise ComputationError(" ".join(["No outcome has a value in any run.", *notes]))
+    return counts
+
+
+def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
+    """The fields of a `Sweep` that follow from its runs."""
+    codes = np.atleast_2d(data["failure_code"].values)
+    notes: list[str] = []
+    _note_failures(job, codes, notes)
+    undefined = _undefined(job, data, codes, notes)
     if any(R0 in tree.names() for tree in job.outcomes.values()) and (
         late := [k for k, s in job.scenarios.items() if s.begin]
     ):
         notes.append(
             f"r0() is taken at t = 0, so it does not show the later changes of {listing(late)}."
         )
-    sobol, width = {}, len(job.design.section.vary) + 2
-    if job.design.section.design == "sobol":
-        whole = used.reshape(-1, width).all(axis=1)
-        if whole.sum() > 1:
-            sobol = {
-                k: sobol_indices(
-                    baseline(data, k).values.reshape(-1, width)[whole], job.design.inputs
-                )
-                for k in job.outcomes
-            }
-        if not whole.all():
-            notes.append(
-                f"The Sobol indices leave out {np.sum(~whole):,} of {len(whole):,} base points, "
-                f"which have a failed run."
-            )
-        used = used & np.tile(
-            np.arange(width) < 2, len(whole)
-        )  # the others repeat these runs' values
     return {
         "runs": job.runs,
         "failed": int(codes.any(axis=0).sum()),
-        "outcomes": {name: spread(baseline(data, name).values[used]) for name in job.outcomes},
-        "scenarios": _scenarios(job, data, used),
-        **_correlations(job, store, data, used, notes),
-        "sobol": sobol,
+        "undefined": undefined,
+        "outcomes": {
+            name: spread(_independent(job, baseline(data, name).values)) for name in job.outcomes
+        },
+        "scenarios": _scenarios(job, data),
+        "sobol": _sobol(job, data, notes),
+        **_correlations(job, store, data, notes),
         "warnings": notes,
     }
