@@ -35,3 +35,4 @@ def test_a_sweep():
     )
     exact = sir_by_scipy(np.array([50.0]), float(sweep.data["beta"][0]))[0, 3]
     assert float(sweep.data["cases"][0, 0]) == pytest.approx(exact, rel=1e-5)
+    assert sweep.changes()["change"].tolist() == pytest.approx([-1787.52107])

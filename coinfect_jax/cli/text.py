@@ -119,6 +119,7 @@ def describe_sweep(sweep: "Sweep") -> str:
         )
         return ", ".join(f"{name} {value:+.3f}" for name, value in ranked[:5]) or "none"
 
+    averted, changes = sweep.comparisons()
     spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
     return blocks(
         (
@@ -133,7 +134,8 @@ def describe_sweep(sweep: "Sweep") -> str:
             ],
         ),
         ("Outcomes", columns([("", "mean", "2.5%", "median", "97.5%"), *spreads])),
-        ("Scenarios: medians, and 95% intervals of what is averted", table(sweep.averted())),
+        ("Scenarios: medians, and 95% intervals of what is averted", table(averted)),
+        ("Scenarios: medians, and 95% intervals of the change from the baseline", table(changes)),
         ("Largest PRCC", columns((name, leaders(values)) for name, values in sweep.prcc.items())),
         (
             "Largest total Sobol indices",
@@ -156,5 +158,5 @@ def describe_plan(plan: "Plan") -> str:
                 (name, f"{v['reached']:.6g} of {v['limit']:.6g}") for name, v in plan.limits.items()
             ),
         ),
-        (f"Strategies, and how much of {plan.effect} they avert", table(plan.to_pandas())),
+        (f"Strategies, and how much of {plan.effect} they avert", table(plan.comparison())),
     )

@@ -18,7 +18,7 @@ from ..study.control_section import ControlSection
 from ..study.measuring import measure
 from ..study.study import Study
 from ..sweeps.designs import Design
-from .economics import with_icers
+from .economics import effect_warnings, with_icers
 from .objective import ControlProblem, Score
 from .plan import Plan
 from .search import Candidate, improve, residuals
@@ -231,6 +231,7 @@ def control(
     strategies = (
         _strategies(study, problem, draws, best, without, notes) if section.strategies else []
     )
+    notes += effect_warnings(section, strategies)
     for note in notes:
         warn(note)
     plan = Plan(

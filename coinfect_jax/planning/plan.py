@@ -9,6 +9,7 @@ import pandas as pd
 from ..files import PathLike, staged, to_csv, to_json
 from ..model.schedule import Schedule
 from ..plotting import BLUE, GREY, panels, plain, plot_series, short_number
+from ..study.outcomes import avertable
 from ..study.study import Study
 
 if TYPE_CHECKING:
@@ -51,12 +52,21 @@ class Plan:
         }
 
     def to_pandas(self) -> pd.DataFrame:
-        """The strategies, in order of cost."""
+        """The strategies, in order of cost. `NAME averted` is the fall in each outcome."""
         return pd.DataFrame(
             {k: v for k, v in row.items() if k not in ("controls", "outcomes_averted")}
             | {f"{name} averted": value for name, value in row["outcomes_averted"].items()}
             for row in self.strategies
         )
+
+    def comparison(self) -> pd.DataFrame:
+        """`to_pandas`, with `change in NAME` for each outcome that counts no infections or deaths."""
+        table, outcomes = self.to_pandas(), self.study._outcomes
+        counted = avertable(self.study.model, outcomes)
+        for name in outcomes if self.strategies else ():
+            if name not in counted:
+                table[f"change in {name}"] = 0 - table.pop(f"{name} averted")
+        return table
 
     def plot(self) -> "Figure":
         """The controls over time."""
@@ -126,4 +136,4 @@ class Plan:
         return f"<Plan: {self.status}, objective {self.objective:.6g} against {self.objective_without:.6g} without>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{repr(self)[1:-1]}</p>" + self.to_pandas().to_html(index=False)
+        return f"<p>{repr(self)[1:-1]}</p>" + self.comparison().to_html(index=False)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ..planning.economics import effect_warnings
 from ..planning.plan import Plan
 from ..plotting import plot_series
 from .page import Page, show
@@ -64,9 +65,10 @@ def add_plan(page: Page, plan: Plan) -> None:
         section.text(
             f"Each is optimised on its own, and averts the total of {plan.effect}. "
             "The ICER is the extra cost for each unit averted, "
-            "over the efficient strategy before it."
+            "over the efficient strategy before it.",
+            *effect_warnings(study._control(), plan.strategies),
         )
-        section.table(plan.to_pandas().rename(columns={"icer": "ICER"}))
+        section.table(plan.comparison().rename(columns={"icer": "ICER"}))
         section.figure(
-            "frontier", plan.plot_frontier(), plan.to_pandas(), "The efficient frontier."
+            "frontier", plan.plot_frontier(), plan.comparison(), "The efficient frontier."
         )

@@ -13,41 +13,55 @@ def _rounded(value: float) -> str:
     return show(float(f"{value:.3g}"))
 
 
+def _finding(outcome: str, change: float, low: float, high: float, runs: int) -> str:
+    if np.isnan(change):
+        return f"the change in {outcome} is not defined"
+    ends = (low, high) if change > 0 else (-high, -low)
+    interval = f" (95% interval {' to '.join(map(_rounded, ends))})" if runs > 1 else ""
+    return f"{outcome} {'rises' if change > 0 else 'falls'} by {_rounded(abs(change))}{interval}"
+
+
 def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
-    section, table = page.section("Scenarios"), sweep.averted()
+    section, (averted, changes) = page.section("Scenarios"), sweep.comparisons()
     varied = "the sweep's design, and the rest from " * (
         sweep.design not in ("posterior", "single")
     )
     section.text(
         f"Each scenario has the baseline's values: {sweep.runs:,} "
         f"{'sets' if sweep.runs > 1 else 'set'}, from {varied}{sweep.source}. "
-        "Averted is the baseline less the scenario: a median, and a 95% interval from low to high.",
+        "Each difference is taken run by run: a median, and a 95% interval from low to high.",
         *(
             f"{name}: {scenario.description}"
             for name, scenario in study._scenarios.items()
             if scenario.description
         ),
     )
-    section.table(table)
-    for name, rows in table.groupby("scenario", sort=False):
-        changes = [
-            f"{row.outcome} {'falls' if row.averted >= 0 else 'rises'} by {_rounded(abs(row.averted))}"
-            + f" (95% interval "
-            f"{' to '.join(map(_rounded, sorted(np.copysign(1, row.averted) * np.array([row.low, row.high]))))})"
-            * (sweep.runs > 1)
+    for table, meaning in (
+        (averted, "Averted is the baseline less the scenario."),
+        (changes, "The change is the scenario less the baseline."),
+    ):
+        if len(table):
+            section.text(meaning)
+            section.table(table)
+    for name, rows in sweep.changes().groupby("scenario", sort=False):
+        findings = [
+            _finding(row.outcome, row.change, row.low, row.high, sweep.runs)
             for row in rows.head(3).itertuples()
         ]
-        page.findings.append(f"In the scenario {name}, {'; '.join(changes)}.")
-    for outcome, rows in table.groupby("outcome", sort=False) if len(study._scenarios) > 1 else ():
+        page.findings.append(f"In the scenario {name}, {'; '.join(findings)}.")
+    for outcome in sweep.outcomes if len(study._scenarios) > 1 else ():
+        if outcome in sweep.avertable:
+            table, column, label = averted, "averted", f"{outcome} averted"
+            caption = f"How much of {outcome} each scenario averts."
+        else:
+            table, column, label = changes, "change", f"change in {outcome}"
+            caption = f"How each scenario changes {outcome}."
+        rows = table[table["outcome"] == outcome]
         by_name = rows.set_index("scenario")
         figure = plot_bars(
-            by_name["averted"].to_dict(),
-            f"{outcome} averted",
-            by_name[["low", "high"]].T.to_dict("list"),
+            by_name[column].to_dict(), label, by_name[["low", "high"]].T.to_dict("list")
         )
-        section.figure(
-            f"averted_{outcome}", figure, rows, f"How much of {outcome} each scenario averts."
-        )
+        section.figure(f"{column}_{outcome}", figure, rows, caption)
 
 
 def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:

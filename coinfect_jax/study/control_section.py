@@ -40,6 +40,8 @@ class ControlSection:
     draws: int
     seed: int
     max_iterations: int
+    burden: Expr  # the terms of `cost` that use no control
+    effect_is_default: bool
 
 
 def _every(value: Any, model: Model, until: float, place: Place) -> float | None:
@@ -118,7 +120,8 @@ def read_control(table: Any, model: Model, until: float, place: Place) -> Contro
         raise place.key("budget").error(
             'say what is spent per unit of time, as in spending = "u + v".'
         )
-    harm = total([*map(name, infections(model))] or [term for term in terms if term not in paid])
+    burden = total([term for term in terms if term not in paid])
+    harm = total([*map(name, infections(model))] or [burden])
     yearly = arithmetic(table.get("discount", 0), place.key("discount"))
     if not 0 <= yearly <= 10:
         raise place.key("discount").error("expected a rate per year, such as 0.03.")
@@ -138,4 +141,6 @@ def read_control(table: Any, model: Model, until: float, place: Place) -> Contro
         place.key("draws").count(table.get("draws", 0), 0, 1024),
         place.key("seed").count(table.get("seed", 0), 0),
         place.key("max_iterations").count(table.get("max_iterations", 2000)),
+        burden,
+        "effect" not in table,
     )

@@ -98,18 +98,44 @@ def infections(model: Model) -> list[str]:
     )
 
 
-def default_outcomes(model: Model, place: Place) -> dict[str, Expr]:
-    """New infections, deaths that only the infected suffer, and each disease's peak."""
+def deaths(model: Model) -> list[str]:
+    """The flows by which only infected people leave the model."""
     diagram = model._diagram
     spared = {
         a.flow
         for a in diagram.arrows
         if a.target or not diagram.carried(a.source) or a.source not in hosts(diagram)
     }
-    sums = {
-        "infections": infections(model),
-        "deaths": [flow for flow in model.flows if flow not in spared],
-    }
+    return [flow for flow in model.flows if flow not in spared]
+
+
+def avertable(model: Model, outcomes: Mapping[str, Expr]) -> list[str]:
+    """The outcomes that count new infections or deaths from disease, or a share of them.
+
+    Only a fall in one of these is called averted. A lower time, peak or R0 is just a change.
+    """
+    harms = {*infections(model), *deaths(model)}
+
+    def is_weight(node: Expr) -> bool:
+        if node.op == "name":
+            return node.value in model.parameters
+        return node.op in ("number", "*", "/") and all(map(is_weight, node.args))
+
+    def counts(node: Expr) -> bool:
+        if node.op == "name":
+            return node.value in harms
+        if node.op == "*":
+            left, right = node.args
+            return (counts(left) and is_weight(right)) or (is_weight(left) and counts(right))
+        return node.op in ("+", "total", "integral", "sum", "pick") and all(map(counts, node.args))
+
+    return [key for key, tree in outcomes.items() if counts(tree)]
+
+
+def default_outcomes(model: Model, place: Place) -> dict[str, Expr]:
+    """New infections, deaths that only the infected suffer, and each disease's peak."""
+    diagram = model._diagram
+    sums = {"infections": infections(model), "deaths": deaths(model)}
     trees = {
         key: Expr("total", (total([*map(name, flows)]),)) for key, flows in sums.items() if flows
     }

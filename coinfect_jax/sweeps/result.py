@@ -29,7 +29,7 @@ class Sweep:
     runs: int
     failed: int  # runs whose solve failed
     outcomes: dict[str, dict[str, float]]  # mean, low, median, high
-    scenarios: dict[str, dict[str, Any]]  # by outcome: its `value`, and what is `averted`
+    scenarios: dict[str, dict[str, Any]]  # by outcome: `value`, and the baseline less it: `averted`
     prcc: dict[str, dict[str, float]]
     prcc_intervals: dict[str, dict[str, list[float]]]
     prcc_p_values: dict[str, dict[str, float]]
@@ -38,6 +38,7 @@ class Sweep:
     warnings: list[str]
     data: xr.Dataset
     undefined: dict[str, int] = field(default_factory=dict)  # by outcome, the runs with no value
+    avertable: list[str] = field(default_factory=list)  # outcomes that count infections or deaths
 
     def to_dict(self) -> dict[str, Any]:
         """What `sweep.json` holds."""
@@ -66,7 +67,10 @@ class Sweep:
         return pd.DataFrame(rows)
 
     def averted(self) -> pd.DataFrame:
-        """The baseline less each scenario, run by run: a row for each scenario and outcome."""
+        """The baseline less each scenario, run by run: a row for each scenario and outcome.
+
+        For an outcome that is not `avertable`, such as a time, `changes` reads better.
+        """
         return pd.DataFrame(
             {
                 "scenario": name,
@@ -80,6 +84,23 @@ class Sweep:
             for name, outcomes in self.scenarios.items()
             for outcome, row in outcomes.items()
         )
+
+    def changes(self) -> pd.DataFrame:
+        """Each scenario less the baseline, run by run: a row for each scenario and outcome."""
+        table = self.averted().rename(columns={"averted": "change"})
+        if table.empty:
+            return table
+        return table.assign(
+            change=0 - table["change"], low=0 - table["high"], high=0 - table["low"]
+        )
+
+    def comparisons(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The rows of `averted` for the `avertable` outcomes, and those of `changes` for the rest."""
+        averted, changes = self.averted(), self.changes()
+        if averted.empty:
+            return averted, changes
+        counted = averted["outcome"].isin(self.avertable)
+        return averted[counted], changes[~counted]
 
     def _outcome(self, name: str | None) -> str:
         if name is not None and name not in self.outcomes:
@@ -130,14 +151,14 @@ class Sweep:
         return f"<Sweep: {self.runs:,} runs of design {self.design}, {self.failed:,} failed>"
 
     def _repr_html_(self) -> str:
-        table = self.averted() if self.scenarios else self.to_pandas()
-        return f"<p>{self.runs:,} runs, {self.failed:,} failed</p>" + table.to_html(
-            index=False, max_rows=40
+        tables = self.comparisons() if self.scenarios else [self.to_pandas()]
+        return f"<p>{self.runs:,} runs, {self.failed:,} failed</p>" + "".join(
+            table.to_html(index=False, max_rows=40) for table in tables if len(table)
         )
 
 
 _STORED = [entry.name for entry in fields(Sweep) if entry.name != "data"]
-_OPTIONAL = {"undefined"}  # older files of format 1 lack these
+_OPTIONAL = {"undefined", "avertable"}  # older files of format 1 lack these
 
 
 def load_sweep(folder: PathLike) -> Sweep:

@@ -8,7 +8,7 @@ import xarray as xr
 from ..errors import ComputationError, listing, quote
 from ..solve.settings import OK, failure
 from ..study.measuring import needs_solve
-from ..study.outcomes import R0
+from ..study.outcomes import R0, avertable
 from ..study.scenarios import BASELINE
 from .indices import RankCorrelations, fewest_runs, rank_correlations, sobol_indices
 from .job import Job
@@ -191,6 +191,7 @@ def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
         "outcomes": {
             name: spread(_independent(job, baseline(data, name).values)) for name in job.outcomes
         },
+        "avertable": avertable(job.model, job.outcomes),
         "scenarios": _scenarios(job, data),
         "sobol": _sobol(job, data, notes),
         **_correlations(job, store, data, notes),
