@@ -1,11 +1,6 @@
 """The work of a sweep, in chunks that any thread or any worker of a cluster can do."""
 
-import contextlib
-import functools
 import itertools
-import pickle
-import threading
-import time
 from collections.abc import Iterator, Mapping
 from concurrent import futures
 from dataclasses import dataclass
@@ -14,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .. import runtime
-from ..errors import ComputationError, InputError, need_extra, warn
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
@@ -80,7 +74,7 @@ class Job:
         )
 
 
-def _in_window(submit: Any, wait: Any, width: Any, indices: list[int]) -> Iterator[Any]:
+def in_window(submit: Any, wait: Any, width: Any, indices: list[int]) -> Iterator[Any]:
     """Results as they come, with few chunks in flight, so that memory stays level."""
     waiting, running = iter(indices), set()  # type: ignore[var-annotated]
     try:
@@ -96,66 +90,9 @@ def _in_window(submit: Any, wait: Any, width: Any, indices: list[int]) -> Iterat
 
 def run_here(job: Job, indices: list[int]) -> Iterator[Any]:
     with futures.ThreadPoolExecutor(runtime.cores()) as pool:
-        yield from _in_window(
+        yield from in_window(
             lambda index: pool.submit(job, index),
             futures.wait,
             lambda: runtime.cores() + 1,
             indices,
         )
-
-
-_LOADING = threading.Lock()
-_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
-
-
-def _on_worker(packed: bytes, index: int) -> Any:
-    """The same job each time, so that the worker compiles once."""
-    with _LOADING:
-        job = _unpickled(packed)
-    return job(index)
-
-
-@contextlib.contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
-    """A Dask client, from an address or as given. None stays None."""
-    if not isinstance(scheduler, str):
-        yield scheduler
-        return
-    distributed = need_extra("distributed", "cluster", "A scheduler")
-    try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
-        ) from None
-    with client:
-        yield client
-
-
-def _first_done(running: set[Any], **_: Any) -> tuple[set[Any], set[Any]]:
-    """Dask's own `wait` needs a default client, which the user's need not be."""
-    while not (done := {future for future in running if future.done()}):
-        time.sleep(0.005)
-    return done, running - done
-
-
-def run_on_cluster(job: Job, indices: list[int], client: Any) -> Iterator[Any]:
-    """Only this process writes, so workers need no shared disk. Dask redoes a lost worker's chunks."""
-    import cloudpickle
-    import distributed
-
-    packed = cloudpickle.dumps(job)
-    if not client.nthreads():
-        warn("The scheduler has no workers yet. The sweep waits for them.")
-    try:
-        yield from _in_window(
-            functools.partial(client.submit, _on_worker, packed, pure=False),
-            _first_done,
-            lambda: 2 * sum(client.nthreads().values()) + 1,
-            indices,
-        )
-    except (distributed.KilledWorker, futures.CancelledError, OSError, ImportError) as error:
-        raise ComputationError(
-            f"The cluster failed ({type(error).__name__}: {error}). Check that each worker has this "
-            "version of coinfect-jax, and enough memory. The same command resumes the sweep."
-        ) from None

@@ -20,8 +20,9 @@ from ..solve.settings import check_size
 from ..study.outcomes import default_outcomes
 from ..study.study import Study
 from ..study.sweep_section import SweepSection
+from .cluster import connected, run_on_cluster
 from .designs import Design
-from .job import Job, connected, run_here, run_on_cluster
+from .job import Job, run_here
 from .result import Sweep
 from .store import Store, open_store
 from .summary import summarise

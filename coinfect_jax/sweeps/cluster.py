@@ -1,0 +1,106 @@
+"""A sweep's chunks on a Dask cluster."""
+
+import contextlib
+import functools
+import pickle
+import threading
+import time
+from collections.abc import Iterator
+from concurrent import futures
+from typing import TYPE_CHECKING, Any
+
+from .. import __version__
+from ..errors import ComputationError, InputError, need_extra, warn
+from .job import Job, in_window
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOADING = threading.Lock()
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+def _on_worker(packed: bytes, index: int) -> Any:
+    """The same job each time, so that the worker compiles once."""
+    with _LOADING:
+        job = _unpickled(packed)
+    return job(index)
+
+
+def _check_installed(client: "Client") -> None:
+    """The scheduler unpickles each task, so it needs this package just as the workers do."""
+
+    def installed() -> str:
+        """Nested, so that it is sent by value and runs where the package is missing."""
+        import importlib
+
+        try:
+            importlib.import_module("coinfect_jax.sweeps.cluster")
+        except ImportError as error:
+            return f"cannot import coinfect-jax ({error})"
+        return "has version " + importlib.import_module("coinfect_jax").__version__
+
+    try:
+        # A worker that is lost just now is no fault: Dask does without it.
+        workers = client.run(installed, on_error="ignore")
+        found = {"scheduler": client.run_on_scheduler(installed)}
+    except OSError as error:
+        raise ComputationError(
+            f"The Dask scheduler does not answer ({error}). Check that it is still running."
+        ) from None
+    found |= {f"worker at {address}": answer for address, answer in workers.items()}
+    for machine, answer in found.items():
+        if answer != f"has version {__version__}":
+            raise InputError(
+                f"Dask's {machine} {answer}. Install coinfect-jax[cluster], in version "
+                f"{__version__}, for the scheduler and for each worker, and start them again."
+            )
+
+
+@contextlib.contextmanager
+def connected(scheduler: "str | Client | None") -> Iterator["Client | None"]:
+    """A Dask client that can run a sweep, from an address or as given. None stays None."""
+    if not isinstance(scheduler, str):
+        if scheduler is not None:
+            _check_installed(scheduler)
+        yield scheduler
+        return
+    distributed = need_extra("distributed", "cluster", "A scheduler")
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
+        ) from None
+    with client:
+        _check_installed(client)
+        yield client
+
+
+def _first_done(running: set[Any], **_: Any) -> tuple[set[Any], set[Any]]:
+    """Dask's own `wait` needs a default client, which the user's need not be."""
+    while not (done := {future for future in running if future.done()}):
+        time.sleep(0.005)
+    return done, running - done
+
+
+def run_on_cluster(job: Job, indices: list[int], client: "Client") -> Iterator[Any]:
+    """Only this process writes, so workers need no shared disk. Dask redoes a lost worker's chunks."""
+    import cloudpickle
+    import distributed
+
+    packed = cloudpickle.dumps(job)
+    if not client.nthreads():
+        warn("The scheduler has no workers yet. The sweep waits for them.")
+    try:
+        yield from in_window(
+            functools.partial(client.submit, _on_worker, packed, pure=False),
+            _first_done,
+            lambda: 2 * sum(client.nthreads().values()) + 1,
+            indices,
+        )
+    except (distributed.KilledWorker, futures.CancelledError, OSError, ImportError) as error:
+        raise ComputationError(
+            f"The cluster failed ({type(error).__name__}: {error}). Check that the scheduler and each "
+            "worker have this version of coinfect-jax, and enough memory. The same command resumes the sweep."
+        ) from None
