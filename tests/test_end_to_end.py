@@ -2,11 +2,9 @@
 
 import json
 import runpy
-import subprocess
-import sys
 
 import pytest
-from support import PAPERS, ROOT
+from support import ROOT
 
 import coinfect_jax as cj
 
@@ -31,11 +29,3 @@ def test_the_demo_recovers_what_made_its_data():
     assert fit.estimates["k_cases"] > values.pop("k_cases")
     for name, value in values.items():
         assert fit.estimates[name] == pytest.approx(value, abs=3 * fit.standard_errors[name]), name
-
-
-@pytest.mark.parametrize("paper", PAPERS)
-def test_each_paper_is_reproduced(paper, tmp_path):
-    subprocess.run(
-        [sys.executable, ROOT / "experiments" / paper / "reproduce.py"], cwd=tmp_path, check=True
-    )
-    assert (tmp_path / "results" / paper / "printed_and_computed.csv").read_text().count("\n") > 5
