@@ -81,13 +81,11 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
     spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
     section.table(pd.DataFrame(spreads, columns=["outcome", "mean", "2.5%", "median", "97.5%"]))
     if sweep.runs == 1:
-        page.findings.append(
-            "; ".join(
-                f"{name} is {'not defined' if np.isnan(mean) else show(mean)}"
-                for name, mean, *_ in spreads
-            )
-            + "."
-        )
+        statements = [
+            f"{name} is {'not defined' if np.isnan(spread['mean']) else show(spread['mean'])}"
+            for name, spread in sweep.outcomes.items()
+        ]
+        page.findings.append("; ".join(statements) + ".")
     for outcome, rows in (
         table.dropna(subset="prcc").groupby("outcome", sort=False) if sweep.prcc else ()
     ):
