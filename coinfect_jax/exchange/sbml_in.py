@@ -12,6 +12,7 @@ from ..errors import need_extra, quote, warn
 from ..model.build import from_tables
 from ..model.changes import blend
 from ..model.checks import in_order
+from ..model.equations import scaled
 from ..model.expression import Expr, constant, name, number, total
 from ..model.model import Model
 from . import arrows
@@ -185,7 +186,7 @@ class _Translation:
                 continue
             size = total(terms) if value is None else number(abs(value))
             if factor := species.getConversionFactor() or self.model.getConversionFactor():
-                size = arrows.scaled(size, name(self.rename(factor)))
+                size = scaled(size, name(self.rename(factor)))
             if not self._is_amount(species):
                 size = call("/", size, name(self.rename(species.getCompartment())))
             changes[self.rename(given)] = (-1 if value and value < 0 else 1, switches.resolve(size))
