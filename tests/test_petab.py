@@ -1,8 +1,10 @@
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from sbml_support import sbml_text
 from scipy import stats
 from support import sir, sir_by_scipy, write
 
@@ -125,3 +127,123 @@ def test_a_table_may_define_n_where_the_model_does_not(tmp_path):
     path = handmade(tmp_path, "sd", "N")
     write(tmp_path / "m.xml", re.sub(r"\bN\b", "everyone", cj.to_sbml(sir())))
     assert cj.load_study(path).model.parameters["N"] == 0.1
+
+
+def decay(folder, *, rate="k", table="s=1", conditions="conditionId;a;b", formula="A", more=""):
+    """A(0) = 10 decays at `rate`, and y is measured at time 2 in the conditions a and b.
+
+    `table` has the estimated parameters, `more` the observableParameters, and `;` ends a row.
+    """
+    model = sbml_text(
+        species={"A": 10, "B": 0.25},
+        parameters={rate: 1, "slow": 0.1, "twice": None}
+        | ({"bare": None} if "bare" in conditions else {}),
+        assignments={"twice": "2 * slow"},
+        reactions={"loss": ("A", "", f"{rate} * A")},
+    )
+    rows = [f"{entry.replace('=', '|lin|0|20|')}|1" for entry in table.split()]
+    files = {
+        "parameters": ";".join(
+            ["parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate", *rows]
+        ),
+        "conditions": conditions,
+        "observables": f"observableId|observableFormula|noiseFormula;y|{formula}|s",
+        "measurements": "observableId|simulationConditionId|measurement|time|observableParameters;"
+        f"y|a|5|2|{more};y|b|5|2|{more}",
+    }
+    write(folder / "m.xml", model)
+    for name, text in files.items():
+        write(folder / f"{name}.tsv", text.replace("|", "\t").replace(";", "\n") + "\n")
+    return write(folder / "problem.yaml", YAML)
+
+
+def fails_lint(path):
+    import petab.v1 as petab
+
+    with warnings.catch_warnings(action="ignore"):  # of its own use of pandas
+        return petab.lint_problem(petab.Problem.from_yaml(path))
+
+
+def predicted(path):
+    study = cj.load_study(path)
+    return np.concatenate(study._problem.predict(study._start).means)
+
+
+def left(*rates):
+    return 10 * np.exp(-2 * np.array(rates))
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"rate": "run", "table": "s=1 run=0.3"}, left(0.3, 0.3)),
+        ({"rate": "time", "conditions": "conditionId|time;a|0.3;b|"}, left(0.3, 1)),
+        (
+            {"rate": "t", "table": "s=1 t=0.3 run=2 N=3", "formula": "A + t + run * N + time"},
+            left(0.3, 0.3) + 8.3,
+        ),
+        ({"conditions": "conditionId|k|slow;a|slow|0.4;b|slow|"}, left(0.4, 0.1)),
+        ({"conditions": "conditionId|k;a|twice;b|B", "table": "s=1 slow=0.2"}, left(0.4, 0.25)),
+        (
+            {"conditions": "conditionId|k|A;a|0.5|twice;b||", "formula": "loss"},
+            left(0.5, 1) * [0.5 * 0.02, 1],
+        ),
+        (
+            {
+                "conditions": "conditionId|slow|t;a|3|twice;b||1",
+                "formula": "observableParameter1_y + t",
+                "more": "slow",
+            },
+            [9, 1.1],
+        ),
+    ],
+)
+def test_problems_that_pass_lint_predict_their_closed_form(changes, expected, tmp_path):
+    path = decay(tmp_path, **changes)
+    assert not fails_lint(path)
+    assert predicted(path) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("given", ["run", "run.sbml"])
+def test_set_reaches_a_parameter_with_a_reserved_name(given, tmp_path):
+    study = cj.load_study(decay(tmp_path, rate="run", table="s=1 run=0.3"), set={given: 0.7})
+    assert study.model.parameters["run.sbml"] == 0.7
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"conditions": "conditionId|K;a|1;b|2"}, 'conditions.tsv.*"K". Did you mean "k"'),
+        ({"conditions": "conditionId|K;a|;b|;unused|2"}, 'column "K"'),
+        ({"conditions": "conditionId|N;a|1;b|2"}, 'column "N"'),
+        ({"conditions": "conditionId|loss;a|1;b|2"}, 'sets "loss"'),
+        ({"conditions": "conditionId|k;a|1;b|1;unused|slw"}, 'row 4.*Did you mean "slow"'),
+        ({"table": "s=1 K=2"}, 'parameters.tsv, row 3.*Did you mean "k"'),
+        ({"table": "s=1 t=2"}, 'parameter "t"'),
+        ({"table": "s=1 k=2", "conditions": "conditionId|k;a|1;b|"}, 'also sets "k"'),
+        ({"formula": "A / N"}, 'name "N"'),
+        ({"formula": "A * t"}, 'The time is called "time"'),
+        ({"formula": "A|s;unmeasured|Q"}, 'row 3.*name "Q"'),
+        ({"formula": "observableParameter1_z", "more": "2"}, 'end in "_y"'),
+        ({"formula": "observableParameter1_y", "more": "slow"}, 'parameter "slow"'),
+        ({"more": "2"}, 'no formula uses "observableParameter1_y"'),
+    ],
+)
+def test_names_that_match_nothing_are_refused_as_by_lint(changes, named, tmp_path):
+    path = decay(tmp_path, **changes)
+    assert fails_lint(path)
+    with pytest.raises(cj.InputError, match=named):
+        cj.load_study(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"conditions": "conditionId|bare;a|1;b|"}, 'row 3: "bare" has no value'),
+        ({"conditions": "conditionId|c;a|;b|1", "formula": "c * A"}, 'row 2: "c" has no value'),
+        ({"conditions": "conditionId|k|slow;a|slow|k;b||"}, "set from each other"),
+    ],
+)
+def test_a_condition_that_leaves_a_value_open_is_refused(changes, named, tmp_path):
+    with pytest.raises(cj.InputError, match=named):
+        cj.load_study(decay(tmp_path, **changes))

@@ -4,6 +4,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from sbml_support import sbml_text
 from support import assert_near_peak, sir, write
 
 import coinfect_jax as cj
@@ -164,6 +165,101 @@ def test_differential_equations_become_arrows():
         "I -> : m",
         "-> R: -2",
     ]
+
+
+def test_terms_that_agree_only_at_small_values_are_not_paired(tmp_path):
+    path, times = tmp_path / "m.xml", np.linspace(0, 100, 6)
+    rules = {
+        "S": "-k * S * I",
+        "I": "k * S * min(I, 10) - 0.01 * I",
+        "R": "0.01 * I * (1 - 0.5 / (1 + exp(60 - time)))",
+    }
+    start = {"S": 1000, "I": 100, "R": 0}
+    write(path, sbml_text(species=start, parameters={"k": 1e-3}, rate_rules=rules))
+    ours = cj.simulate(cj.load(path), times).to_pandas()[list(start)]
+    assert_near_peak(ours, by_roadrunner(path, start, times), 1e-6)
+
+
+FORMULAS = {
+    "piecewise(1, below, 0)": 1,
+    "piecewise(1, zero, 2, half, 3)": 2,
+    "piecewise(7)": 7,
+    "piecewise(1, same(below), 0)": 1,
+    "piecewise(1, same(below > 0), 0)": 0,
+    "and(below, half, 3)": 1,
+    "and(below, zero)": 0,
+    "and(half)": 1,
+    "and()": 1,
+    "or(below, -below)": 1,
+    "or(half)": 1,
+    "or()": 0,
+    "not(half)": 0,
+    "not(zero)": 1,
+    "xor(below, half)": 0,
+    "xor(below, half, 3)": 1,
+    "xor(true, true, zero, true, true)": 0,
+    "xor(below)": 1,
+    "xor()": 0,
+    "implies(below, zero)": 0,
+    "implies(below, half)": 1,
+    "implies(zero, zero)": 1,
+    "lt(below, zero, half)": 1,
+    "geq(half, half, 1)": 0,
+    "eq(half, half, 0.5)": 1,
+    "(half > 0) + true": 2,
+    "plus()": 0,
+    "plus(half)": 0.5,
+    "times()": 1,
+    "times(half)": 0.5,
+    "min(half)": 0.5,
+    "max(below, half, zero)": 0.5,
+}
+
+
+def test_logic_and_operators_of_any_arity(tmp_path):
+    rules = {f"x{i}": formula for i, formula in enumerate(FORMULAS)}
+    text = sbml_text(
+        species=dict.fromkeys(rules, 0),
+        parameters={"below": -1, "zero": 0, "half": 0.5},
+        functions={"same": "lambda(x, x)"},
+        rate_rules=rules,
+    )
+    path = write(tmp_path / "m.xml", text)
+    with jax.disable_jit():
+        ours = np.asarray(cj.load(path).vector_field(0.0, np.zeros(len(rules))))
+    assert dict(zip(FORMULAS, ours.tolist(), strict=True)) == FORMULAS
+    theirs = by_roadrunner(path, rules, [0, 1])[-1]
+    assert dict(zip(FORMULAS, theirs, strict=True)) == pytest.approx(FORMULAS)
+
+
+def test_a_reaction_stands_for_its_rate_in_any_formula(tmp_path):
+    start, times = {"A": 10, "B": 0, "C": 0, "D": 0}, np.linspace(0, 5, 6)
+    text = sbml_text(
+        species=start,
+        parameters={"k": 0.3, "first": None},
+        reactions={
+            "last": ("", "C", "N * run"),
+            "N": ("B", "", "run * B"),
+            "run": ("A", "B", "k * A"),
+        },
+        rate_rules={"D": "last - first"},
+        assignments={"first": "run", "B": "run / 3"},
+    )
+    path = write(tmp_path / "m.xml", text)
+    model = cj.load(path)
+    ours = cj.simulate(model, times).to_pandas()[list(start)]
+    assert_near_peak(ours, by_roadrunner(path, start, times), 1e-6)
+    assert cj.load(write(tmp_path / "back.xml", cj.to_sbml(model))).compartments == tuple(start)
+
+
+@pytest.mark.parametrize(
+    ("rate", "named"),
+    [("A / N", 'unknown name "N"'), ("A * t", 'unknown name "t"'), ("r", "cycle")],
+)
+def test_a_rate_that_has_no_meaning_is_refused(rate, named, tmp_path):
+    text = sbml_text(species={"A": 1}, reactions={"r": ("A", "", rate)})
+    with pytest.raises(cj.InputError, match=named):
+        cj.load(write(tmp_path / "m.xml", text))
 
 
 @pytest.mark.parametrize(

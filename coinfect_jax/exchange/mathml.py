@@ -1,12 +1,13 @@
 """SBML's mathematics as expression trees. Comparisons with the time become step schedules."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..document import Place
-from ..errors import InputError, quote
+from ..errors import InputError, UnknownNameError, quote, unknown
 from ..model.expression import Expr, constant, name, number, product, total
 
 TIME = name("t")
@@ -37,6 +38,15 @@ DERIVED: dict[str, Callable[..., Expr]] = {
     "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
 }
 _SAME = ("exp", "sin", "cos", "tanh", "abs")
+_COMPARISONS = ("gt", "lt", "geq", "leq", "eq", "neq")
+_LOGIC = ("and", "or", "xor", "not", "implies")
+# The fewest and the most arguments. Other operators take any number.
+_ARGUMENTS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys((*_SAME, *DERIVED, "not"), (1, 1)),
+    **dict.fromkeys(("minus", "root", "log"), (1, 2)),
+    **dict.fromkeys(("divide", "power", "neq", "implies"), (2, 2)),
+    **dict.fromkeys(("min", "max"), (1, math.inf)),
+}
 
 
 def refusal(place: Place, what: str) -> InputError:
@@ -46,10 +56,10 @@ def refusal(place: Place, what: str) -> InputError:
 
 
 class Reader:
-    """`rename` gives the model's name for an SBML id. A comparison is left as `above`, for `Switches`."""
+    """`names` has the model's name for each SBML id. A comparison is left as `above`, for `Switches`."""
 
-    def __init__(self, libsbml: Any, model: Any, rename: Callable[[str], str]) -> None:
-        self._model, self._rename, self._count = model, rename, 0
+    def __init__(self, libsbml: Any, model: Any, names: Mapping[str, str]) -> None:
+        self._model, self._names, self._count = model, names, 0
         self._kinds = {
             getattr(libsbml, key): key[4:].lower() for key in dir(libsbml) if key.startswith("AST_")
         }
@@ -64,7 +74,7 @@ class Reader:
         if node.isNumber() or kind == "name_avogadro":
             return number(node.getValue())
         if kind == "name":
-            return (local or {}).get(node.getName()) or name(self._rename(node.getName()))
+            return (local or {}).get(node.getName()) or self._name(node.getName(), place)
         args = [self.read(node.getChild(i), place, local) for i in range(node.getNumChildren())]
         if kind == "function":
             function = self._model.getFunctionDefinition(node.getName())
@@ -78,14 +88,27 @@ class Reader:
                 {function.getArgument(i).getName(): x for i, x in enumerate(args)},
             )
         word = kind.split("_", 1)[-1]
+        fewest, most = _ARGUMENTS.get(word, (0, math.inf))
+        if not fewest <= len(args) <= most:
+            raise place.error(f"{quote(word)} has the wrong number of arguments. Correct it.")
+        for i, arg in enumerate(args):
+            if word in _LOGIC or (word == "piecewise" and i % 2):
+                args[i] = self._truth(node.getChild(i), arg)
         try:
             return _apply(word, args)
         except KeyError:
             raise refusal(place, f"the function {quote(word)}") from None
-        except (IndexError, TypeError):
-            raise place.error(
-                f"{quote(word)} has the wrong number of arguments. Correct it."
-            ) from None
+
+    def _name(self, key: str, place: Place) -> Expr:
+        if key not in self._names:
+            raise place.error(unknown("name", key, self._names), UnknownNameError)
+        return name(self._names[key])
+
+    def _truth(self, node: Any, value: Expr) -> Expr:
+        """1 or 0. Where SBML expects true or false, any number but 0 is true."""
+        if self._kinds[node.getType()].startswith(("logical_", "relational_")):
+            return value
+        return call("if_positive", call("abs", value), _ONE, number(0))
 
 
 def _compare(word: str, a: Expr, b: Expr) -> Expr:
@@ -100,8 +123,10 @@ def _apply(word: str, args: list[Expr]) -> Expr:
     """Truth is 1 or 0."""
     if word in _SAME or word in DERIVED:
         return call(word, args[0]) if word in _SAME else DERIVED[word](*args)
-    if word in ("gt", "lt", "geq", "leq", "eq", "neq"):
-        return product(*(_compare(word, a, b) for a, b in itertools.pairwise(args)))
+    if word in _COMPARISONS:
+        return _apply("and", [_compare(word, a, b) for a, b in itertools.pairwise(args)])
+    if word in ("min", "max"):
+        return call(word, *args) if len(args) > 1 else args[0]
     if word == "piecewise":
         value = args[-1] if len(args) % 2 else UNDEFINED  # undefined if no piece applies
         for piece, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
@@ -126,12 +151,11 @@ def _apply(word: str, args: list[Expr]) -> Expr:
         "log": lambda: call(
             "/", call("log", args[-1]), call("log", args[0] if len(args) > 1 else number(10))
         ),
-        "min": lambda: call("min", args[0], *args),
-        "max": lambda: call("max", args[0], *args),
         "and": lambda: product(*args or [_ONE]),
         "or": lambda: call("min", _ONE, total(args)),
         "not": lambda: minus(_ONE, args[0]),
-        "xor": lambda: call("abs", minus(*args)),
+        "xor": lambda: functools.reduce(lambda a, b: call("abs", minus(a, b)), args or [number(0)]),
+        "implies": lambda: _apply("or", [minus(_ONE, args[0]), args[1]]),
     }
     return rules[word]()
 

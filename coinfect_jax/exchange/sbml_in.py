@@ -18,61 +18,52 @@ from ..model.model import Model
 from . import arrows
 from .mathml import Reader, Switches, call, refusal
 from .sbml_file import open_document, own_note, time_unit
+from .symbols import (
+    Setting,
+    Symbol,
+    flow_name,
+    model_name,
+    stated_number,
+    symbols_of,
+    valued_elements,
+)
 
 
 class _Translation:
     """A species is what its id means in SBML's mathematics: an amount, or a concentration."""
 
-    def __init__(self, libsbml: Any, model: Any, file: Place, settable: Collection[str]) -> None:
-        self.model, self.file, self.settable = model, file, settable
-        self.reader = Reader(libsbml, model, self.rename)
+    def __init__(
+        self, libsbml: Any, model: Any, file: Place, settings: Mapping[str, Setting]
+    ) -> None:
+        self.model, self.file, self.settings = model, file, settings
+        self.symbols = symbols_of(model)
+        self.reader = Reader(libsbml, model, {key: s.name for key, s in self.symbols.items()})
         self.parameters: dict[str, Any] = {}
         self.definitions: dict[str, Expr] = {}
         self.states: dict[str, Expr] = {}
         self.slopes: dict[str, Expr] = {}
         self.descriptions: dict[str, str] = {}
-        self.reactions: dict[str, Expr] = {}
+        self.starts: dict[str, Expr] = {}  # of constants that are worked out at t = 0
         self._read_values()
-
-    def rename(self, key: str) -> str:
-        is_reaction = self.model.getReaction(key) is not None
-        return f"{key}.sbml" if key in ("t", "time", "run") or (key == "N" and is_reaction) else key
 
     def _math(self, element: Any, kind: str, key: str, local: Any = None) -> Expr:
         return self.reader.read(
             element and element.getMath(), self.file.at(f"{kind} {quote(key)}"), local
         )
 
-    def _own_value(self, element: Any) -> Expr | None:
-        if element.getElementName() == "species":
-            size, as_amount = name(self.rename(element.getCompartment())), self._is_amount(element)
-            if element.isSetInitialAmount():
-                return (
-                    number(element.getInitialAmount())
-                    if as_amount
-                    else call("/", number(element.getInitialAmount()), size)
-                )
-            value = (
-                element.getInitialConcentration()
-                if element.isSetInitialConcentration()
-                else math.nan
-            )
-            return (
-                None
-                if math.isnan(value)
-                else call("*", number(value), size)
-                if as_amount
-                else number(value)
-            )
-        if element.getElementName() == "compartment":
-            return number(element.getSize() if element.isSetSize() else 1)
-        if element.getElementName() == "speciesReference":
-            return number(element.getStoichiometry())
-        return (
-            number(element.getValue())
-            if element.isSetValue() and not math.isnan(element.getValue())
-            else None
-        )
+    def _own_start(self, element: Any) -> Expr | None:
+        """The initial value that the file gives it."""
+        given = element.getId()
+        if assignment := self.model.getInitialAssignment(given):
+            return self._math(assignment, "initial assignment to", given)
+        if not self.symbols[given].has_value:
+            return None
+        if element.getElementName() != "species":
+            return number(stated_number(element))
+        value, size = number(stated_number(element)), name(model_name(element.getCompartment()))
+        if element.isSetInitialAmount():
+            return value if self._is_amount(element) else call("/", value, size)
+        return call("*", value, size) if self._is_amount(element) else value
 
     def _is_amount(self, species: Any) -> bool:
         home = self.model.getCompartment(species.getCompartment())
@@ -83,71 +74,76 @@ class _Translation:
         )
 
     def _read_values(self) -> None:
-        model = self.model
-        starts: dict[str, Expr] = {}
-        references = [
-            r
-            for x in model.getListOfReactions()
-            for r in (*x.getListOfReactants(), *x.getListOfProducts())
-        ]
-        elements = [
-            *model.getListOfSpecies(),
-            *model.getListOfParameters(),
-            *model.getListOfCompartments(),
-        ]
-        for element in elements + [r for r in references if r.isSetId() and model.getLevel() > 2]:
-            given, key = element.getId(), self.rename(element.getId())
-            rule, assignment = model.getRule(given), model.getInitialAssignment(given)
+        for element in valued_elements(self.model):
+            given, key = element.getId(), model_name(element.getId())
+            rule = self.model.getRule(given)
             self.descriptions[key] = element.getName() * (element.getName() != given)
-            if rule is not None and rule.isAssignment():
+            if self.symbols[given].kind == "rule":
                 self.definitions[key] = self._math(rule, "rule for", given)
                 continue
-            start = (
-                self._math(assignment, "initial assignment to", given)
-                if assignment
-                else self._own_value(element)
-            )
-            is_state = rule is not None or element.getElementName() == "species"
-            if given in self.settable and (is_state or assignment):
-                self.parameters |= {f"{key}.given": 0.0, f"{key}.value": 0.0}
-                start = blend(f"{key}.given", start or number(0), name(f"{key}.value"))
-            if start is None and given not in self.settable:
-                raise self.file.error(f"{quote(given)} has no value. Give it one.")
             if rule is not None:
                 self.slopes[key] = self._math(rule, "rate rule for", given)
-            if is_state or assignment:
-                (self.states if is_state else starts)[key] = start or number(0)
+            if rule is not None or element.getElementName() == "species":
+                self.states[key] = self._start(given, self._own_start(element))
             else:
-                self.parameters[key] = (start or number(1)).value
-        if "N" in self.settable and "N" not in self.descriptions:  # in place of our own total
-            self.parameters["N"] = 1.0
-        for reaction in model.getListOfReactions():
+                self._add_constant(given, self._own_start(element))
+        for given in self.settings:
+            if given not in self.symbols:
+                self._add_constant(given, None)
+        for reaction in self.model.getListOfReactions():
             self._read_rate(reaction)
-        self._fix_at_start(starts)
+        self._fix_at_start()
+
+    def _is_plain(self, given: str) -> bool:
+        """Whether it is a parameter of the model, with no formula."""
+        is_constant = given not in self.symbols or self.symbols[given].kind == "constant"
+        return is_constant and not self.settings.get(given, Setting()).copies
+
+    def _add_constant(self, given: str, own: Expr | None) -> None:
+        start = self._start(given, own)
+        if self._is_plain(given):
+            self.parameters[model_name(given)] = start.value
+        else:
+            self.starts[model_name(given)] = start
+
+    def _start(self, given: str, own: Expr | None) -> Expr:
+        """Its initial value: the file's `own`, or what a table puts in its place."""
+        key, setting = model_name(given), self.settings.get(given, Setting())
+        if setting.value is not None:
+            own = number(setting.value)
+        if own is None:
+            raise self.file.error(f"{quote(given)} has no value. Give it one.")
+        if given not in self.settings or self._is_plain(given):
+            return own
+        self.parameters |= {f"{key}.given": 0.0, f"{key}.value": 0.0}
+        start = blend(f"{key}.given", own, name(f"{key}.value"))
+        for other in setting.copies:
+            self.parameters[f"{key}.from.{other}"] = 0.0
+            start = blend(f"{key}.from.{other}", start, name(self.symbols[other].name))
+        return start
 
     def _read_rate(self, reaction: Any) -> None:
-        key, law, local = self.rename(reaction.getId()), reaction.getKineticLaw(), {}
+        """The rate becomes a definition, since any mathematics may use a reaction's id for it."""
+        given, law, local = reaction.getId(), reaction.getKineticLaw(), {}
         if reaction.isSetFast() and reaction.getFast():
-            raise refusal(self.file, f"the fast reaction {quote(key)}")
+            raise refusal(self.file, f"the fast reaction {quote(given)}")
         for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
-            self.parameters[f"{key}.{parameter.getId()}"] = parameter.getValue()
-            local[parameter.getId()] = name(f"{key}.{parameter.getId()}")
-        self.reactions[key] = self._math(law, "reaction", key, local)
+            key = f"{flow_name(given)}.{parameter.getId()}"
+            value = self.symbols[key].value
+            self._add_constant(key, None if value is None else number(value))
+            local[parameter.getId()] = name(key)
+        self.definitions[self.symbols[given].name] = self._math(law, "reaction", given, local)
 
-    def _fix_at_start(self, starts: dict[str, Expr]) -> None:
+    def _fix_at_start(self) -> None:
         """An initial assignment to a constant holds its value at t = 0, so all that moves is written out."""
-        formulas = self.definitions | self.reactions | self.states | starts
-        moves = Switches(self.definitions | self.reactions, set(self.states)).moves
+        formulas = self.definitions | self.states | self.starts
+        moves = Switches(self.definitions, set(self.states)).moves
         known: dict[str, Expr] = {"t": number(0)}
         for key in in_order(formulas, {key: self.file.at(quote(key)) for key in formulas}):
-            if key in starts:
+            if key in self.starts:
                 self.definitions[key] = formulas[key].substitute(known)
-            elif key in self.reactions or moves(name(key)):
+            elif moves(name(key)):
                 known[key] = formulas[key].substitute(known)
-        self.definitions = {
-            key: tree.substitute(self.reactions) for key, tree in self.definitions.items()
-        }
-        self.slopes = {key: tree.substitute(self.reactions) for key, tree in self.slopes.items()}
 
     def _changes(self, reaction: Any, switches: Switches) -> dict[str, tuple[int, Expr]]:
         net: dict[str, list[Expr]] = {}
@@ -163,10 +159,8 @@ class _Translation:
                     size = self._math(
                         reference.getStoichiometryMath(), "stoichiometry in", reaction.getId()
                     )
-                elif self.model.getRule(reference.getId()) or self.model.getInitialAssignment(
-                    reference.getId()
-                ):
-                    size = name(reference.getId())
+                elif reference.getId() in self.settings or not self._is_plain(reference.getId()):
+                    size = name(model_name(reference.getId()))
                 net.setdefault(reference.getSpecies(), []).append(
                     size if sign > 0 else call("neg", size)
                 )
@@ -186,17 +180,17 @@ class _Translation:
                 continue
             size = total(terms) if value is None else number(abs(value))
             if factor := species.getConversionFactor() or self.model.getConversionFactor():
-                size = scaled(size, name(self.rename(factor)))
+                size = scaled(size, name(model_name(factor)))
             if not self._is_amount(species):
-                size = call("/", size, name(self.rename(species.getCompartment())))
-            changes[self.rename(given)] = (-1 if value and value < 0 else 1, switches.resolve(size))
+                size = call("/", size, name(model_name(species.getCompartment())))
+            changes[model_name(given)] = (-1 if value and value < 0 else 1, switches.resolve(size))
         return changes
 
-    def tables(self) -> dict[str, Any]:
+    def tables(self, observed: Collection[str]) -> dict[str, Any]:
         switches = Switches(self.definitions, set(self.states))
         for species in self.model.getListOfSpecies():
             home = species.getCompartment()
-            if switches.moves(name(self.rename(home))) and not (
+            if switches.moves(name(model_name(home))) and not (
                 self._is_amount(species) or self.model.getRule(species.getId())
             ):
                 raise refusal(
@@ -206,8 +200,8 @@ class _Translation:
         definitions = {key: switches.resolve(tree) for key, tree in self.definitions.items()}
         flows: dict[str, Any] = {}
         for reaction in self.model.getListOfReactions():
-            key = self.rename(reaction.getId())
-            rate = switches.resolve(self.reactions[key].substitute(self.reactions))
+            key = flow_name(reaction.getId())
+            rate = definitions[self.symbols[reaction.getId()].name]
             for i, pair in enumerate(
                 arrows.of_reaction(rate, self._changes(reaction, switches), definitions)
             ):
@@ -219,10 +213,13 @@ class _Translation:
             f"rule.term{i}": pair
             for i, pair in enumerate(arrows.of_equations(slopes, definitions), 1)
         }
-        states = {
-            key: switches.resolve(tree.substitute(self.reactions))
-            for key, tree in self.states.items()
-        }
+        states = {key: switches.resolve(tree) for key, tree in self.states.items()}
+        rates = [rate for _, rate in flows.values()]
+        trees = [*definitions.values(), *states.values(), *rates, *switches.schedules]
+        used = {*observed, *(key for tree in trees for key in tree.names())}
+        for reaction in self.model.getListOfReactions():
+            if (key := self.symbols[reaction.getId()].name) not in used:
+                del definitions[key]
         if switches.unannounced:
             warn(
                 f"{self.file}: a piecewise switches at times that cannot be worked out in "
@@ -245,7 +242,7 @@ class _Translation:
             "outputs": [
                 key
                 for s in self.model.getListOfSpecies()
-                if (key := self.rename(s.getId())) in definitions
+                if (key := model_name(s.getId())) in definitions
             ],
             "compartments": described(states),
             "parameters": described(self.parameters) | steps,
@@ -272,15 +269,24 @@ def _with_sourceless_infections(model: Model) -> Model:
     return replace(model, _diagram=replace(diagram, new_infections=(*plain, *hidden)))
 
 
+def read_symbols(path: Path) -> dict[str, Symbol]:
+    """The ids of an SBML file that a table or a formula can name."""
+    document = open_document(need_extra("libsbml", "exchange", "SBML"), path)
+    return symbols_of(document.getModel())
+
+
 def read_sbml(
-    path: Path, diseases: Mapping[str, Any] | None = None, settable: Collection[str] = ()
+    path: Path,
+    diseases: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Setting] | None = None,
+    observed: Collection[str] = (),
 ) -> Model:
-    """Each of `settable` that has an initial formula gets the parameters `ID.given` and `ID.value`."""
+    """`settings` are by id. The rate of a reaction is defined if it is used, or among `observed`."""
     libsbml, file = need_extra("libsbml", "exchange", "SBML"), Place(str(path))
     document = open_document(libsbml, path)
     model = document.getModel()
     try:
-        tables = _Translation(libsbml, model, file, settable).tables()
+        tables = _Translation(libsbml, model, file, settings or {}).tables(observed)
     except RecursionError:
         raise file.error(
             "its mathematics is nested too deeply, or a function calls itself."

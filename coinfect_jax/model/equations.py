@@ -153,7 +153,8 @@ class _Pairing:
         self, loss: _Term, having: Mapping[Monomial, list[_Term]], most_terms: int
     ) -> list[_Term] | None:
         """The smallest set with `loss` that adds up to 0, by a breadth-first search."""
-        queue, tried = deque([([loss], self._value(loss))]), set()
+        queue = deque([([loss], self._value(loss))])
+        tried: set[frozenset[tuple[int, ...]]] = set()
         while queue:
             chosen, rest = queue.popleft()
             if not rest and any(term.compartment != loss.compartment for term in chosen):

@@ -23,6 +23,10 @@ class Row(NamedTuple):
         cell = self.cells.get(column, "").strip()
         return default if cell.lower() in ("", "nan") else cell
 
+    def entries(self, column: str) -> list[str]:
+        """The parts of a cell that has semicolons between them."""
+        return [part.strip() for part in self.text(column).split(";") if part.strip()]
+
     def number(self, column: str, text: str | None = None) -> float:
         text = self.text(column) if text is None else text
         try:

@@ -1,8 +1,8 @@
 """A PEtab problem as a study."""
 
 import math
-import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,43 +12,27 @@ import numpy as np
 from ..document import Place
 from ..errors import quote, unknown
 from ..exchange.mathml import DERIVED, refusal
-from ..exchange.sbml_in import read_sbml
-from ..model.changes import changed, with_parameters
-from ..model.checks import check_expression, known_names
-from ..model.expression import FUNCTIONS, Expr, arithmetic, name, number, parse, product
-from ..model.model import Model
-from ..model.schedule import as_array
+from ..exchange.sbml_in import read_sbml, read_symbols
+from ..exchange.symbols import RESERVED, model_name
+from ..model.changes import changed
+from ..model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
 from ..solve.settings import Settings
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .observations import Observation
+from .petab_conditions import Conditions, Numbers
 from .petab_files import Row, Tables, read_tables, read_unknown
+from .petab_names import Names
 from .petab_problem import Observable, PetabProblem, PetabStudy
 from .problem import Rows
 
 STARTS = 32  # published problems have wide bounds and many modes
 _FUNCTIONS = {**FUNCTIONS, **dict.fromkeys(DERIVED, 1), "pow": 2}
-_PLACEHOLDER = re.compile(r"(observable|noise)Parameter(\d+)_(\w+)")
 
 
-class _Numbers:
-    """Gives each cell, a number or a parameter's id, its position among the problem's numbers."""
+def _formula(row: Row, column: str, meanings: Mapping[str, Expr]) -> Expr:
+    """`meanings` has what each name of the tables stands for in the model."""
 
-    def __init__(self, nominal: Mapping[str, float], estimated: list[str]) -> None:
-        self._nominal, self._places = nominal, {key: i for i, key in enumerate(estimated)}
-        self.constants: dict[float, int] = {}
-
-    def __call__(self, cell: str | float, place: Place) -> int:
-        if cell in self._places:
-            return self._places[str(cell)]
-        try:
-            value = self._nominal[str(cell)] if cell in self._nominal else float(cell)
-        except ValueError:
-            raise place.error(unknown("parameter", cell, self._nominal)) from None
-        return len(self._places) + self.constants.setdefault(value, len(self.constants))
-
-
-def _formula(model: Model, row: Row, column: str, own: Mapping[str, Expr]) -> Expr:
     def plain(node: Expr) -> Expr:
         args = tuple(map(plain, node.args))
         return (
@@ -57,54 +41,13 @@ def _formula(model: Model, row: Row, column: str, own: Mapping[str, Expr]) -> Ex
             else Expr("**" if node.op == "pow" else node.op, args, node.value)
         )
 
-    known, place = set(known_names(model)), row.place.at(column)
-    renamed = {"time": name("t")} | {
-        key: name(f"{key}.sbml") for key in ("t", "time", "run") if f"{key}.sbml" in known
-    }
-    tree = plain(parse(row.text(column), place, _FUNCTIONS)).substitute(
-        renamed | {k: v for k, v in own.items() if k not in known}
-    )
-    check_expression(model, tree, known | set(filter(_PLACEHOLDER.fullmatch, tree.names())), place)
-    return tree
-
-
-def _conditions(
-    model: Model, rows: list[Row], columns: list[str], numbers: _Numbers
-) -> dict[str, np.ndarray]:
-    """An empty cell keeps the model's own value."""
-    found = {}
-    for column in columns:
-        cells = [(row.text(column), row.place) for row in rows]
-        if f"{column}.given" in model.parameters:
-            found[f"{column}.given"] = [numbers(float(bool(cell)), place) for cell, place in cells]
-            found[f"{column}.value"] = [numbers(cell or 0.0, place) for cell, place in cells]
-        elif column in model.parameters:
-            found[column] = [
-                numbers(cell or float(model.parameters[column]), place) for cell, place in cells
-            ]
-        else:
-            raise rows[0].place.error(
-                f"a rule sets {quote(column)}, so a table cannot. Remove its column."
-            )
-    return {key: np.array(places) for key, places in found.items()}
-
-
-def _overrides(trees: list[Expr], rows: list[Row], numbers: _Numbers) -> dict[str, np.ndarray]:
-    found = {}
-    for match in filter(
-        None, map(_PLACEHOLDER.fullmatch, sorted({key for tree in trees for key in tree.names()}))
-    ):
-        column, index = f"{match[1]}Parameters", int(match[2]) - 1
-        lists = [
-            [part.strip() for part in row.text(column).split(";") if part.strip()] for row in rows
-        ]
-        for row, parts in zip(rows, lists, strict=True):
-            if not 0 <= index < len(parts):
-                raise row.place.error(f"{column} has no entry for {quote(match[0])}. Add one.")
-        found[match[0]] = np.array(
-            [numbers(parts[index], row.place) for row, parts in zip(rows, lists, strict=True)]
-        )
-    return found
+    tree = plain(parse(row.text(column), row.place.at(column), _FUNCTIONS))
+    for node in tree.walk():
+        if node.op == "pick":
+            raise row.place.at(column).error("a formula has no square brackets. Remove them.")
+        if node.op == "name" and node.value not in meanings:
+            raise row.place.at(column).error(unknown("name", node.value, meanings))
+    return tree.substitute(meanings)
 
 
 def _check_measurements(tables: Tables, file: Place) -> None:
@@ -126,12 +69,12 @@ def _check_measurements(tables: Tables, file: Place) -> None:
 
 
 def _observable(
-    model: Model,
     key: str,
     entry: Row,
     by_condition: dict[int, list[Row]],
     times: np.ndarray,
-    numbers: _Numbers,
+    names: Names,
+    numbers: Numbers,
 ) -> tuple[Observable, list[Observation]]:
     scale = entry.place.at("observableTransformation").choice(
         entry.text("observableTransformation", "lin"), ("lin", "log", "log10")
@@ -139,8 +82,9 @@ def _observable(
     family = entry.text("noiseDistribution", "normal")
     if family not in ("normal", "laplace"):
         raise refusal(entry.place, f"the noise {quote(family)}")
-    formula = _formula(model, entry, "observableFormula", {})
-    spread = _formula(model, entry, "noiseFormula", {key: formula})
+    meanings = names.meanings(key)
+    formula = _formula(entry, "observableFormula", meanings)
+    spread = _formula(entry, "noiseFormula", {key: formula} | meanings)
     spread = product(number(math.log(10)), spread) if scale == "log10" else spread
     noise, observations = "log" * (scale != "lin") + family, []
     for rows in by_condition.values():
@@ -167,9 +111,17 @@ def _observable(
         for row in rows
     ]
     condition, moment = np.array(places).T
-    overrides = _overrides(
-        [formula, spread], [row for rows in by_condition.values() for row in rows], numbers
-    )
+    overrides = {
+        placeholder: np.array(
+            [
+                numbers.of_override(row.entries(column)[index], c, row.place)
+                for c, rows in by_condition.items()
+                for row in rows
+            ]
+        )
+        for column, placeholders in names.placeholders(key).items()
+        for index, placeholder in enumerate(placeholders)
+    }
     return Observable(
         formula, spread, tuple(map(len, by_condition.values())), condition, moment, overrides
     ), observations
@@ -181,16 +133,9 @@ def load_petab(
     """`changes` replace nominal values, or the model's own."""
     tables, file = read_tables(path), Place(str(path))
     _check_measurements(tables, file)
+    names = Names(tables, read_symbols(tables.sbml))
+    names.check()
     used = list(dict.fromkeys(row.text("simulationConditionId") for row in tables.measurements))
-    conditions = [tables.conditions[key] for key in used]
-    columns = list(
-        dict.fromkeys(
-            c
-            for row in conditions
-            for c in row.cells
-            if row.text(c) and c not in ("conditionId", "conditionName")
-        )
-    )
     unknowns = [
         read_unknown(key, row) for key, row in tables.parameters.items() if row.number("estimate")
     ]
@@ -199,33 +144,23 @@ def load_petab(
         key: row.number("nominalValue", row.text("nominalValue", medians.get(key, "")))
         for key, row in tables.parameters.items()
     }
+    unknowns = [replace(u, name=model_name(u.name)) for u in unknowns]
+    ids = {model_name(key): key for key in RESERVED}
+    changes = {ids.get(key, key): value for key, value in changes.items()}
     nominal |= {
         key: arithmetic(value, Place("--set").key(key))
         for key, value in changes.items()
         if key in nominal
     }
 
-    model = read_sbml(path=tables.sbml, diseases=diseases, settable={*columns, *nominal})
-    own = set(known_names(model))
-    # A parameter of the table that the model works out for itself is set like a condition.
-    columns += (
-        worked_out := [key for key in nominal if key in own and key not in model.parameters]
-    )
-    conditions = [
-        row._replace(cells={key: key for key in worked_out} | row.cells) for row in conditions
-    ]
-    model = with_parameters(
-        model, {key: as_array(1.0) for key in (*nominal, *columns) if key not in own}
-    )
-    model = model._with(
-        {key: as_array(value) for key, value in nominal.items() if key in model.parameters}
-    )
+    conditions = Conditions(names, used, nominal)
+    model = read_sbml(tables.sbml, diseases, conditions.settings(), names.observed())
     if others := {key: value for key, value in changes.items() if key not in nominal}:
-        if clash := set(others) & set(columns):
+        if clash := set(others) & set(conditions.columns):
             raise file.error(f"the condition table sets {quote(min(clash))}. Change it there.")
-        model = changed(model, others, Place("--set"))
+        model = changed(model, {model_name(k): v for k, v in others.items()}, Place("--set"))
 
-    numbers = _Numbers(nominal, [u.name for u in unknowns])
+    numbers = Numbers(conditions, model, [u.name for u in unknowns])
     grouped: dict[str, dict[int, list[Row]]] = {}
     moments: list[set[float]] = [set() for _ in used]
     for row in tables.measurements:
@@ -237,18 +172,18 @@ def load_petab(
     )
     parts = [
         _observable(
-            model,
             key,
             tables.observables[key],
             {c: sorted(rows, key=lambda r: r.number("time")) for c, rows in by.items()},
             times,
+            names,
             numbers,
         )
         for key, by in grouped.items()
     ]
     observations = tuple(o for _, each in parts for o in each)
     rows = tuple(Rows.of(o.name, o.noise, o.series._readings) for o in observations)
-    places, settings = _conditions(model, conditions, columns, numbers), Settings()
+    places, settings = numbers.by_parameter(), Settings()
     problem = jax.device_put(
         PetabProblem(
             tuple(unknowns),
@@ -261,7 +196,7 @@ def load_petab(
             tuple(o for o, _ in parts),
         )
     )
-    start = {u.key: np.float64(nominal[u.name]) for u in unknowns}
+    start = {u.key: np.float64(nominal[ids.get(u.name, u.name)]) for u in unknowns}
     return PetabStudy(
         model.name,
         "A PEtab problem."

@@ -1,0 +1,102 @@
+"""What each id of an SBML file is, and what the model calls it."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+RESERVED = ("t", "time", "run")  # the time, and columns of results
+
+
+class Symbol(NamedTuple):
+    """An id that mathematics can use.
+
+    Attributes:
+        name: What the model's formulas call it.
+        kind: `constant` for a plain number; `initial` for a species, or anything else with a rate
+            rule or an initial assignment; `rule` for an assignment rule's target or a reaction.
+        has_value: Whether the file gives it a value.
+        value: A constant's number.
+    """
+
+    name: str
+    kind: Literal["constant", "initial", "rule"]
+    has_value: bool = True
+    value: float | None = None
+
+
+class Setting(NamedTuple):
+    """How a table sets an id. An id that the file lacks becomes a new parameter.
+
+    Unless it is a constant with no `copies`, the id gets the parameters `ID.given`, `ID.value` and
+    `ID.from.OTHER`. It starts at `ID.value` where the first is 1, and as OTHER does where the last is.
+
+    Attributes:
+        value: A number in place of the file's own, if the table never leaves it to the file.
+        copies: The ids whose initial value it may take.
+    """
+
+    value: float | None = None
+    copies: tuple[str, ...] = ()
+
+
+def model_name(key: str) -> str:
+    return f"{key}.sbml" if key in RESERVED else key
+
+
+def flow_name(reaction: str) -> str:
+    return "N.sbml" if reaction == "N" else model_name(reaction)
+
+
+def valued_elements(model: Any) -> list[Any]:
+    """The species, parameters, compartments and named stoichiometries of a libSBML model."""
+    references = [
+        reference
+        for reaction in model.getListOfReactions()
+        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        if reference.isSetId() and model.getLevel() > 2
+    ]
+    return [
+        *model.getListOfSpecies(),
+        *model.getListOfParameters(),
+        *model.getListOfCompartments(),
+        *references,
+    ]
+
+
+def stated_number(element: Any) -> float:
+    """The value among its attributes; NaN if there is none."""
+    match element.getElementName():
+        case "species" if element.isSetInitialAmount():
+            return element.getInitialAmount()
+        case "species":
+            is_set = element.isSetInitialConcentration()
+            return element.getInitialConcentration() if is_set else math.nan
+        case "compartment":
+            return element.getSize() if element.isSetSize() else 1.0
+        case "speciesReference":
+            return 1.0 if math.isnan(size := element.getStoichiometry()) else size
+    return element.getValue() if element.isSetValue() else math.nan
+
+
+def symbols_of(model: Any) -> dict[str, Symbol]:
+    """By id, for a libSBML model."""
+    symbols = {}
+    for element in valued_elements(model):
+        key, value = element.getId(), stated_number(element)
+        rule, is_assigned = model.getRule(key), model.getInitialAssignment(key) is not None
+        has_value = is_assigned or not math.isnan(value)
+        if rule is not None and rule.isAssignment():
+            symbols[key] = Symbol(model_name(key), "rule")
+        elif rule is not None or is_assigned or element.getElementName() == "species":
+            symbols[key] = Symbol(model_name(key), "initial", has_value)
+        else:
+            symbols[key] = Symbol(
+                model_name(key), "constant", has_value, value if has_value else None
+            )
+    for reaction in model.getListOfReactions():
+        key, law = reaction.getId(), reaction.getKineticLaw()
+        symbols[key] = Symbol(f"rate.of.{key}", "rule")
+        for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
+            local, value = f"{flow_name(key)}.{parameter.getId()}", stated_number(parameter)
+            has_value = not math.isnan(value)
+            symbols[local] = Symbol(local, "constant", has_value, value if has_value else None)
+    return symbols
