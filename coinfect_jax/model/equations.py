@@ -47,8 +47,12 @@ def per_person(tree: Expr, source: str, definitions: Mapping[str, Expr]) -> Expr
     places = {"+": range(len(args)), "neg": [0], "/": [0], "if_positive": [1, 2]}.get(op)
     if places is None:
         return None
-    parts = [inside(arg) if i in places else arg for i, arg in enumerate(args)]
-    return None if None in parts else Expr(op, tuple(filter(None, parts)))
+    parts = []
+    for i, arg in enumerate(args):
+        if (part := inside(arg) if i in places else arg) is None:
+            return None
+        parts.append(part)
+    return Expr(op, tuple(parts))
 
 
 def _unsigned(tree: Expr) -> Signed:
