@@ -1,7 +1,9 @@
 """Small SBML files, written by libSBML."""
 
 
-def sbml_text(*, species, parameters=(), reactions=(), rate_rules=(), assignments=(), functions=()):
+def sbml_text(
+    *, species, parameters=(), reactions=(), rate_rules=(), assignments=(), functions=(), rules=()
+):
     """Level 3, version 2. A reaction is (reactant, product, rate), and a value of None is left unset."""
     import libsbml
 
@@ -31,6 +33,9 @@ def sbml_text(*, species, parameters=(), reactions=(), rate_rules=(), assignment
             if member:
                 make(kind, within=reaction, Species=member, Stoichiometry=1, Constant=True)
         make("KineticLaw", rate, reaction)
+    for key, math in dict(rules).items():
+        make("Parameter", Id=key, Constant=False)
+        make("AssignmentRule", math, Variable=key)
     for key, math in dict(rate_rules).items():
         make("RateRule", math, Variable=key)
     for key, math in dict(assignments).items():

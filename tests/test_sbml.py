@@ -279,3 +279,14 @@ def test_what_is_not_supported_is_named(edit, named, tmp_path, coinfect):
 def test_without_the_extra_the_message_says_what_to_install(monkeypatch, coinfect):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     assert "coinfect-jax[exchange]" in coinfect("sbml", "tb").err
+
+
+def test_a_pulse_that_a_rule_times_is_not_stepped_over(tmp_path):
+    text = sbml_text(
+        species={"X": 1000},
+        parameters={"day": 200},
+        rules={"since": "time - day"},
+        reactions={"cull": ("X", None, "piecewise(5 * X, since > 0 && since <= 0.1, 0)")},
+    )
+    run = cj.simulate(cj.load(write(tmp_path / "m.xml", text)), [365])
+    assert run["X"] == pytest.approx(1000 * np.exp(-0.5), rel=1e-7)

@@ -1,4 +1,4 @@
-"""SBML's mathematics as expression trees. Comparisons with the time become step schedules."""
+"""SBML's mathematics as expression trees."""
 
 import functools
 import itertools
@@ -56,7 +56,7 @@ def refusal(place: Place, what: str) -> InputError:
 
 
 class Reader:
-    """`names` has the model's name for each SBML id. A comparison is left as `above`, for `Switches`."""
+    """`names` has the model's name for each SBML id."""
 
     def __init__(self, libsbml: Any, model: Any, names: Mapping[str, str]) -> None:
         self._model, self._names, self._count = model, names, 0
@@ -113,7 +113,7 @@ class Reader:
 
 def _compare(word: str, a: Expr, b: Expr) -> Expr:
     if word in ("gt", "lt"):
-        return call("above", *((a, b) if word == "gt" else (b, a)))
+        return call("if_positive", minus(a, b) if word == "gt" else minus(b, a), _ONE, number(0))
     if word == "neq":
         return total([_compare("gt", a, b), _compare("lt", a, b)])
     return minus(_ONE, _compare({"geq": "lt", "leq": "gt", "eq": "neq"}[word], a, b))
@@ -158,62 +158,3 @@ def _apply(word: str, args: list[Expr]) -> Expr:
         "implies": lambda: _apply("or", [minus(_ONE, args[0]), args[1]]),
     }
     return rules[word]()
-
-
-class Switches:
-    """Turns each `above` into a step schedule if it depends on time alone, and otherwise into a test."""
-
-    def __init__(self, definitions: Mapping[str, Expr], states: set[str]) -> None:
-        self._definitions, self._states = definitions, states
-        self._moving: dict[str, bool] = {}
-        self.schedules: dict[Expr, str] = {}  # by the time of the switch
-        self.unannounced = False  # whether a switch in time could not be told to the solver
-
-    def moves(self, tree: Expr) -> bool:
-        for key in tree.names():
-            if key not in self._moving:
-                self._moving[key] = (
-                    key == "t" or key in self._states
-                )  # also ends a cycle, which the builder reports
-                self._moving[key] |= key in self._definitions and self.moves(self._definitions[key])
-        return any(self._moving[key] for key in tree.names())
-
-    def _line(self, tree: Expr) -> tuple[float, Expr] | None:
-        """Slope and offset, if it is a number times the time plus a constant."""
-        if not self.moves(tree) or tree == TIME:
-            return (1.0, number(0)) if tree == TIME else (0.0, tree)
-        if tree.op == "name":
-            return (
-                self._line(self._definitions[tree.value])
-                if tree.value in self._definitions
-                else None
-            )
-        parts = [part for arg in tree.args if (part := self._line(arg))]
-        if len(parts) < len(tree.args):
-            return None
-        slopes, offset = (
-            [slope for slope, _ in parts],
-            Expr(tree.op, tuple(rest for _, rest in parts)),
-        )
-        if tree.op in ("+", "neg"):
-            return sum(slopes) * (1 if tree.op == "+" else -1), offset
-        factors = [constant(arg) for arg in tree.args]
-        if tree.op in ("*", "/") and factors[1]:
-            return slopes[0] * (factors[1] if tree.op == "*" else 1 / factors[1]), offset
-        return (factors[0] * slopes[1], offset) if tree.op == "*" and factors[0] else None
-
-    def resolve(self, tree: Expr) -> Expr:
-        if tree.op != "above":
-            return tree._replace(args=tuple(map(self.resolve, tree.args)))
-        gap = minus(*tree.args)
-        line = self._line(gap)
-        if not line or not line[0]:
-            self.unannounced |= "t" in gap.names()
-            return call("if_positive", self.resolve(gap), _ONE, number(0))
-        slope, offset = line
-        when = call("/", self.resolve(offset), number(-slope))
-        when = when if (value := constant(when)) is None else number(value)
-        if slope > 0:  # a schedule has its new value at the switch, but `t > 4` is false at 4
-            when = total([when, product(number(1e-13), total([_ONE, call("abs", when)]))])
-        step = name(self.schedules.setdefault(when, f"switch.n{len(self.schedules) + 1}"))
-        return step if slope > 0 else minus(_ONE, step)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..analysis.topology import is_new_infection, needs_contact
 from ..document import Place
-from ..errors import need_extra, quote, warn
+from ..errors import need_extra, quote
 from ..model.build import from_tables
 from ..model.changes import blend
 from ..model.checks import in_order
@@ -16,7 +16,7 @@ from ..model.equations import scaled
 from ..model.expression import Expr, constant, name, number, total
 from ..model.model import Model
 from . import arrows
-from .mathml import Reader, Switches, call, refusal
+from .mathml import Reader, call, refusal
 from .sbml_file import open_document, own_note, time_unit
 from .symbols import (
     Setting,
@@ -137,15 +137,25 @@ class _Translation:
     def _fix_at_start(self) -> None:
         """An initial assignment to a constant holds its value at t = 0, so all that moves is written out."""
         formulas = self.definitions | self.states | self.starts
-        moves = Switches(self.definitions, set(self.states)).moves
+        moving = self._moving()
         known: dict[str, Expr] = {"t": number(0)}
         for key in in_order(formulas, {key: self.file.at(quote(key)) for key in formulas}):
             if key in self.starts:
                 self.definitions[key] = formulas[key].substitute(known)
-            elif moves(name(key)):
+            elif key in moving:
                 known[key] = formulas[key].substitute(known)
 
-    def _changes(self, reaction: Any, switches: Switches) -> dict[str, tuple[int, Expr]]:
+    def _moving(self) -> set[str]:
+        """The names whose values change during a run."""
+        moving = {"t", *self.states}
+        for key in in_order(
+            self.definitions, {k: self.file.at(quote(k)) for k in self.definitions}
+        ):
+            if moving.intersection(self.definitions[key].names()):
+                moving.add(key)
+        return moving
+
+    def _changes(self, reaction: Any) -> dict[str, tuple[int, Expr]]:
         net: dict[str, list[Expr]] = {}
         for sign, references in (
             (-1, reaction.getListOfReactants()),
@@ -183,48 +193,41 @@ class _Translation:
                 size = scaled(size, name(model_name(factor)))
             if not self._is_amount(species):
                 size = call("/", size, name(model_name(species.getCompartment())))
-            changes[model_name(given)] = (-1 if value and value < 0 else 1, switches.resolve(size))
+            changes[model_name(given)] = (-1 if value and value < 0 else 1, size)
         return changes
 
     def tables(self, observed: Collection[str]) -> dict[str, Any]:
-        switches = Switches(self.definitions, set(self.states))
+        moving = self._moving()
         for species in self.model.getListOfSpecies():
             home = species.getCompartment()
-            if switches.moves(name(model_name(home))) and not (
+            if model_name(home) in moving and not (
                 self._is_amount(species) or self.model.getRule(species.getId())
             ):
                 raise refusal(
                     self.file,
                     f"a concentration in the compartment {quote(home)}, whose size changes,",
                 )
-        definitions = {key: switches.resolve(tree) for key, tree in self.definitions.items()}
+        definitions = dict(self.definitions)
         flows: dict[str, Any] = {}
         for reaction in self.model.getListOfReactions():
             key = flow_name(reaction.getId())
             rate = definitions[self.symbols[reaction.getId()].name]
             for i, pair in enumerate(
-                arrows.of_reaction(rate, self._changes(reaction, switches), definitions)
+                arrows.of_reaction(rate, self._changes(reaction), definitions)
             ):
                 flows[
                     f"{key}.{pair[0].split()[-1 if pair[0].startswith('-') else 0]}" if i else key
                 ] = pair
-        slopes = {key: switches.resolve(tree) for key, tree in self.slopes.items()}
         flows |= {
             f"rule.term{i}": pair
-            for i, pair in enumerate(arrows.of_equations(slopes, definitions), 1)
+            for i, pair in enumerate(arrows.of_equations(self.slopes, definitions), 1)
         }
-        states = {key: switches.resolve(tree) for key, tree in self.states.items()}
         rates = [rate for _, rate in flows.values()]
-        trees = [*definitions.values(), *states.values(), *rates, *switches.schedules]
+        trees = [*definitions.values(), *self.states.values(), *rates]
         used = {*observed, *(key for tree in trees for key in tree.names())}
         for reaction in self.model.getListOfReactions():
             if (key := self.symbols[reaction.getId()].name) not in used:
                 del definitions[key]
-        if switches.unannounced:
-            warn(
-                f"{self.file}: a piecewise switches at times that cannot be worked out in "
-                f"advance. Set max_step_size below its shortest piece."
-            )
 
         def described(values: Mapping[str, Any]) -> dict[str, Any]:
             return {
@@ -232,10 +235,6 @@ class _Translation:
                 for key, value in values.items()
             }
 
-        steps = {
-            key: {"times": [when, when], "values": [0, 1]}
-            for when, key in switches.schedules.items()
-        }
         return {
             "name": self.model.getName() or self.model.getId() or Path(self.file.source).stem,
             "signed": True,
@@ -244,8 +243,8 @@ class _Translation:
                 for s in self.model.getListOfSpecies()
                 if (key := model_name(s.getId())) in definitions
             ],
-            "compartments": described(states),
-            "parameters": described(self.parameters) | steps,
+            "compartments": described(self.states),
+            "parameters": described(self.parameters),
             "define": definitions,
             "flows": flows,
         }
