@@ -1,0 +1,71 @@
+"""What a model's Python rates compute, as bytes for a fingerprint.
+
+A rate's source says too little: it may read globals, closures and other functions. Its trace by JAX
+holds every operation and every constant that a run would use, wherever they came from.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from ..model.model import Model
+from ..model.schedule import values_at
+from ..model.scope import state_scope
+
+
+class UntraceableRateError(Exception):
+    """A rate takes values from code outside JAX, as with `jax.pure_callback`."""
+
+
+def traced_rates(model: Model) -> Iterator[bytes]:
+    """The same in every process for the same rates, and nothing if none is written in Python."""
+    diagram = model._diagram
+    if not diagram.functions:
+        return
+    trees = [*(arrow.rate for arrow in diagram.arrows), *diagram.defined.values()]
+    rates = dict.fromkeys(node for tree in trees for node in tree.walk() if node.op == "python")
+
+    def evaluate(model: Model, t: jax.Array, state: jax.Array) -> list[jax.Array]:
+        scope = state_scope(diagram, values_at(model._resolved(), t), t, list(state))
+        return [scope.evaluate(rate) for rate in rates]
+
+    state = np.zeros((len(diagram.compartments), *diagram.row_shape))
+    yield from _spell(jax.make_jaxpr(evaluate)(model, np.float64(0), state))
+
+
+def _spell(part: object) -> Iterator[bytes]:
+    """A trace, or any part of one. Printing it would leave out the arrays."""
+    if isinstance(part, ClosedJaxpr):
+        yield from _spell((part.jaxpr, part.consts))
+    elif isinstance(part, Jaxpr):
+        yield from _spell_operations(part)
+    elif isinstance(part, tuple | list):
+        yield f"{len(part)} items".encode()
+        for item in part:
+            yield from _spell(item)
+    elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+        yield from _spell(jax.random.key_data(part))
+    elif hasattr(part, "__array__") and not isinstance(part, type):
+        array = np.asarray(part)
+        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
+    elif not callable(part):  # a function here is a rule for derivatives, which changes no value
+        yield repr(part).split(" at 0x")[0].encode()
+
+
+def _spell_operations(jaxpr: Jaxpr) -> Iterator[bytes]:
+    numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(x: Var | Literal) -> object:
+        return ("constant", x.val) if isinstance(x, Literal) else numbers[x]
+
+    for operation in jaxpr.eqns:
+        name = operation.primitive.name
+        if "callback" in name and operation.outvars:
+            raise UntraceableRateError
+        operands = [operand(x) for x in operation.invars]
+        yield from _spell((name, operands, sorted(operation.params.items())))
+        for variable in operation.outvars:
+            numbers[variable] = len(numbers)
+    yield from _spell([operand(x) for x in jaxpr.outvars])
