@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from .. import runtime
+from ..errors import warn
 from ..progress import Progress
 from ..study.options import FitOptions
 from ..study.problem import Point, Problem
 from ..study.study import Study
 from .optimise import TOLERANCE, Minimum, Objective, guarded, minimise
-from .scores import why_not
+from .scores import impossible_noise, score, why_not
 
 # With many unknowns, starts descend on a rougher and quicker solve, and only the contenders go on.
 _FEW_UNKNOWNS, _ROUGH_RTOL, _CONTENDER = 60, 1e-5, 6.0
@@ -79,6 +80,9 @@ def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimu
         )
         if not vectors:
             raise why_not(study, start)
+        is_passed_over = not options.random_starts and np.isinf(objective(problem.vector(start))[0])
+        if is_passed_over and (fault := impossible_noise(study, score(problem, start)[0])):
+            warn(f"{fault} The search starts from other values, drawn from the priors.")
         best = np.inf
 
         def report(value: float) -> None:

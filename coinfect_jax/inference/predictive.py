@@ -14,7 +14,7 @@ from ..document import Place
 from ..errors import NotApplicableError, quote, warn
 from ..study.observations import Observation, row_times
 from ..study.study import Study
-from .scores import replicate, score_many
+from .scores import replicate, score_many, why_not
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MISSES = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
@@ -64,10 +64,15 @@ def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[
 def prior_predictive(study: Study, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
     """What the priors alone say each row could be: quantiles, beside what was observed."""
     random = np.random.default_rng(Place("seed").count(seed, 0))
-    drawn = draw_data(study, prior_points(study, Place("draws").count(draws), random), random)
+    points = prior_points(study, Place("draws").count(draws), random)
+    drawn = draw_data(study, points, random)
+    if any(np.isnan(series).all() for series in drawn):
+        first = {key: values[0] for key, values in points.items()}
+        raise why_not(study, first, "values drawn from the priors")
     if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):
         warn(
-            f"{failed:,} of {draws:,} draws from the priors could not be solved, and are left out."
+            f"{failed:,} of {draws:,} draws from the priors could not be solved, or made a noise's "
+            "argument 0 or less. They are left out of the rows that they spoil."
         )
     return predictive_table(study, drawn)
 
@@ -222,5 +227,8 @@ def forecast_table(
     longer = replace(longer, _observations=rows)
     drawn = draw_data(longer, points, random)
     if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):
-        warn(f"{failed:,} draws could not be solved to the end of the forecast, and are left out.")
+        warn(
+            f"{failed:,} draws could not be solved to the end of the forecast, or made a noise's "
+            "argument 0 or less. They are left out of the rows that they spoil."
+        )
     return predictive_table(longer, drawn).drop(columns="observed")

@@ -10,11 +10,12 @@ import numpy as np
 from .. import runtime
 from ..errors import ComputationError, quote
 from ..solve.settings import OK, failure
-from ..study.noise import NOISES
+from ..study.noise import NOISES, impossible_argument
 from ..study.problem import Point, Prediction, Problem
 from ..study.study import Study
 
 _BATCH = 16
+_START = "the starting values"
 
 
 @jax.jit
@@ -74,16 +75,37 @@ def replicate(
     return drawn
 
 
-def why_not(study: Study, point: Point) -> ComputationError:
+def impossible_noise(study: Study, prediction: Prediction, at: str = _START) -> str | None:
+    """In words, the first row whose noise has an impossible argument, if the solve went well."""
+    if prediction.status != OK:
+        return None
+    for observation, parameter in zip(study._observations, prediction.parameters, strict=True):
+        impossible = np.flatnonzero(~(np.isfinite(parameter) & (parameter > 0)))
+        if len(impossible):
+            row = impossible[0]
+            return (
+                f"{study._place}: the noise of the series {quote(observation.name)} is impossible at "
+                f"{at}: {impossible_argument(observation.noise, float(parameter[row]))} "
+                f"in the row for {observation.series.end[row]}."
+            )
+    return None
+
+
+def why_not(study: Study, point: Point, at: str = _START) -> ComputationError:
+    """Why `point` has no likelihood. `at` says what it is."""
     prediction, likelihoods = score(study._problem, point)
     if prediction.status != OK:
         reason = failure(prediction.status, None, study._settings)
         return ComputationError(f"{reason} A study sets these in [solver].")
+    if fault := impossible_noise(study, prediction, at):
+        return ComputationError(
+            f"{fault} Change those values, or the noise, so that it stays above 0 in every row."
+        )
     for rows, likelihood in zip(study._problem.rows, likelihoods, strict=True):
         if not np.isfinite(likelihood).all():
             return ComputationError(
                 f"The likelihood of the series {quote(rows.name)} is not a number. Check that its "
-                "noise parameter is above 0, and that a binomial mean lies between 0 and 1."
+                "mean is one, and that a binomial mean lies between 0 and 1."
             )
     return ComputationError(
         "The likelihood has no finite gradient. Check the rates and the priors."

@@ -24,7 +24,7 @@ from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from . import unknowns as estimates
 from .calendar import read_calendar
-from .observations import read_observation
+from .observations import check_noise, read_observation
 from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
 from .study import Study
@@ -127,6 +127,9 @@ def _from_tables(
             )
             for name, entry in section("observe").items()
         )
+    for observation in observations:
+        place = file.entry("series", "observe", observation.name)
+        check_noise(observation, model, [found.name for found in unknowns], place)
     name = file.key("name").string(tables.get("name", model.name))
     description = file.key("description").string(tables.get("description", ""))
     outcomes = read_outcomes(model, section("outcomes"), file)

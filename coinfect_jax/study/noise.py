@@ -48,16 +48,23 @@ def _log_median(median: Any) -> Any:
 class Noise(NamedTuple):
     """Each function takes the mean and the noise's own parameter (for `binomial`, the trials)."""
 
-    arguments: int
+    argument: str | None  # what the value in brackets is called, if it takes one
     log_density: Callable[[Any, Any, Any], Any]
     log_cdf: Callable[[Any, Any, Any], Any] | None  # None for counts
     draw: Callable[[np.random.Generator, Any, Any], Any]
 
 
+def usable(parameter: Any) -> Any:
+    """NaN unless it is above 0, as every family needs. A normal density would square its sign away."""
+    return jnp.where(parameter > 0, parameter, jnp.nan)
+
+
 NOISES = {
-    "poisson": Noise(0, _poisson, None, lambda random, m, _: random.poisson(np.clip(m, 0, 1e18))),
+    "poisson": Noise(
+        None, _poisson, None, lambda random, m, _: random.poisson(np.clip(m, 0, 1e18))
+    ),
     "negative_binomial": Noise(
-        1,
+        "k",
         _negative_binomial,
         None,
         lambda random, m, k: random.poisson(
@@ -65,36 +72,42 @@ NOISES = {
         ),
     ),
     "binomial": Noise(
-        0,
+        None,
         _binomial,
         None,
         lambda random, p, n: random.binomial(np.round(n).astype(int), np.clip(p, 0, 1)),
     ),
     "normal": Noise(
-        1,
+        "sd",
         norm.logpdf,
         lambda x, m, sd: log_ndtr((x - m) / sd),
         lambda random, m, sd: random.normal(m, sd),
     ),
     "laplace": Noise(
-        1,
+        "scale",
         laplace.logpdf,
         lambda x, m, scale: jnp.log(laplace.cdf(x, m, scale)),
         lambda random, m, scale: random.laplace(m, scale),
     ),
     "loglaplace": Noise(
-        1,
+        "scale_of_log",
         lambda x, m, scale: laplace.logpdf(jnp.log(x), _log_median(m), scale) - jnp.log(x),
         lambda x, m, scale: jnp.log(laplace.cdf(jnp.log(x), _log_median(m), scale)),
         lambda random, m, scale: m * np.exp(random.laplace(0, scale)),
     ),
     "lognormal": Noise(
-        1,
+        "sd_of_log",
         lambda x, m, sd: norm.logpdf(jnp.log(x), _log_median(m), sd) - jnp.log(x),
         lambda x, m, sd: log_ndtr((jnp.log(x) - _log_median(m)) / sd),
         lambda random, m, sd: m * np.exp(random.normal(0, sd)),
     ),
 }
+
+
+def impossible_argument(noise: str, value: float) -> str:
+    """The words for a value that is not `usable`."""
+    argument = NOISES[noise].argument
+    return f"in {noise}({argument}), {argument} must be a number above 0, but is {value:g}"
 
 
 def normal_form(noise: str, mean: Any, parameter: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """An `[observe]` table: its data, and what the model says they should be."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -14,16 +14,18 @@ from ..model.catalogue import relative_path
 from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, number
 from ..model.model import Model
+from ..model.schedule import values_at
+from ..model.scope import Scope
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
 from ..surveillance.series import Series, series_from
 from .calendar import Calendar
-from .noise import NOISES
+from .noise import NOISES, impossible_argument
 from .totals import over_groups
 
 KEYS = ("file", "url", "mean", "noise", "group", "description", *table_keys.KEYS)
 MEAN_FUNCTIONS = {**FUNCTIONS, "integral": 1}
-NOISE_FUNCTIONS = {**FUNCTIONS, **{name: noise.arguments for name, noise in NOISES.items()}}
+NOISE_FUNCTIONS = {**FUNCTIONS, **{name: 1 if n.argument else 0 for name, n in NOISES.items()}}
 WIDEST_INTERVAL = 10_000
 
 
@@ -76,12 +78,35 @@ def _read_noise(model: Model, table: Mapping[str, Any], place: Place) -> tuple[s
         raise place.error(unknown("noise", family, NOISES))
     if (family == "binomial") != ("trials" in table):
         raise place.error('binomial noise and the key "trials", which names a column, go together.')
-    if family == text and not NOISES[family].arguments:
+    if family == text and not NOISES[family].argument:
         return family, number(1)
     tree = read_expression(model, text, place, NOISE_FUNCTIONS) if family != text else None
     if tree is None or tree.op != family or any(n.op in NOISES for n in tree.args[0].walk()):
         raise place.error(f'expected one number or name in brackets, as in "{family}(k)".')
     return family, tree.args[0]
+
+
+def check_noise(
+    observation: Observation, model: Model, estimated: Collection[str], place: Place
+) -> None:
+    """Refuse a noise whose argument is impossible, if neither the unknowns nor the run can change it."""
+    diagram, tree = model._diagram, observation.noise_parameter
+    names = diagram.reads([tree])
+    for key in names & set(model._scheduled()):
+        names |= diagram.reads(link.tree for link in model.parameters[key].links)
+    if names & {*estimated, *model.compartments, *model.flows}:
+        return
+    values, times = model._resolved(), (observation.start + observation.stop) / 2
+    changes = bool(names & {"t", *model._scheduled()})
+    for t in times if changes else times[:1]:
+        scope = Scope(diagram, {**values_at(values, t, np), "t": t}, xp=np)
+        with np.errstate(all="ignore"):
+            value = float(scope.evaluate(tree))
+        if not 0 < value < np.inf:
+            when = f" at t = {t:g}" if changes else ""
+            raise place.key("noise").error(
+                f"{impossible_argument(observation.noise, value)}{when}. Correct it, or estimate it."
+            )
 
 
 def _check_kind(model: Model, mean: Expr, kind: str, place: Place) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..model.model import Model
 from ..solve.settings import Settings
-from .noise import NOISES
+from .noise import NOISES, usable
 from .unknowns import Unknown
 
 Point = dict[str, Any]  # by `Unknown.key`
@@ -41,7 +41,7 @@ class Rows(eqx.Module):
         return Rows(name, noise, *jax.device_put(arrays))
 
     def log_likelihood(self, mean: Any, parameter: Any) -> Float[Array, " rows"]:
-        noise = NOISES[self.noise]
+        noise, parameter = NOISES[self.noise], usable(parameter)
         exact = noise.log_density(self.values, mean, parameter)
         if not len(self.suppressed):
             return exact
