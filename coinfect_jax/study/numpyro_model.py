@@ -7,13 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 
-from .problem import Problem
+from .problem import Point, Prediction, Problem
+from .start_region import start_region
 from .unknowns import Unknown
 
+_RADIUS = 2.0  # NumPyro starts each unconstrained number within this of 0
 
-def _interval(low: float, high: float) -> Any:
+
+def _interval(unknown: Unknown) -> constraints.Constraint:
+    low, high = unknown.prior.range if unknown.knots else unknown.prior.support
+    low = max(low, 0.0) if unknown.knots else low
     if math.isfinite(low):
         return (
             constraints.interval(low, high)
@@ -23,20 +29,59 @@ def _interval(low: float, high: float) -> Any:
     return constraints.less_than(high) if math.isfinite(high) else constraints.real
 
 
+class Support(constraints.Constraint):
+    """An unknown's interval, whose unconstrained scale is shifted and stretched.
+
+    That leaves the density as it is, and puts NumPyro's default starts in the study's start region.
+    """
+
+    def __init__(
+        self, interval: constraints.Constraint, shift: np.ndarray, stretch: np.ndarray
+    ) -> None:
+        self.interval, self.shift, self.stretch = interval, shift, stretch
+
+    def __call__(self, x: Any) -> Any:
+        return self.interval(x)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return self.interval.feasible_like(prototype)
+
+    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]:
+        return (self.interval, self.shift, self.stretch), (("interval", "shift", "stretch"), {})
+
+
+@biject_to.register(Support)
+def _onto_support(support: Support) -> Transform:
+    affine = AffineTransform(support.shift, support.stretch)
+    return ComposeTransform([affine, biject_to(support.interval)])
+
+
+def supports_of(problem: Problem, own: Point) -> list[Support]:
+    """One for each unknown. `own` holds the model's values."""
+    if not problem.unknowns:
+        return []
+    region, supports = start_region(problem, own), []
+    corners = np.stack([region.centre - region.half_widths, region.centre + region.half_widths])
+    for unknown, ends in problem.parts(corners):
+        interval = _interval(unknown)
+        low, high = (np.asarray(biject_to(interval).inv(unknown.value(z))) for z in ends)
+        supports.append(Support(interval, (low + high) / 2, (high - low) / (2 * _RADIUS)))
+    return supports
+
+
 class _UnknownPrior(Distribution):
     """The same density as `fit` and `sample` use, truncation and random walks included."""
 
+    pytree_data_fields = ("each",)
     pytree_aux_fields = ("unknown",)
 
-    def __init__(self, unknown: Unknown) -> None:
-        self.unknown = unknown
+    def __init__(self, unknown: Unknown, each: Support) -> None:
+        self.unknown, self.each = unknown, each
         super().__init__(event_shape=unknown.shape)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:  # type: ignore[override]
-        low, high = self.unknown.prior.range if self.unknown.knots else self.unknown.prior.support
-        low = max(low, 0.0) if self.unknown.knots else low
-        return constraints.independent(_interval(low, high), len(self.unknown.shape))
+        return constraints.independent(self.each, len(self.unknown.shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         def one(x: Any) -> Any:
@@ -60,10 +105,19 @@ class _UnknownPrior(Distribution):
         return jax.pure_callback(draw, result, jax.random.bits(key, (4,)), vmap_method="sequential")
 
 
-def run_sites(problem: Problem) -> None:
+@jax.jit
+def _predict(problem: Problem, point: Point) -> Prediction:
+    """Compiled, since NumPyro runs a model several times before it compiles anything itself."""
+    return problem.predict(point, "reverse")
+
+
+def run_sites(problem: Problem, supports: list[Support]) -> None:
     """A site for each unknown; for each series, `NAME_mean` and the factor `NAME_likelihood`."""
-    point = {u.key: numpyro.sample(u.name, _UnknownPrior(u)) for u in problem.unknowns}
-    prediction = problem.predict(point, "reverse")
+    point = {
+        u.key: numpyro.sample(u.name, _UnknownPrior(u, support))
+        for u, support in zip(problem.unknowns, supports, strict=True)
+    }
+    prediction = _predict(problem, point)
     series = zip(problem.rows, prediction.means, problem.log_likelihoods(prediction), strict=True)
     for rows, mean, likelihood in series:
         numpyro.deterministic(f"{rows.name}_mean", mean)

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from .problem import Point, Problem
 from .scenarios import Scenario
 from .sweep_section import SweepSection, read_sweep
 from .unknowns import Unknown
+
+if TYPE_CHECKING:
+    from .numpyro_model import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +104,20 @@ class Study:
     def _need_one_model(self, analysis: str) -> None:
         """Refuses where the data come from several conditions, which only PEtab has."""
 
+    @functools.cached_property
+    def _supports(self) -> list["Support"]:
+        from .numpyro_model import supports_of
+
+        # The caller may be inside `jax.jit`. Another thread is not, so its numbers are concrete.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(lambda: supports_of(self._problem, self._start)).result()
+
     def numpyro_model(self) -> None:
         """The study as a NumPyro model, for your own inference: `NUTS(study.numpyro_model)`."""
         from .numpyro_model import run_sites
 
-        run_sites(self._problem)
+        supports = self._supports  # first, so that the problem too is built outside any trace
+        run_sites(self._problem, supports)
 
     def __repr__(self) -> str:
         return (

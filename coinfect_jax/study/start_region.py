@@ -1,0 +1,68 @@
+"""Where a sampler that knows nothing of a study should start its chains."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .problem import Point, Problem
+
+_DRAWS = 200
+_WIDEST = 0.5  # of the prior's sd, or of one unit on the log or logit scale if that is less
+_HALVINGS = 12
+_SLIGHT = 2.0  # a fall in the log posterior
+
+
+class StartRegion(NamedTuple):
+    """A box in the problem's unconstrained coordinates."""
+
+    centre: np.ndarray
+    half_widths: np.ndarray
+
+
+_energy = jax.jit(lambda problem, z: problem.energy(z))
+
+
+def start_region(problem: Problem, own: Point) -> StartRegion:
+    """Round the most probable of the model's `own` values, the priors' medians and draws from the priors.
+
+    An epidemic's likelihood has plateaus, such as no outbreak or an instant one, which hold a chain
+    for good. So the box is narrowed until its faces are more probable than nine in ten of the draws.
+    """
+    random = np.random.default_rng(0)
+
+    def draw(spread: float) -> np.ndarray:
+        return problem.vector({u.key: u.draw(random, spread) for u in problem.unknowns})
+
+    def energy(z: np.ndarray) -> float:
+        value = float(_energy(problem, z))
+        return value if np.isfinite(value) else np.inf
+
+    medians, given = draw(0.0), problem.vector(own)
+    draws = np.array([draw(1.0) for _ in range(_DRAWS)])
+    draws = np.where(
+        np.isfinite(draws), draws, medians
+    )  # a vague prior's draws may round to a bound
+    candidates = [medians, np.where(np.isfinite(given), given, medians), *draws]
+    energies = np.array([energy(z) for z in candidates])
+    centre, lowest = candidates[energies.argmin()], energies.min()
+    widths = _WIDEST * np.minimum(np.std(draws, axis=0), 1.0)
+    if np.isinf(lowest):
+        return StartRegion(centre, widths)
+    gap = np.quantile(energies[np.isfinite(energies)], 0.1) - lowest
+    ceiling = lowest + max(gap / (2 * problem.size), _SLIGHT)
+    return StartRegion(
+        centre, np.array([_narrowed(energy, centre, step, ceiling) for step in np.diag(widths)])
+    )
+
+
+def _narrowed(
+    energy: Callable[[np.ndarray], float], centre: np.ndarray, step: np.ndarray, ceiling: float
+) -> float:
+    """The length of `step`, halved until the energy on both sides is under `ceiling`."""
+    for _ in range(_HALVINGS):
+        if max(energy(centre + step), energy(centre - step)) <= ceiling:
+            break
+        step = step / 2
+    return float(step.max())
