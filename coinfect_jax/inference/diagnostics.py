@@ -8,8 +8,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from ..errors import listing
+
+_TAILS = (0.05, 0.95)  # as in Vehtari et al. (2021) and Stan; ArviZ 1 has another default
+_SHORTEST_TAIL = 6  # draws, to which both versions of ArviZ can fit a Pareto distribution
+_FLAT = 1e-8  # a difference of log-likelihoods that is only the solver's error
 
 
 @contextlib.contextmanager
@@ -44,22 +49,40 @@ def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
     with arviz() as az:
         found = {
             "ess": az.ess(whole, method="bulk"),
-            "ess_tail": az.ess(whole, method="tail"),
+            "ess_tail": az.ess(whole, method="tail", prob=_TAILS),
             "r_hat": az.rhat(split),
         }
     return {key: np.asarray(value["x"]) for key, value in found.items()}
 
 
 def leave_one_out(draws: np.ndarray, likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's expected log predictive density, and its Pareto k (Vehtari et al. 2017)."""
-    groups = {
-        "posterior": xr.Dataset({"x": (("chain", "draw", "unknown"), draws)}),
-        "log_likelihood": xr.Dataset({"y": (("chain", "draw", "row"), likelihoods)}),
-    }
+    """Each row's expected log predictive density, and its Pareto k (Vehtari et al. 2017).
+
+    Where the largest importance weights are all equal, as in a row that no unknown affects, they
+    are bounded and need no smoothing, and k is 0. Where k cannot be estimated, it is infinite.
+    """
+    count = draws.shape[0] * draws.shape[1]
+    posterior = xr.Dataset({"x": (("chain", "draw", "unknown"), draws)})
     with arviz() as az:
-        result = az.loo(as_arviz(groups), pointwise=True)
-    each = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-    return np.asarray(each), np.asarray(result.pareto_k)
+        ess = float(az.ess(posterior, method="mean")["x"].mean())
+    efficiency = ess / count if len(draws) > 1 and ess > 0 else 1.0
+    tail = int(min(count / 5, 3 * np.sqrt(count / efficiency)))
+    ordered = np.sort(likelihoods.reshape(count, -1), axis=0)
+    is_flat = ordered[max(tail - 1, 1)] - ordered[0] < _FLAT
+    elpd = np.log(count) - logsumexp(-ordered, axis=0)  # by plain importance sampling
+    pareto_k = np.where(is_flat, 0.0, np.inf)
+    if tail >= _SHORTEST_TAIL and not is_flat.all():
+        varying = xr.Dataset({"y": (("chain", "draw", "row"), likelihoods[..., ~is_flat])})
+        data = as_arviz({"posterior": posterior, "log_likelihood": varying})
+        with arviz() as az:
+            if az.__version__.startswith("0."):
+                result = az.loo(data, pointwise=True, reff=efficiency, scale="log")
+                elpd[~is_flat] = result.loo_i
+            else:
+                result = az.loo(data, pointwise=True, reff=efficiency)
+                elpd[~is_flat] = result.elpd_i
+        pareto_k[~is_flat] = result.pareto_k
+    return elpd, np.where(np.isnan(pareto_k), np.inf, pareto_k)
 
 
 def verdict(

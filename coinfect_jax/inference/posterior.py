@@ -209,6 +209,11 @@ def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.Data
             raise InputError(
                 f"{quote(name)} was fitted to other rows than the first, so they cannot be compared."
             )
+        if failed := int((~np.isfinite(likelihoods)).any(axis=2).sum()):
+            raise InputError(
+                f"{quote(name)} has no score, since {failed:,} of its draws have no likelihood. "
+                'Sample it with method = "nuts", which rejects such draws.'
+            )
         each[name], shapes = leave_one_out(posterior._matrix("posterior"), likelihoods)
         doubtful[name] = int((shapes > 0.7).sum())
         if doubtful[name] or not posterior.converged:
