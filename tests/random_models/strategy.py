@@ -298,22 +298,19 @@ class Case:
 
     recipe: Recipe
     spelling: Spelling
-    renamed: Spelling
-    reordered: Spelling
-    rescaled: Spelling
+    respellings: dict[str, Spelling]
 
 
 def random_case(choices: Random) -> Case:
     numbers = Random(choices.getrandbits(32))
     recipe = random_recipe(choices, numbers)
     spelling = random_units(recipe, numbers)
-    return Case(
-        recipe,
-        spelling,
-        renamed=replace(spelling, names=random_names(recipe, numbers)),
-        reordered=replace(spelling, shuffle=numbers.getrandbits(32)),
-        rescaled=replace(spelling, units=random_units(recipe, numbers).units),
-    )
+    respellings = {
+        "renamed": replace(spelling, names=random_names(recipe, numbers)),
+        "reordered": replace(spelling, shuffle=numbers.getrandbits(32)),
+        "rescaled": replace(spelling, units=random_units(recipe, numbers).units),
+    }
+    return Case(recipe, spelling, respellings)
 
 
 def cases() -> st.SearchStrategy[Case]:

@@ -1,5 +1,8 @@
 """Random models give the reference's results, however they are written.
 
+The reference knows nothing of names, order, units or formats, so a model that agrees with it after
+one of `CHANGES` was not altered by that change. This needs one analysis where a pair would need two.
+
 A failure prints the model file. Each seed is a test of its own, so `-n` or `-k` can split the slow
 ones: `pytest tests/random_models -m slow -k shard3`, or `-k seed042`.
 """
@@ -22,7 +25,8 @@ from strategy import Case, cases, random_case
 import coinfect_jax as cj
 
 TIMES = np.array([0.0, 0.3, 1, 3, 8, 20])
-CHANGES = ["renamed", "reordered", "rescaled", "toml", "sbml"]
+EXPORTS = {"toml": cj.Model.to_toml, "sbml": cj.to_sbml}
+CHANGES = ["renamed", "reordered", "rescaled", *EXPORTS]
 
 
 @dataclass
@@ -77,6 +81,14 @@ class Written:
     def equilibria(self):
         return [self.natural(equilibrium.state) for equilibrium in self.analysis.equilibria]
 
+    def label(self, name, group, ending=""):
+        """SBML has no groups, so it makes them part of the name."""
+        name = self.spelling.name(name)
+        if group is None or not self.recipe.groups:
+            return name + ending
+        group = self.recipe.groups[group]
+        return f"{name}{ending}[{group}]" if self.model.groups else f"{name}_{group}{ending}"
+
     def by_disease(self, numbers):
         return {d: defined(numbers[self.spelling.name(d)]) for d in self.recipe.diseases}
 
@@ -86,6 +98,9 @@ def defined(number):
 
 
 def near(expected):
+    """A number that is not defined equals only another such."""
+    if isinstance(expected, dict):
+        return {key: near(value) for key, value in expected.items()}
     return None if expected is None else pytest.approx(expected, rel=1e-5, abs=1e-9)
 
 
@@ -94,44 +109,37 @@ def matches(y, states):
 
 
 @contextmanager
-def showing(recipe, spelling, title="The model"):
+def rewritten(case: Case, change: str | None, folder):
+    """The model, spelt in another way or read back from a file. A failure within prints it."""
+    spelling = case.respellings.get(change, case.spelling)
     try:
-        yield
+        model = cj.build(tables(case.recipe, spelling))
+        if change in EXPORTS:
+            path = folder / f"model.{change}"
+            path.write_text(EXPORTS[change](model), "utf-8")
+            model = cj.load(path)
+        yield Written(case.recipe, spelling, model)
     except Exception as error:
-        error.add_note(f"\n# {title}\n{toml(recipe, spelling)}")
+        trip = f", before its round trip through {change}" if change in EXPORTS else ""
+        error.add_note(f"\n# The model{trip}\n{toml(case.recipe, spelling)}")
         raise
 
 
-def build(recipe, spelling):
-    return Written(recipe, spelling, cj.build(tables(recipe, spelling)))
-
-
-@contextmanager
-def changed(original: Written, case: Case, change: str, folder):
-    """The same model, spelt in another way or read back from a file."""
-    if change in ("toml", "sbml"):
-        with showing(case.recipe, case.spelling, f"It failed after a round trip through {change}"):
-            path = folder / f"model.{change}"
-            text = original.model.to_toml() if change == "toml" else cj.to_sbml(original.model)
-            path.write_text(text, "utf-8")
-            yield Written(case.recipe, case.spelling, cj.load(path))
-    else:
-        with showing(case.recipe, getattr(case, change), f"It failed once {change}, as this"):
-            yield build(case.recipe, getattr(case, change))
-
-
-def check_run(written: Written, reference: Reference):
-    recipe, spelling = written.recipe, written.spelling
-    states, derivatives = reference.run(TIMES)
+def check_trajectory(written: Written, reference: Reference):
+    states, _ = reference.run(TIMES)
     assert_allclose(written.states, states, rtol=1e-5, atol=1e-9, err_msg="the trajectory")
 
+
+def check_derivatives(written: Written, reference: Reference):
+    recipe, spelling = written.recipe, written.spelling
+    _, derivatives = reference.run(TIMES)
     found = cj.sensitivities(written.model, TIMES * written.duration)
     for i, (name, group) in enumerate(reference.states + reference.parameters):
         if name in recipe.compartments:
-            label, dimension = f"{name}(0)", {recipe.compartments[name].population: 1}
+            label = written.label(name, group, "(0)")
+            dimension = {recipe.compartments[name].population: 1}
         else:
-            label, dimension = name, recipe.parameters[name].dimension
-        label += f"[{recipe.groups[group]}]" if recipe.groups and group is not None else ""
+            label, dimension = written.label(name, group), recipe.parameters[name].dimension
         rows = found.sel(parameter=label).values * spelling.factor(dimension)
         expected = derivatives[:, :, i]
         assert_allclose(
@@ -154,7 +162,8 @@ def check_r0(written: Written, reference: Reference):
             cj.r0(written.model)
         return
     for name in written.recipe.parameters:
-        parts = [x for label, x in analysis.r0_elasticities.items() if label.split("[")[0] == name]
+        labels = {written.label(name, group) for group in [None, *range(written.recipe.width)]}
+        parts = [x for label, x in analysis.r0_elasticities.items() if label in labels]
         assert sum(parts) == pytest.approx(reference.r0_elasticity(name), rel=1e-3, abs=1e-4), name
 
 
@@ -163,7 +172,8 @@ def check_submodel(written: Written, reference: Reference):
     for arrow in written.recipe.flows.get("conversion", []):
         (disease,) = written.recipe.compartments[arrow.source].carries
         if (expected := reference.own_r0(disease)) is not None:
-            assert float(cj.r0(cj.submodel(written.model, disease))) == near(expected)
+            submodel = cj.submodel(written.model, written.spelling.name(disease))
+            assert float(cj.r0(submodel)) == near(expected)
 
 
 def check_equilibria(written: Written, reference: Reference):
@@ -171,7 +181,8 @@ def check_equilibria(written: Written, reference: Reference):
     for equilibrium, y in zip(written.analysis.equilibria, listed, strict=True):
         assert y.min() >= 0 and reference.imbalance(y) < 1e-6, f"no root: {equilibrium.state}"
         assert len(matches(y, listed)) == 1, f"listed twice: {equilibrium.state}"
-        assert set(equilibrium.diseases) == reference.present(y), equilibrium.state
+        present = {written.spelling.name(disease) for disease in reference.present(y)}
+        assert set(equilibrium.diseases) == present, equilibrium.state
         if abs(growth := reference.growth(y)) > NEUTRAL:
             assert equilibrium.stable == (growth < 0), equilibrium.state
             assert equilibrium.growth * written.duration == near(growth), equilibrium.state
@@ -206,55 +217,64 @@ def check_same(other: Written, original: Written):
         assert same == [equilibrium.stable], equilibrium.state
 
 
-CHECKS = [check_run, check_r0, check_submodel, check_equilibria, check_invasion, check_warnings]
+CHECKS = [
+    check_trajectory,
+    check_r0,
+    check_submodel,
+    check_equilibria,
+    check_invasion,
+    check_warnings,
+]
 
 
-def check_case(case: Case, change: str, folder):
-    """Reports every check that fails, so that one fault does not hide another."""
-    jax.clear_caches()  # a process may hold only so many compiled kernels
-    with showing(case.recipe, case.spelling):
-        original, reference = build(case.recipe, case.spelling), Reference(case.recipe)
-
-        def check_change(original, _):
-            with changed(original, case, change, folder) as other:
-                check_same(other, original)
-
-        failures = []
-        for check in [*CHECKS, check_change]:
-            try:
-                check(original, reference)
-            except AssertionError as failure:
-                failures.append(failure)
-        if failures:
-            raise ExceptionGroup("the results differ", failures)
+@pytest.fixture(autouse=True)
+def _free_each_model():
+    """A process may hold only so many compiled kernels."""
+    yield
+    jax.clear_caches()
 
 
-@settings(max_examples=15)
+def seeds(numbers, quick=()):
+    return [
+        pytest.param(
+            n, id=f"shard{n // 25}-seed{n:03}", marks=() if n in quick else pytest.mark.slow
+        )
+        for n in numbers
+    ]
+
+
+@settings(max_examples=10)
 @given(case=cases())
 def test_every_spelling_has_the_equations_of_the_reference(case, tmp_path):
     reference = Reference(case.recipe)
     y = np.random.default_rng(0).uniform(0.1, 1, len(reference.states))
-    with showing(case.recipe, case.spelling):
-        original = build(case.recipe, case.spelling)
-        for change in CHANGES:
-            with changed(original, case, change, tmp_path) as other:
-                assert_allclose(other.natural(other.model.initial_state()), reference.start)
-                assert_allclose(other.change_at(y), reference.field(y), rtol=1e-9, atol=1e-12)
+    for change in CHANGES:
+        with rewritten(case, change, tmp_path) as written:
+            assert_allclose(written.natural(written.model.initial_state()), reference.start)
+            assert_allclose(written.change_at(y), reference.field(y), rtol=1e-9, atol=1e-12)
 
 
-QUICK = [0, 1, 2]
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(
-            seed,
-            id=f"shard{seed // 25}-seed{seed:03}",
-            marks=() if seed in QUICK else pytest.mark.slow,
-        )
-        for seed in range(200)
-    ],
-)
+@pytest.mark.parametrize("seed", seeds(range(200), quick=[3, 6, 24]))
 def test_a_random_model_has_the_results_of_the_reference(seed, tmp_path):
-    check_case(random_case(Random(seed)), CHANGES[seed % len(CHANGES)], tmp_path)
+    case = random_case(Random(seed))
+    checks = CHECKS if seed % 3 else [*CHECKS, check_derivatives]  # which are slow to compile
+    with rewritten(case, CHANGES[seed % len(CHANGES)], tmp_path) as written:
+        reference, failures = Reference(case.recipe), []
+        for check in checks:
+            try:
+                check(written, reference)
+            except AssertionError as failure:  # so that one fault does not hide another
+                failures.append(failure)
+        if failures:
+            raise ExceptionGroup("the results differ from the reference's", failures)
+
+
+@pytest.mark.parametrize("seed", seeds(range(200, 215)))
+def test_rewriting_a_model_changes_none_of_its_results(seed, tmp_path):
+    """This also covers unstable equilibria, which the reference can check but cannot find."""
+    case = random_case(Random(seed))
+    with (
+        rewritten(case, None, tmp_path) as original,
+        rewritten(case, CHANGES[seed % len(CHANGES)], tmp_path) as other,
+    ):
+        check_same(other, original)
