@@ -134,3 +134,16 @@ def test_r0_of_a_large_model_works_under_vmap():
     betas = np.linspace(0.1, 1, 64)
     numbers = jax.jit(jax.vmap(lambda beta: cj.r0(model.set(beta=beta))))(betas)
     assert numbers == pytest.approx(betas / 0.2)
+
+
+def test_import_is_no_relapse_beside_an_empty_compartment_that_no_one_enters():
+    model = sir(
+        compartments={"V": 0},
+        define={"force": "beta * I / N + 1e-4"},
+        flows={
+            "infection": "S -> I: force",
+            "escape": "V -> I: 0.2 * force",
+            "loss": "R -> S: 0.1",
+        },
+    )
+    assert cj.r0(model) == pytest.approx(2.5)

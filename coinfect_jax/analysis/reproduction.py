@@ -44,13 +44,16 @@ class Threshold(NamedTuple):
 def _without_contact(system: System, y: State) -> tuple[Any, Any]:
     """Each arrow's rate without contact, and whether that is relapse and not import.
 
-    It is relapse if it befalls those who have been infected more than those who never were.
+    It is relapse if it befalls those who have been infected more than those who never were. If the
+    compartments that seem to hold the latter are empty, the others must hold them, and none is relapse.
     """
     diagram = system.diagram
     imported = [jnp.max(jnp.asarray(rate)) for rate in system.rates(y)[1]]
     naive = entries(diagram)
     after = reachable([(a.source, a.target) for a in diagram.arrows], diagram.infected)
     recovered = after - naive - set(diagram.infected)
+
+    has_naive = y[positions(diagram, naive)].sum() > 1e-12 * y.sum()
 
     def is_relapse(arrow: Arrow, rate: Any) -> Any:
         if arrow.source not in recovered:
@@ -60,7 +63,7 @@ def _without_contact(system: System, y: State) -> tuple[Any, Any]:
             for other, theirs in zip(diagram.arrows, imported, strict=True)
             if other.source in naive and gained(diagram, other) & gained(diagram, arrow)
         ]
-        return rate > add(usual) * (1 + 1e-9)
+        return has_naive & (rate > add(usual) * (1 + 1e-9))
 
     return jnp.stack(imported), jnp.array(list(map(is_relapse, diagram.arrows, imported)))
 
