@@ -136,9 +136,10 @@ def test_r0_of_a_large_model_works_under_vmap():
     assert numbers == pytest.approx(betas / 0.2)
 
 
-def test_import_is_no_relapse_beside_an_empty_compartment_that_no_one_enters():
+@pytest.mark.parametrize("vaccinated", [0, 10000])
+def test_import_is_no_relapse_beside_a_protected_class_that_no_one_enters(vaccinated):
     model = sir(
-        compartments={"V": 0},
+        compartments={"V": vaccinated},
         define={"force": "beta * I / N + 1e-4"},
         flows={
             "infection": "S -> I: force",
@@ -146,4 +147,4 @@ def test_import_is_no_relapse_beside_an_empty_compartment_that_no_one_enters():
             "loss": "R -> S: 0.1",
         },
     )
-    assert cj.r0(model) == pytest.approx(2.5)
+    assert cj.r0(model) == pytest.approx(2.5 * (9990 + 0.2 * vaccinated) / (9990 + vaccinated))

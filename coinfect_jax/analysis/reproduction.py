@@ -44,26 +44,29 @@ class Threshold(NamedTuple):
 def _without_contact(system: System, y: State) -> tuple[Any, Any]:
     """Each arrow's rate without contact, and whether that is relapse and not import.
 
-    It is relapse if it befalls those who have been infected more than those who never were. If the
-    compartments that seem to hold the latter are empty, the others must hold them, and none is relapse.
+    It is relapse if it befalls those who have been infected more than those who never were, and by
+    more than their greater susceptibility explains.
     """
     diagram = system.diagram
     imported = [jnp.max(jnp.asarray(rate)) for rate in system.rates(y)[1]]
+    crowded = system.rates(y + y.mean())
+    by_contact = {
+        a: jnp.max(jnp.asarray(x - own)) for a, x, own in zip(diagram.arrows, *crowded, strict=True)
+    }
     naive = entries(diagram)
     after = reachable([(a.source, a.target) for a in diagram.arrows], diagram.infected)
     recovered = after - naive - set(diagram.infected)
-
-    has_naive = y[positions(diagram, naive)].sum() > 1e-12 * y.sum()
 
     def is_relapse(arrow: Arrow, rate: Any) -> Any:
         if arrow.source not in recovered:
             return False
         usual = [
             jnp.where((other.flow == arrow.flow) & (theirs > 0), jnp.inf, theirs)
+            * jnp.fmax(1.0, by_contact[arrow] / (by_contact[other] + 1e-300))
             for other, theirs in zip(diagram.arrows, imported, strict=True)
             if other.source in naive and gained(diagram, other) & gained(diagram, arrow)
         ]
-        return has_naive & (rate > add(usual) * (1 + 1e-9))
+        return rate > add(usual) * (1 + 1e-9)
 
     return jnp.stack(imported), jnp.array(list(map(is_relapse, diagram.arrows, imported)))
 
