@@ -14,8 +14,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from coinfect_jax import runtime
 from coinfect_jax.inference.modes import energy_of
+from coinfect_jax.support import runtime
 
 runtime.configure_command_line(cache=False)
 model, times = cj.load("akanni2024"), np.linspace(0, 364, 53)

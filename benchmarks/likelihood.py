@@ -17,8 +17,8 @@ import coinfect_jax as cj  # isort: skip
 import casadi
 import numpy as np
 
-from coinfect_jax import runtime
 from coinfect_jax.inference.modes import energy_of
+from coinfect_jax.support import runtime
 
 runtime.configure_command_line(cache=False)
 reading, study = timed(lambda: cj.load_study(sys.argv[1]))

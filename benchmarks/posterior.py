@@ -15,8 +15,8 @@ use_cores(1)
 import coinfect_jax as cj  # isort: skip
 import numpy as np
 
-from coinfect_jax import runtime
 from coinfect_jax.inference.diagnostics import mixing
+from coinfect_jax.support import runtime
 
 runtime.configure_command_line(cache=False)
 DRAWS, NAMES = 2500, ("beta", "gamma", "k")

@@ -125,7 +125,7 @@ def error(result: Any, exact: np.ndarray) -> float:
 ways = {"cj.sweep": (ours("auto"), RUNS)}
 if options.cores > 1:
     ways["cj.sweep, one thread"] = (
-        mock.patch("coinfect_jax.runtime.cores", lambda: 1)(ours("auto")),
+        mock.patch("coinfect_jax.support.runtime.cores", lambda: 1)(ours("auto")),
         RUNS,
     )
 else:

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from . import runtime as _runtime
+from .support import runtime as _runtime
 
 __version__ = "0.1.0"
 

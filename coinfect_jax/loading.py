@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from .analysis.topology import populations
-from .document import Place, read_toml
 from .errors import InputError, quote, warn
 from .exchange.sbml_in import read_sbml
-from .files import PathLike
 from .model import combination
 from .model.build import from_tables, with_diseases
 from .model.catalogue import is_petab, is_sbml, locate
 from .model.groups import read_groups
 from .model.model import Model
+from .support.document import Location, read_toml
+from .support.files import PathLike
 
 
 def load(model: PathLike, *, diseases: Mapping[str, Sequence[str]] | None = None) -> Model:
@@ -35,7 +35,7 @@ def build(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Model:
     A definition, or the rate in a pair `("S -> I", rate)`, may be any JAX function of the names'
     values, an Equinox network included: `lambda v: v.beta * v.I / v.N`.
     """
-    return _build({**(tables or {}), **sections}, Place("model"), Path(), (), ())
+    return _build({**(tables or {}), **sections}, Location("model"), Path(), (), ())
 
 
 def combine(*models: Any, **sections: Any) -> Model:
@@ -63,7 +63,7 @@ def _load(path: Path, within: tuple[Path, ...], groups: tuple[str, ...]) -> Mode
 
 def _build(
     tables: Mapping[str, Any],
-    file: Place,
+    file: Location,
     folder: Path,
     within: tuple[Path, ...],
     groups: tuple[str, ...],
@@ -104,7 +104,7 @@ def _build(
     return combination.combined(models, tables, file, folder)
 
 
-def find_model(entry: Any, folder: Path, place: Place) -> Path:
+def find_model(entry: Any, folder: Path, place: Location) -> Path:
     """The file of a model that another file names."""
     written = entry if isinstance(entry, Path) else place.string(entry)
     try:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .errors import InputError
-from .files import PathLike, staged
+from .support.files import PathLike, staged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

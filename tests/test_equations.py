@@ -9,14 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coinfect_jax.document import Place
 from coinfect_jax.model.algebra import Algebra
 from coinfect_jax.model.equations import arrows_of_equations
 from coinfect_jax.model.expression import parse
+from coinfect_jax.support.document import Location
 
 
 def trees(texts):
-    return {key: parse(text, Place("test")) for key, text in texts.items()}
+    return {key: parse(text, Location("test")) for key, text in texts.items()}
 
 
 def drawn(equations, **definitions):
@@ -48,7 +48,7 @@ def drawn(equations, **definitions):
 )
 def test_formulas_are_equal_by_algebra_alone(first, second, equal):
     algebra = Algebra(trees({"N": "S + I"}), ["S", "I"])
-    first, second = (algebra.normal_form(parse(text, Place("test"))) for text in (first, second))
+    first, second = (algebra.normal_form(parse(text, Location("test"))) for text in (first, second))
     assert (first == second) == equal
 
 

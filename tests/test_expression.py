@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import coinfect_jax as cj
-from coinfect_jax.document import Place
 from coinfect_jax.model.expression import arithmetic, parse
+from coinfect_jax.support.document import Location
 
-HERE = Place("test")
+HERE = Location("test")
 
 
 @pytest.mark.parametrize(

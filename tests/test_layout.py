@@ -8,10 +8,10 @@ import typer
 from support import ROOT
 
 import coinfect_jax as cj
-from coinfect_jax import limits
 from coinfect_jax.cli.main import app
 from coinfect_jax.model import build
 from coinfect_jax.study import control_section, load, options, scenarios, sweep_section
+from coinfect_jax.support import limits
 from coinfect_jax.surveillance import keys
 
 PACKAGE = ROOT / "coinfect_jax"

@@ -9,10 +9,10 @@ from scipy import stats
 from support import sir, sir_by_scipy
 
 import coinfect_jax as cj
-from coinfect_jax.document import Place
 from coinfect_jax.study.noise import NOISES
 from coinfect_jax.study.priors import read_prior
 from coinfect_jax.study.unknowns import read_unknown
+from coinfect_jax.support.document import Location
 
 PRIORS = {
     "uniform(-1, 3)": stats.uniform(-1, 4),
@@ -29,7 +29,7 @@ PRIORS = {
 @pytest.mark.parametrize("text", PRIORS)
 @pytest.mark.parametrize("limits", [(-np.inf, np.inf), (0.2, 0.7), (0.3, np.inf), (-np.inf, 0.6)])
 def test_prior_density_and_its_map_to_the_real_line(text, limits):
-    unknown = read_unknown("x", {"prior": text, "range": limits}, 1.0, (), Place("test"))
+    unknown = read_unknown("x", {"prior": text, "range": limits}, 1.0, (), Location("test"))
     whole = PRIORS[text]
     mass = whole.cdf(limits[1]) - whole.cdf(limits[0])
     assert unknown.prior.log_density(0.4) == pytest.approx(np.log(whole.pdf(0.4) / mass))
@@ -45,13 +45,13 @@ def test_prior_density_and_its_map_to_the_real_line(text, limits):
 )
 def test_bad_prior(text):
     with pytest.raises(cj.InputError):
-        read_prior(text, Place("test"))
+        read_prior(text, Location("test"))
 
 
 def test_walk_has_knots_to_the_first_at_or_past_the_end():
     entry = {"prior": "lognormal(1, 0.5)", "every": 14, "walk": 0.2}
-    assert read_unknown("x", entry, 28, (), Place("")).knots == (0, 14, 28)
-    unknown = read_unknown("x", entry, 29, (), Place(""))
+    assert read_unknown("x", entry, 28, (), Location("")).knots == (0, 14, 28)
+    unknown = read_unknown("x", entry, 29, (), Location(""))
     x = np.array([1.2, 1.0, 0.9, 1.1])
     on_logs = (
         stats.norm.logpdf(np.log(1.2), 0, 0.5) + stats.norm.logpdf(np.diff(np.log(x)), 0, 0.2).sum()

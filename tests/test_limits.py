@@ -3,7 +3,7 @@ import pytest
 from support import SIR, sir, write
 
 import coinfect_jax as cj
-from coinfect_jax import limits
+from coinfect_jax.support import limits
 
 
 @pytest.mark.parametrize(

@@ -147,9 +147,9 @@ def test_r0_of_a_published_model(shared, coinfect):
 
 
 def test_differential_equations_become_arrows():
-    from coinfect_jax.document import Place
     from coinfect_jax.exchange.arrows import of_equations
     from coinfect_jax.model.expression import parse
+    from coinfect_jax.support.document import Location
 
     slopes = {
         "S": "-(1 - u) * S * I",
@@ -157,7 +157,7 @@ def test_differential_equations_become_arrows():
         "R": "p * g * I - 2",
         "D": "(1 - p) * g * I",
     }
-    arrows = of_equations({key: parse(text, Place("test")) for key, text in slopes.items()}, {})
+    arrows = of_equations({key: parse(text, Location("test")) for key, text in slopes.items()}, {})
     assert [f"{ends}: {rate}" for ends, rate in arrows] == [
         "S -> I: I * (1 - u)",
         "I -> R: p * g",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import assert_near_peak, by_scipy, sir, sir_by_scipy
 
 import coinfect_jax as cj
-from coinfect_jax.runtime import with_loop_flag
+from coinfect_jax.support.runtime import with_loop_flag
 
 TIMES = np.linspace(0, 100, 11)
 

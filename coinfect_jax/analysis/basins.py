@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..document import Place
 from ..errors import quote
 from ..model.model import Model
 from ..plotting import COLOURS, GREY, label_time, legend_below, panels, title
 from ..solve.integrate import solve
 from ..solve.settings import OK, Method, Settings
 from ..solve.timeline import Timeline
+from ..support.document import Location
 from .dynamics import Dynamics
 from .equilibrium import Equilibrium, equilibria
 from .faces import face_of
@@ -175,8 +175,8 @@ def global_behaviour(
     of Castillo-Chavez, Feng and Huang (2002) for global stability of the disease-free state.
     """
     starts, random = (
-        Place("starts").count(starts, 1, 10_000),
-        np.random.default_rng(Place("seed").count(seed, 0)),
+        Location("starts").count(starts, 1, 10_000),
+        np.random.default_rng(Location("seed").count(seed, 0)),
     )
     found, dynamics = equilibria(model, at=at), Dynamics(model, at)
     times, states, reached = _converge(

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import quote, warn
 from ..model.model import Model
+from ..support.document import Location
 from .centre_manifold import coefficients, critical_vector
 from .continuation import Node, Tracer, changes, passes_through, unstable_count
 from .dynamics import Dynamics
@@ -192,14 +192,14 @@ def bifurcation(
     another branch. That is no proof that none was missed.
     """
     check_model(model, at)
-    name = varied_name(model, parameter, Place("parameter"))
+    name = varied_name(model, parameter, Location("parameter"))
     low, high = span_of(model, name, low, high)
     values = spread_over(low, high, 256)
     numbers, states = r0_many(model, {name: values}, at)
     critical = crossings(model, name, values, numbers, at)
     values, states = values[np.isfinite(numbers)], states[np.isfinite(numbers)]
     if len(values) < 2:
-        raise Place("parameter").error(f"R0 is defined at only one value of {quote(name)}.")
+        raise Location("parameter").error(f"R0 is defined at only one value of {quote(name)}.")
     dynamics = Dynamics(model, at, name)
     atlas = _Atlas(dynamics, values[0], values[-1])
     free = face_of(atlas.typical, np.zeros(dynamics.size, bool))

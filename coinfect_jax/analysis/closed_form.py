@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
 from ..model.expression import Expr
 from ..model.model import Model
 from ..model.scope import Scope
+from ..support.document import Location
 from .dynamics import Dynamics
 from .formula_check import TOLERANCE, free_scopes, random_values
 from .invasion import generation_matrices
@@ -77,7 +77,7 @@ def _ask_sympy(job: dict[str, Any], seconds: float) -> tuple[dict[str, Any], str
 
 def closed_forms(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> ClosedForms:
     check_model(model, at)
-    diagram, seconds = model._diagram, Place("time_limit").positive(time_limit)
+    diagram, seconds = model._diagram, Location("time_limit").positive(time_limit)
     if diagram.groups or diagram.functions:
         return ClosedForms(
             notes=["There are no closed forms for a model with groups or Python rates."]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..document import Place
 from ..model.model import Model
+from ..support.document import Location
 from . import lapack
 from .disease_free import shared_out
 from .dynamics import Dynamics
@@ -179,5 +179,5 @@ def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> l
     runs from `starts` states for each set of diseases, and is no proof that none was missed.
     """
     state, dynamics = checked_free_state(model, at), Dynamics(model, at)
-    starts = default_starts(dynamics) if starts is None else Place("starts").count(starts)
+    starts = default_starts(dynamics) if starts is None else Location("starts").count(starts)
     return [free_equilibrium(dynamics, state), *endemic_equilibria(dynamics, starts)]

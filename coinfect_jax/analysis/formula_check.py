@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import ComputationError, listing, quote
 from ..model.checks import check_expression, known_names, use_own_names
 from ..model.expression import Expr, parse
 from ..model.model import Model, _namespace
 from ..model.schedule import values_at
 from ..model.scope import Scope, state_scope
+from ..support.document import Location
 from .dynamics import Dynamics
 from .equilibrium import tidy_free_state
 from .invasion import generation_matrices, r0_by_disease, radius
@@ -23,7 +23,7 @@ from .topology import is_new_infection
 
 TOLERANCE = 1e-7
 _DRAWS = 60
-_PLACE = Place("the formula")
+_PLACE = Location("the formula")
 
 Point = dict[str, np.ndarray]  # a value for each constant parameter
 Free = tuple[float, np.ndarray, Scope]  # R0, the disease-free state, and every name's value there

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csgraph
 
-from ..document import Place
 from ..errors import NotApplicableError, listing, quote, warn
 from ..model.diagram import Arrow
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..model.scope import add, is_traced
-from ..runtime import quick_jit
+from ..support.document import Location
+from ..support.runtime import quick_jit
 from .disease_free import DiseaseFree, disease_free
 from .next_generation import Generation, next_generation
 from .system import State, System, freeze, require_diseases
@@ -106,7 +106,7 @@ def checked_threshold(model: Model, at: Any) -> Threshold:
 def check_model(model: Model, at: Any) -> None:
     require_diseases(model)
     if not is_traced(at):
-        Place("at").real(at)
+        Location("at").real(at)
     if not any(is_new_infection(model._diagram, arrow) for arrow in model._diagram.arrows):
         raise model._about.place.at("[diseases]", "diseases").error(
             "no arrow leads from an uninfected compartment into an infected one, so there are no "

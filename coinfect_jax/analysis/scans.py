@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits, runtime
-from ..document import Place
 from ..errors import InputError, quote, warn
 from ..model.changes import settable
 from ..model.model import Model
 from ..model.values import read_range
 from ..solve.lanes import starts_soundly
 from ..solve.timeline import element
+from ..support import limits, runtime
+from ..support.document import Location
 from .reproduction import check_model, checked_threshold, threshold
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def r0_many(
     return numbers, states
 
 
-def varied_name(model: Model, given: str, place: Place) -> str:
+def varied_name(model: Model, given: str, place: Location) -> str:
     """A name that one number can stand for."""
     name = settable(model, given, place)
     if name in model._scheduled():
@@ -92,7 +92,7 @@ def span_of(model: Model, name: str, low: float | None, high: float | None) -> t
     ends = [own[0] if low is None else low, own[1] if high is None else high]
     if None in ends:
         raise InputError(f"{quote(name)} has no range in the model. Give both ends (--from, --to).")
-    place = Place(f"the range of {quote(name)}")
+    place = Location(f"the range of {quote(name)}")
     return read_range([place.real(end) for end in ends], place)
 
 
@@ -144,7 +144,7 @@ def critical_values(
     The ends default to the parameter's range in the model.
     """
     check_model(model, at)
-    name = varied_name(model, parameter, Place("parameter"))
+    name = varied_name(model, parameter, Location("parameter"))
     values = spread_over(*span_of(model, name, low, high), 256)
     return crossings(model, name, values, r0_many(model, {name: values}, at)[0], at)
 
@@ -154,7 +154,7 @@ def r0_grid(model: Model, axes: Mapping[str, Any], *, at: float = 0.0) -> "xr.Da
     import xarray as xr
 
     check_model(model, at)
-    place, coords = Place("r0_grid"), {}
+    place, coords = Location("r0_grid"), {}
     for given, values in place.table(axes).items():
         entries = [place.key(given).real(value) for value in np.ravel(values)]
         coords[varied_name(model, given, place)] = np.array(entries)

@@ -8,7 +8,7 @@ import typer
 
 import coinfect_jax as cj
 
-from ..files import to_csv
+from ..support.files import to_csv
 from . import options as o
 
 

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import __version__, runtime
+from .. import __version__
 from ..errors import CoinfectError, CoinfectWarning, InputError
+from ..support import runtime
 from . import data_command, model_commands, study_commands, threshold_commands
 
 app = typer.Typer(

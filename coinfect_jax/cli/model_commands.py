@@ -7,9 +7,9 @@ import typer
 
 import coinfect_jax as cj
 
-from ..document import read_toml
-from ..files import to_csv
 from ..model.catalogue import builtin_names, builtin_path
+from ..support.document import read_toml
+from ..support.files import to_csv
 from . import options as o
 from . import text
 

@@ -11,9 +11,9 @@ import typer
 
 import coinfect_jax as cj
 
-from ..document import Place
 from ..errors import InputError, quote
-from ..files import write_text
+from ..support.document import Location
+from ..support.files import write_text
 
 if TYPE_CHECKING:
     from ..model.model import Model
@@ -122,7 +122,7 @@ def load_model(name: str, texts: list[str] | None, carriers: list[str] | None) -
     from ..model.changes import changed
 
     values, model = changes(texts), cj.load(name, diseases=diseases(carriers))
-    return changed(model, values, Place("--set")) if values else model
+    return changed(model, values, Location("--set")) if values else model
 
 
 def time_grid(until: float, every: float) -> Any:
@@ -131,7 +131,7 @@ def time_grid(until: float, every: float) -> Any:
 
     from ..solve.settings import check_size
 
-    until, every = Place("--until").positive(until), Place("--every").positive(every)
+    until, every = Location("--until").positive(until), Location("--every").positive(every)
     check_size(until / every, 1)
     count = max(1, math.ceil(until / every - 1e-9))
     return np.array([*(float(f"{i * every:.14g}") for i in range(count)), until])

@@ -7,10 +7,10 @@ import typer
 
 import coinfect_jax as cj
 
-from ..document import Place, read_toml
 from ..errors import ComputationError, listing, warn
-from ..files import check_writable, spare_earlier, to_csv, write_text
 from ..model.catalogue import is_petab, is_sbml, locate
+from ..support.document import Location, read_toml
+from ..support.files import check_writable, spare_earlier, to_csv, write_text
 from . import options as o
 from . import text
 
@@ -139,7 +139,7 @@ def sample(
 
     loaded = _load(study, data, set_, disease)
     extras = loaded._options("sample", forecast=forecast, bands=band or None)
-    read_quantities(loaded.model, extras.bands, Place("bands"))
+    read_quantities(loaded.model, extras.bands, Location("bands"))
     check_writable(out)
     options: dict[str, Any] = dict(
         chains=chains, draws=draws, warmup=warmup, method=method, hold_out=hold_out, seed=seed

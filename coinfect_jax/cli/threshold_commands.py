@@ -6,9 +6,9 @@ import typer
 
 import coinfect_jax as cj
 
-from ..document import Place
 from ..errors import InputError
-from ..files import to_csv, to_json
+from ..support.document import Location
+from ..support.files import to_csv, to_json
 from . import options as o
 from . import threshold_text as text
 
@@ -126,7 +126,7 @@ def r0_grid(
     from ..model.changes import settable
     from ..model.values import read_range
 
-    loaded, place = o.load_model(model, set_, disease), Place("--vary")
+    loaded, place = o.load_model(model, set_, disease), Location("--vary")
     axes: dict[str, Any] = {}
     for given, _, ends in (entry.partition("=") for entry in vary):
         name = settable(loaded, given.strip(), place)
@@ -137,7 +137,7 @@ def r0_grid(
             if ends
             else span_of(loaded, name, None, None)
         )
-        axes[name] = np.linspace(*span, Place("--points").count(points, 2, 2000))
+        axes[name] = np.linspace(*span, Location("--points").count(points, 2, 2000))
     if len(axes) != 2:
         raise place.error("name two parameters, as in --vary beta=0.1:0.5 --vary gamma.")
     grid = cj.r0_grid(loaded, axes, at=at)

@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..document import Place
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..model.expression import Expr, constant, name, number, product, total
+from ..support.document import Location
 
 TIME = name("t")
 UNDEFINED = Expr("sqrt", (Expr("neg", (Expr("if_positive", (number(1),) * 3),)),))
@@ -49,7 +49,7 @@ _ARGUMENTS: dict[str, tuple[int, float]] = {
 }
 
 
-def refusal(place: Place, what: str) -> InputError:
+def refusal(place: Location, what: str) -> InputError:
     return place.error(
         f"{what} is not supported, and leaving it out would change the results. Rewrite the file without it."
     )
@@ -64,7 +64,7 @@ class Reader:
             getattr(libsbml, key): key[4:].lower() for key in dir(libsbml) if key.startswith("AST_")
         }
 
-    def read(self, node: Any, place: Place, local: Mapping[str, Expr] | None = None) -> Expr:
+    def read(self, node: Any, place: Location, local: Mapping[str, Expr] | None = None) -> Expr:
         self._count += 1
         if node is None:
             raise place.error("it has no mathematics. Add that, or remove it.")
@@ -99,7 +99,7 @@ class Reader:
         except KeyError:
             raise refusal(place, f"the function {quote(word)}") from None
 
-    def _name(self, key: str, place: Place) -> Expr:
+    def _name(self, key: str, place: Location) -> Expr:
         if key not in self._names:
             raise place.error(unknown("name", key, self._names), UnknownNameError)
         return name(self._names[key])

@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..document import Place
 from ..errors import quote
-from ..files import decode, read_bytes
 from ..model.model import DAYS
+from ..support import limits
+from ..support.document import Location
+from ..support.files import decode, read_bytes
 from .mathml import refusal
 
 NOTE = (
@@ -18,7 +18,7 @@ NOTE = (
 
 def open_document(libsbml: Any, path: Path) -> Any:
     text = decode(read_bytes(path, limits.SBML_BYTES), path).lstrip()
-    file = Place(str(path))
+    file = Location(str(path))
     if "<!ENTITY" in text:
         raise refusal(file, "an XML entity")
     text = text.split("?>", 1)[-1] if text.startswith("<?xml") else text

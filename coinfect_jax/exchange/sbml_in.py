@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.topology import is_new_infection, needs_contact
-from ..document import Place
 from ..errors import need_extra, quote
 from ..model.build import from_tables
 from ..model.changes import blend
@@ -15,6 +14,7 @@ from ..model.checks import in_order
 from ..model.equations import scaled
 from ..model.expression import Expr, constant, name, number, total
 from ..model.model import Model
+from ..support.document import Location
 from . import arrows
 from .mathml import Reader, call, refusal
 from .sbml_file import open_document, own_note, time_unit
@@ -33,7 +33,7 @@ class _Translation:
     """A species is what its id means in SBML's mathematics: an amount, or a concentration."""
 
     def __init__(
-        self, libsbml: Any, model: Any, file: Place, settings: Mapping[str, Setting]
+        self, libsbml: Any, model: Any, file: Location, settings: Mapping[str, Setting]
     ) -> None:
         self.model, self.file, self.settings = model, file, settings
         self.symbols = symbols_of(model)
@@ -281,7 +281,7 @@ def read_sbml(
     observed: Collection[str] = (),
 ) -> Model:
     """`settings` are by id. The rate of a reaction is defined if it is used, or among `observed`."""
-    libsbml, file = need_extra("libsbml", "exchange", "SBML"), Place(str(path))
+    libsbml, file = need_extra("libsbml", "exchange", "SBML"), Location(str(path))
     document = open_document(libsbml, path)
     model = document.getModel()
     try:

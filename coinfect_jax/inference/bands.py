@@ -7,12 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .. import runtime
 from ..analysis.invasion import effective_numbers
 from ..analysis.reproduction import check_model
 from ..analysis.scans import AT, r0_many
 from ..analysis.topology import carrying_hosts
-from ..document import Place
 from ..errors import ComputationError, warn
 from ..model.checks import known_names, read_expression
 from ..model.expression import Expr
@@ -21,10 +19,12 @@ from ..solve.batches import Batches
 from ..solve.run import along
 from ..solve.settings import OK, Settings
 from ..study.totals import over_groups
+from ..support import runtime
+from ..support.document import Location
 from .predictive import quantiles
 
 
-def read_quantities(model: Model, texts: Sequence[str], place: Place) -> dict[str, Expr | str]:
+def read_quantities(model: Model, texts: Sequence[str], place: Location) -> dict[str, Expr | str]:
     """By name. `r0` and `rt` stay words; a disease's name stands for all who carry it."""
     found: dict[str, Expr | str] = {}
     own = {*known_names(model), *model.flows}
@@ -43,7 +43,7 @@ def read_quantities(model: Model, texts: Sequence[str], place: Place) -> dict[st
 
 def default_quantities(model: Model) -> dict[str, Expr | str]:
     if not model.diseases:
-        return read_quantities(model, model.compartments[:6], Place("bands"))
+        return read_quantities(model, model.compartments[:6], Location("bands"))
     texts = {
         f"carrying {disease}": members
         for disease, members in carrying_hosts(model._diagram).items()
@@ -52,7 +52,7 @@ def default_quantities(model: Model) -> dict[str, Expr | str]:
         c for c in model.compartments if len(model._diagram.carried(c)) > 1
     )
     sums = {name: " + ".join(members) for name, members in texts.items() if members}
-    trees = read_quantities(model, list(sums.values()), Place("bands"))
+    trees = read_quantities(model, list(sums.values()), Location("bands"))
     return {name: trees[text] for name, text in sums.items()} | {"R0": "r0", "Rt": "rt"}
 
 

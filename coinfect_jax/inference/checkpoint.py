@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..files import staged, write_text
 from ..model.model import Model
+from ..support.files import staged, write_text
 from .python_rates import UntraceableRateError, traced_rates
 
 _UNTRACEABLE = "untraceable-"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import ComputationError, InputError, warn
-from ..files import PathLike
 from ..model.model import Model
 from ..study.study import Study
+from ..support.files import PathLike
 from .fit_result import Fit
 from .fitting import fit as find_fit
 from .posterior import Posterior, load_posterior

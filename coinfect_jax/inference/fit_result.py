@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import PathLike, read_result, staged, to_csv, to_json
 from ..model.model import Model
 from ..model.schedule import as_array
 from ..study.problem import Point, Prediction, Problem
 from ..study.study import Study
+from ..support.files import PathLike, read_result, staged, to_csv, to_json
 from .figures import plot_fit
 from .optimise import Minimum
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import runtime
 from ..errors import warn
-from ..progress import Progress
 from ..study.options import FitOptions
 from ..study.problem import Point, Problem
 from ..study.study import Study
+from ..support import runtime
+from ..support.progress import Progress
 from .optimise import TOLERANCE, Minimum, Objective, guarded, minimise
 from .scores import impossible_noise, score, why_not
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import hmc_util
 
-from .. import runtime
 from ..errors import ComputationError
-from ..progress import Progress
 from ..study.options import SampleOptions
 from ..study.problem import Problem
+from ..support import runtime
+from ..support.progress import Progress
 from .checkpoint import read_arrays, write_arrays
 from .diagnostics import mixing
 from .optimise import Objective

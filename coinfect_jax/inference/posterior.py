@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..document import Place
 from ..errors import InputError, quote, warn
-from ..files import PathLike, read_result, staged, to_json
 from ..model.expression import Expr
 from ..solve.settings import read_times
 from ..study.options import read_span
 from ..study.study import Study
+from ..support.document import Location
+from ..support.files import PathLike, read_result, staged, to_json
 from .bands import band_table, default_quantities, read_quantities
 from .diagnostics import as_arviz, leave_one_out
 from .figures import plot_predictive
@@ -57,7 +57,7 @@ class Posterior:
     study: Study | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
-        Place("posterior").table({name: None}, self.parameters)
+        Location("posterior").table({name: None}, self.parameters)
         return self._groups["posterior"][stored_name(name)].values
 
     @property
@@ -106,7 +106,7 @@ class Posterior:
 
     def forecast(self, span: Any) -> pd.DataFrame:
         """Quantiles of each series' next rows, for a length of time past the end, or to a date."""
-        length = read_span(span, self._study._calendar, Place("forecast"), ahead=True)
+        length = read_span(span, self._study._calendar, Location("forecast"), ahead=True)
         return forecast_table(self._study, self._points(1000), length, self.options["seed"])
 
     def bands(self, *quantities: str, times: Any = None, draws: int = 256) -> pd.DataFrame:
@@ -117,7 +117,7 @@ class Posterior:
         study = self._study
         study._need_one_model("Bands")
         times = read_times(np.linspace(0, study.until, 121) if times is None else times)
-        wanted = read_quantities(study.model, quantities, Place("bands")) or default_quantities(
+        wanted = read_quantities(study.model, quantities, Location("bands")) or default_quantities(
             study.model
         )
         wanted |= (
@@ -127,7 +127,7 @@ class Posterior:
         )
         random = np.random.default_rng([self.options["seed"], 3])
         study, points = extended(
-            study, self._points(Place("draws").count(draws)), times[-1], random
+            study, self._points(Location("draws").count(draws)), times[-1], random
         )
         return band_table(study.model, points, wanted, times, study._settings)
 

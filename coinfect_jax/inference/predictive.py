@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..document import Place
 from ..errors import NotApplicableError, quote, warn
 from ..study.observations import Observation, row_times
 from ..study.study import Study
+from ..support import limits
+from ..support.document import Location
 from .scores import replicate, score_many, why_not
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
@@ -63,8 +63,8 @@ def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[
 
 def prior_predictive(study: Study, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
     """What the priors alone say each row could be: quantiles, beside what was observed."""
-    random = np.random.default_rng(Place("seed").count(seed, 0))
-    points = prior_points(study, Place("draws").count(draws), random)
+    random = np.random.default_rng(Location("seed").count(seed, 0))
+    points = prior_points(study, Location("draws").count(draws), random)
     drawn = draw_data(study, points, random)
     if any(np.isnan(series).all() for series in drawn):
         first = {key: values[0] for key, values in points.items()}
@@ -161,7 +161,7 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
     per_row = spacing if series.unit == "number" else spacing * study._calendar.day
     count = math.ceil((study.until - observation.stop[-1]) / per_row * 1.1) + 1
     if count > limits.SAVED_TIMES:
-        raise Place("forecast").error(
+        raise Location("forecast").error(
             f"it is past the limit of {limits.SAVED_TIMES:,} rows. Shorten it."
         )
     edges = series._stop[-1] + spacing * np.arange(count + 1)
@@ -200,7 +200,7 @@ def extended(
     for u in study._unknowns:
         if u.knots:
             if until / u.knots[1] > 10 * limits.UNKNOWNS:
-                raise Place("forecast").error("it needs too many knots. Shorten it.")
+                raise Location("forecast").error("it needs too many knots. Shorten it.")
             u = replace(
                 u,
                 knots=tuple(
@@ -223,7 +223,7 @@ def forecast_table(
     longer, points = extended(study, points, study.until + span, random)
     rows = tuple(o for o in (_future_rows(o, longer) for o in study._observations) if len(o.start))
     if not rows:
-        raise Place("forecast").error("it ends before the next row of any series. Lengthen it.")
+        raise Location("forecast").error("it ends before the next row of any series. Lengthen it.")
     longer = replace(longer, _observations=rows)
     drawn = draw_data(longer, points, random)
     if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):

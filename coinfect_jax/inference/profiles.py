@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import interpolate, stats
 
-from .. import runtime
-from ..document import Place
 from ..errors import InputError, listing, unknown, warn
-from ..files import PathLike, staged, to_csv, to_json
 from ..plotting import BLUE, GREY, panels, plain
-from ..progress import Progress
+from ..support import runtime
+from ..support.document import Location
+from ..support.files import PathLike, staged, to_csv, to_json
+from ..support.progress import Progress
 from .fit_result import Fit
 from .modes import energy_of
 from .optimise import Minimum, Objective, minimise
@@ -133,14 +133,14 @@ def profile(
     import pandas as pd
 
     problem = fit._study._problem
-    if not 0 < Place("level").real(level) < 1:
+    if not 0 < Location("level").real(level) < 1:
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
     labels = {u.name: u.labels for u in problem.unknowns} | {
         label: [label] for label in problem.labels
     }
     wanted = [u.name for u in problem.unknowns if not u.knots] if parameters is None else parameters
     names = []
-    for name in Place("parameters").strings(wanted):
+    for name in Location("parameters").strings(wanted):
         if name not in labels:
             raise InputError(unknown("estimated parameter", name, labels))
         names += labels[name]

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, warn
-from ..files import PathLike
-from ..progress import Progress
 from ..study.options import SampleOptions
 from ..study.problem import Problem
 from ..study.study import Study
+from ..support.files import PathLike
+from ..support.progress import Progress
 from .bands import read_quantities
 from .checkpoint import claim, fingerprint, read_arrays, write_arrays
 from .diagnostics import mixing, verdict

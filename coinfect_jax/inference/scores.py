@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import runtime
 from ..errors import ComputationError, quote
 from ..solve.settings import OK, failure
 from ..study.noise import NOISES, impossible_argument
 from ..study.problem import Point, Prediction, Problem
 from ..study.study import Study
+from ..support import runtime
 
 _BATCH = 16
 _START = "the starting values"

@@ -10,9 +10,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .. import limits
-from ..document import Place
 from ..errors import noting_warnings, quote, unknown
+from ..support import limits
+from ..support.document import Location
 from . import schedule
 from .checks import check_names, check_totals, check_values, in_order
 from .diagram import Arrow, Diagram
@@ -36,20 +36,20 @@ _SECTIONS = {
 _ARROW = re.compile("->|\u2192|\u2013>")
 
 
-def section(tables: Mapping[str, Any], key: str, file: Place) -> dict[str, Any]:
+def section(tables: Mapping[str, Any], key: str, file: Location) -> dict[str, Any]:
     """One table of named entries."""
     table = file.at(f"[{key}]", key).table(tables.get(key, {}))
     return {unicodedata.normalize("NFC", k): v for k, v in table.items()}
 
 
-def check_identifier(key: str, place: Place) -> None:
+def check_identifier(key: str, place: Location) -> None:
     if not re.fullmatch(NAME, key):
         raise place.error("a name is letters, digits and underscores, and starts with no digit.")
     if key == "t":
         raise place.error('"t" is the time. Choose another name.')
 
 
-def from_tables(tables: Mapping[str, Any], file: Place, folder: Path, **about: Any) -> Model:
+def from_tables(tables: Mapping[str, Any], file: Location, folder: Path, **about: Any) -> Model:
     """`folder` is where relative paths start. `about` fills in further fields of `About`."""
     file.table(tables, KEYS, ("compartments", "flows"))
     file.check_format(tables)
@@ -57,7 +57,7 @@ def from_tables(tables: Mapping[str, Any], file: Place, folder: Path, **about: A
 
 
 class _Builder:
-    def __init__(self, tables: Mapping[str, Any], file: Place, folder: Path) -> None:
+    def __init__(self, tables: Mapping[str, Any], file: Location, folder: Path) -> None:
         self.tables, self.file = tables, file
         self.sections = {key: section(tables, key, file) for key in _SECTIONS}
         self.places = self._claim_names()
@@ -65,8 +65,8 @@ class _Builder:
         self.functions: dict[str, Any] = {}
         self.groups, self.values = read_groups(tables.get("groups"), file, folder)
 
-    def _claim_names(self) -> dict[str, Place]:
-        places: dict[str, Place] = {}
+    def _claim_names(self) -> dict[str, Location]:
+        places: dict[str, Location] = {}
         for key, kind in _SECTIONS.items():
             for entry in self.sections[key]:
                 place = self.file.entry(kind, key, entry)
@@ -192,7 +192,7 @@ class _Builder:
             functions=tuple(self.functions.items()),
         )
 
-    def _rate(self, rate: Any, place: Place) -> Expr:
+    def _rate(self, rate: Any, place: Location) -> Expr:
         if not callable(rate):
             return read_initial(rate, self.groups, place)
         # A network's arrays become leaves of the model, so that gradients reach them.
@@ -236,7 +236,7 @@ def _is_pair(entry: Any) -> bool:
     return is_two and isinstance(entry[0], str) and ":" not in entry[0]
 
 
-def _members(value: Any, kind: str, known: Any, place: Place) -> tuple[str, ...]:
+def _members(value: Any, kind: str, known: Any, place: Location) -> tuple[str, ...]:
     members = tuple(unicodedata.normalize("NFC", item.strip()) for item in place.strings(value))
     if not members:
         raise place.error(f"the list is empty. Name at least one {kind}.")
@@ -249,7 +249,7 @@ def _members(value: Any, kind: str, known: Any, place: Place) -> tuple[str, ...]
 
 
 def with_diseases(model: Model, diseases: Mapping[str, Any]) -> Model:
-    place = Place(model._about.place.source, label="diseases")
+    place = Location(model._about.place.source, label="diseases")
     lists = [
         (key, _members(members, "compartment", model.compartments, place.key(key)))
         for key, members in place.table(diseases).items()

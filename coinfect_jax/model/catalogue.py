@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..errors import InputError, unknown
-from ..files import PathLike
+from ..support.files import PathLike
 
 _FOLDER = Path(__file__).parent / "builtin"
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..document import Place
 from ..errors import UnknownNameError, quote, unknown
+from ..support.document import Location
 from .checks import check_names, check_totals, check_values, use_own_names
 from .expression import Expr, constant, number, product, total
 from .model import Model, ParameterInfo
@@ -14,7 +14,7 @@ from .scope import is_traced
 from .values import read_initial, read_numbers, read_value
 
 
-def settable(model: Model, name: str, place: Place) -> str:
+def settable(model: Model, name: str, place: Location) -> str:
     """The model's own spelling of a parameter or compartment."""
     name = model._canonical(name)
     known = [*model.parameters, *model.compartments]
@@ -28,7 +28,7 @@ def settable(model: Model, name: str, place: Place) -> str:
     raise place.error(unknown("parameter or compartment", name, known), UnknownNameError)
 
 
-def changed(model: Model, changes: Mapping[str, Any], place: Place) -> Model:
+def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
     numbers, formulas = {}, {}
     for given, value in changes.items():
         name = settable(model, given, place.at("", str(given)))
@@ -66,7 +66,7 @@ def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
     return replace(model._with(values), _about=about)
 
 
-def check_only_in_rates(model: Model, name: str, place: Place) -> None:
+def check_only_in_rates(model: Model, name: str, place: Location) -> None:
     """Only such a parameter can be changed part of the way through a run."""
     if name in model.compartments:
         raise place.error(

@@ -5,15 +5,15 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from ..document import Place
 from ..errors import UnknownNameError, listing, quote, unknown, warn
+from ..support.document import Location
 from .expression import FUNCTIONS, Expr, Functions, name, parse
 from .model import Model, _namespace
 from .schedule import Schedule, values_at
 from .scope import Scope, arrow_rates, state_scope
 
 
-def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Place]) -> list[str]:
+def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> list[str]:
     """The names of `formulas`, each after those that it uses."""
     graph = {key: [n for n in tree.names() if n in formulas] for key, tree in formulas.items()}
     try:
@@ -34,7 +34,7 @@ def known_names(model: Model) -> list[str]:
     return [*model.compartments, *model.parameters, *model._diagram.defined, "t"]
 
 
-def check_expression(model: Model, tree: Expr, known: Collection[str], place: Place) -> None:
+def check_expression(model: Model, tree: Expr, known: Collection[str], place: Location) -> None:
     for node in tree.walk():
         if node.op == "name" and node.value not in known:
             if node.value in model.flows:
@@ -165,7 +165,7 @@ def _check_rates(model: Model, values: dict, t: float, rows: np.ndarray, after: 
 
 
 def read_expression(
-    model: Model, text: object, place: Place, functions: Functions = FUNCTIONS
+    model: Model, text: object, place: Location, functions: Functions = FUNCTIONS
 ) -> Expr:
     """An expression about a model, which may name its flows as well."""
     tree = use_own_names(model, parse(text, place, functions))

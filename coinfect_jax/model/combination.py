@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..document import Place, flatten
 from ..errors import quote, unknown
+from ..support import limits
+from ..support.document import Location, flatten
 from .build import PARAMETER_KEYS, from_tables
 from .expression import Expr, name, parse, product, total
 from .interactions import Cell, Factor, Weigher, apply, read_factors
@@ -26,7 +26,7 @@ KEYS = (
 
 
 def combined(
-    models: Sequence[Model], tables: Mapping[str, Any], file: Place, folder: Path
+    models: Sequence[Model], tables: Mapping[str, Any], file: Location, folder: Path
 ) -> Model:
     count = math.prod(len(model.compartments) for model in models)
     if count > limits.COMPARTMENTS:
@@ -46,7 +46,7 @@ def combined(
 
 
 class _Crossing:
-    def __init__(self, models: Sequence[Model], own: Mapping[str, Any], file: Place) -> None:
+    def __init__(self, models: Sequence[Model], own: Mapping[str, Any], file: Location) -> None:
         self.own, self.file = own, file
         replaced = {*self._section("parameters"), *self._section("define")}
         self.parts, self.shared = name_parts(models, replaced, file.key("combine"))
@@ -63,12 +63,12 @@ class _Crossing:
                 if key in part.names
             }
             self.aliases |= {f"{part.label}.{old}": new for old, new in part.names.items()}
-        self.factors: list[tuple[Factor, Place]] = []
+        self.factors: list[tuple[Factor, Location]] = []
 
     def _section(self, key: str) -> dict[str, Any]:
         return flatten(self.file.at(f"[{key}]", key).table(self.own.get(key, {})), PARAMETER_KEYS)
 
-    def _expression(self, value: Any, place: Place) -> Any:
+    def _expression(self, value: Any, place: Location) -> Any:
         """An entry of the combined file, which may qualify any name."""
         if callable(value) or isinstance(value, Mapping):
             return value
@@ -78,7 +78,7 @@ class _Crossing:
             {alias: name(own) for alias, own in self.aliases.items()}
         )
 
-    def _new_name(self, key: str, place: Place) -> str:
+    def _new_name(self, key: str, place: Location) -> str:
         """For an entry of the combined file, which replaces a part's or else is new."""
         key, known = self.aliases.get(key, key), sorted(set(self.aliases.values()))
         if (

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from .. import limits
-from ..document import Place
 from ..errors import InputError, quote, unknown
+from ..support import limits
+from ..support.document import Location
 
 
 class Expr(NamedTuple):
@@ -104,7 +104,7 @@ _FOREIGN = {
 class _Parser:
     """Recursive descent. Powers bind tightest and to the right, so `-2**2` is -4."""
 
-    def __init__(self, text: str, place: Place, functions: Functions) -> None:
+    def __init__(self, text: str, place: Location, functions: Functions) -> None:
         self.text, self.place, self.functions = text, place, functions
         matches = _TOKEN.finditer(unicodedata.normalize("NFC", text).translate(_TYPED).strip())
         self.tokens = [(m.lastgroup, m[m.lastgroup or 0]) for m in matches] + [("end", "")]
@@ -199,7 +199,7 @@ _TOO_DEEP = (
 )
 
 
-def parse(text: Any, place: Place, functions: Functions = FUNCTIONS) -> Expr:
+def parse(text: Any, place: Location, functions: Functions = FUNCTIONS) -> Expr:
     """The tree of an expression, or of a plain number."""
     if isinstance(text, Expr):
         return text
@@ -239,7 +239,7 @@ def constant(tree: Expr) -> float | None:
     return value
 
 
-def arithmetic(value: Any, place: Place) -> float:
+def arithmetic(value: Any, place: Location) -> float:
     """A number, or text such as `"1 / 4"`."""
     tree = parse(value, place)
     result = constant(tree)

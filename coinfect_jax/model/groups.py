@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import InputError, quote, warn
+from ..support.document import Location
 from ..tables.matrix import read_matrix
 from .catalogue import relative_path
 from .diagram import AGEING, CONTACTS
@@ -18,7 +18,7 @@ from .schedule import as_array, is_list
 _FAR = 0.1  # the share of contacts that the other side does not report
 
 
-def read_groups(table: Any, file: Place, folder: Path) -> tuple[tuple[str, ...], dict[str, Any]]:
+def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The names, and the arrays that go among the model's values."""
     if table is None:
         return (), {}
@@ -53,7 +53,7 @@ def read_groups(table: Any, file: Place, folder: Path) -> tuple[tuple[str, ...],
     return names, values
 
 
-def _contacts(entry: Any, names: tuple[str, ...], place: Place, folder: Path) -> np.ndarray:
+def _contacts(entry: Any, names: tuple[str, ...], place: Location, folder: Path) -> np.ndarray:
     if isinstance(entry, str | Path):
         try:
             rows = read_matrix(relative_path(entry, folder), names)

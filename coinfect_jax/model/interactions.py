@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..document import Place, flatten
 from ..errors import listing, quote, unknown
+from ..support.document import Location, flatten
 from .expression import Expr, name, parse, product, total
 from .parts import Part
 
@@ -30,8 +30,8 @@ def read_factors(
     subjects: Mapping[str, int | None],
     parts: Sequence[Part],
     aliases: Mapping[str, str],
-    file: Place,
-) -> Iterator[tuple[str, Factor, Place]]:
+    file: Location,
+) -> Iterator[tuple[str, Factor, Location]]:
     """The entries `subject = { compartment = factor }`. `subjects` gives the part that owns each."""
     compartments = {p.names[c]: (i, c) for i, p in enumerate(parts) for c in p.model.compartments}
     table = file.at(f"[{section}]", section).table(tables.get(section, {}))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..document import Place
 from ..plotting import as_image
+from ..support.document import Location
 from .diagram import Diagram
 from .expression import Expr, number, product
 from .schedule import Schedule, values_at
@@ -49,7 +49,7 @@ class About:
     outputs: tuple[str, ...] = ()  # definitions that tables show beside the compartments
     columns: int = 0  # for a combination, the compartments of its last part
     warnings: tuple[str, ...] = ()
-    place: Place = field(default=Place("model"), compare=False, repr=False)
+    place: Location = field(default=Location("model"), compare=False, repr=False)
 
 
 class Model(eqx.Module):
@@ -115,7 +115,7 @@ class Model(eqx.Module):
         """
         from .changes import changed
 
-        return changed(self, {**(changes or {}), **named}, Place(self._about.place.source))
+        return changed(self, {**(changes or {}), **named}, Location(self._about.place.source))
 
     def initial_state(self) -> Float[Array, "compartments *groups"]:
         return jnp.asarray(self._start(self._resolved()))

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..document import Place
 from ..errors import listing, quote, warn
+from ..support.document import Location
 from .diagram import Arrow
 from .expression import Expr, constant, name, number
 from .model import Model
@@ -93,7 +93,7 @@ def _rates(part: Part, flow: str) -> list[Expr]:
     return [arrow.rate for arrow in (arrows if arrows[0].source is None else arrows[:1])]
 
 
-def _share(flow: str, owners: list[Part], replaced: Collection[str], place: Place) -> set[str]:
+def _share(flow: str, owners: list[Part], replaced: Collection[str], place: Location) -> set[str]:
     """The names that a shared flow uses, once its owners are known to agree on them."""
     first, used = owners[0], set()
     for other in owners[1:]:
@@ -130,7 +130,7 @@ def _share(flow: str, owners: list[Part], replaced: Collection[str], place: Plac
 
 
 def name_parts(
-    models: Sequence[Model], replaced: Collection[str], place: Place
+    models: Sequence[Model], replaced: Collection[str], place: Location
 ) -> tuple[list[Part], set[str]]:
     """The parts, and the flows that they share. `replaced` are the names that the combination sets."""
     parts = [Part(model, re.sub(r"\W|^(?=\d)|^$", "_", model.name)) for model in models]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..document import Place
+from ..support.document import Location
 from .expression import Expr, constant, parse
 from .scope import Scope, is_traced
 
@@ -39,9 +39,9 @@ class Schedule(eqx.Module):
     links: tuple[Link, ...] = eqx.field(static=True)
 
     def __init__(
-        self, times: Any, values: Any, shape: str = "step", *, _place: Place | None = None
+        self, times: Any, values: Any, shape: str = "step", *, _place: Location | None = None
     ) -> None:
-        place = _place or Place("schedule")
+        place = _place or Location("schedule")
         self.shape = place.key("shape").choice(shape, SHAPES)
         self.times, time_links = _entries("times", times, place.key("times"))
         self.values, value_links = _entries("values", values, place.key("values"))
@@ -116,7 +116,7 @@ def as_array(value: Any) -> Array:
         return jax.device_put(np.asarray(value, dtype=np.float64))
 
 
-def _entries(field: str, entries: Any, place: Place) -> tuple[Array, tuple[Link, ...]]:
+def _entries(field: str, entries: Any, place: Location) -> tuple[Array, tuple[Link, ...]]:
     if hasattr(entries, "shape") and is_traced(entries) and entries.ndim in (1, 2):
         return as_array(entries), ()
     if hasattr(entries, "tolist"):

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
+from ..support.document import Location
 from .expression import Expr, arithmetic, parse
 from .schedule import KEYS, Schedule, as_array, is_list
 from .scope import is_traced
 
 
-def read_numbers(value: Any, groups: tuple[str, ...], place: Place) -> Any:
+def read_numbers(value: Any, groups: tuple[str, ...], place: Location) -> Any:
     """One number, or one for each group."""
     if is_list(value):
         check_width(len(value), groups, place)
@@ -26,7 +26,7 @@ def read_numbers(value: Any, groups: tuple[str, ...], place: Place) -> Any:
     return array
 
 
-def read_value(value: Any, groups: tuple[str, ...], place: Place) -> Any:
+def read_value(value: Any, groups: tuple[str, ...], place: Location) -> Any:
     """A parameter: numbers or a schedule."""
     if isinstance(value, Mapping):
         value = Schedule(**place.table(value, KEYS, ("times", "values")), _place=place)
@@ -37,7 +37,7 @@ def read_value(value: Any, groups: tuple[str, ...], place: Place) -> Any:
     return value
 
 
-def read_initial(value: Any, groups: tuple[str, ...], place: Place) -> Expr:
+def read_initial(value: Any, groups: tuple[str, ...], place: Location) -> Expr:
     """An initial value: an expression, or one for each group."""
     if not is_list(value):
         return parse(value, place)
@@ -45,7 +45,7 @@ def read_initial(value: Any, groups: tuple[str, ...], place: Place) -> Expr:
     return Expr("list", tuple(parse(item, place) for item in value))
 
 
-def read_range(value: Any, place: Place) -> tuple[float, float]:
+def read_range(value: Any, place: Location) -> tuple[float, float]:
     if not is_list(value) or len(value) != 2:
         raise place.error("expected two numbers, [low, high].")
     low, high = (
@@ -57,7 +57,7 @@ def read_range(value: Any, place: Place) -> tuple[float, float]:
     return low, high
 
 
-def check_width(width: int, groups: tuple[str, ...], place: Place) -> None:
+def check_width(width: int, groups: tuple[str, ...], place: Location) -> None:
     if not groups:
         raise place.error(
             "expected one number, got a list. A list gives one entry for each group, and needs "

@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..document import FORMAT
 from ..errors import NotApplicableError
+from ..support.document import FORMAT
 from .diagram import AGEING, CONTACTS, Arrow, Diagram
 from .expression import Expr, format_number, name, number, product
 from .model import Model

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import warn
-from ..limits import UNKNOWNS
 from ..model.changes import blend, rewired, with_parameters
 from ..model.expression import Expr, name, number, product
 from ..model.model import KNOT_VALUES, Model
@@ -21,6 +20,7 @@ from ..solve.lanes import solve_every_lane
 from ..solve.run import along
 from ..solve.settings import OK, Settings
 from ..study.control_section import ControlSection
+from ..support.limits import UNKNOWNS
 
 INTERVALS = 240  # at least, in a plan that is continuous in effect
 SLACK = 1e-4  # the search aims this share below each limit, and may pass its aim by as much

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import runtime
 from ..errors import ComputationError, listing, quote, warn
-from ..files import PathLike, spare_earlier
 from ..inference.draws import Knowledge
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..model.model import Model
-from ..progress import Progress
 from ..solve.settings import OK, failure
 from ..study.control_section import ControlSection
 from ..study.measuring import measure
 from ..study.study import Study
+from ..support import runtime
+from ..support.files import PathLike, spare_earlier
+from ..support.progress import Progress
 from ..sweeps.designs import Design
 from .economics import effect_warnings, with_icers
 from .objective import ControlProblem, Score

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..files import PathLike, staged, to_csv, to_json
 from ..model.schedule import Schedule
 from ..plotting import BLUE, GREY, panels, plain, plot_series, short_number
 from ..study.outcomes import avertable
 from ..study.study import Study
+from ..support.files import PathLike, staged, to_csv, to_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

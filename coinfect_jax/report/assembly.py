@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import runtime
 from ..analysis.closed_form import closed_forms
 from ..analysis.invasion import rt
 from ..analysis.summary import Analysis, analyse
 from ..errors import CoinfectError, noting_warnings, warn
-from ..files import PathLike, check_writable, spare_earlier, staged, to_csv
 from ..inference.fit_result import Fit
 from ..inference.fitting import fit
 from ..inference.posterior import Posterior
@@ -25,6 +23,8 @@ from ..solve.run import run_model
 from ..solve.sensitivity import derivatives_of
 from ..study.load import build_study
 from ..study.study import Study
+from ..support import runtime
+from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
 from ..sweeps.result import Sweep
 from ..sweeps.running import sweep_study
 from .fit_sections import add_fit, add_identifiability

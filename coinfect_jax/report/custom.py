@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..files import PathLike, staged, to_csv
+from ..support.files import PathLike, staged, to_csv
 from .page import Page, file_stem
 
 if TYPE_CHECKING:

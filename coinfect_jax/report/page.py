@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from ..files import to_csv
 from ..model.notation import mathml_line
 from ..plotting import render
+from ..support.files import to_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import runtime
 from ..model.expression import Expr
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
+from ..support import runtime
 from .lanes import can_share_steps, solve_block
 from .run import along
 from .settings import OK, STALLED, TOO_MANY_STEPS, Settings

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..document import Place
 from ..errors import InputError, quote, warn
 from ..model.checks import read_expression
 from ..model.diagram import Diagram
@@ -18,6 +17,7 @@ from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import flow_sums, fluxes, is_traced, state_scope
 from ..plotting import plot_series
+from ..support.document import Location
 from .crossings import warn_of_short_pulses
 from .integrate import integrate, raise_if_failed
 from .settings import MODES, OK, Settings, read_settings, read_times
@@ -41,7 +41,7 @@ class Run(eqx.Module):
         diagram = self.model._diagram
         if expression in diagram.index:
             return jnp.take(self.states, diagram.index[expression], axis=self._axis)
-        tree = read_expression(self.model, expression, Place("run"))
+        tree = read_expression(self.model, expression, Location("run"))
         return along(diagram, self.model._resolved(), tree, self.times, self.states)
 
     @property
@@ -148,7 +148,7 @@ def simulate(
     options = dict(
         rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size
     )
-    return run_model(model, times, read_settings(options), Place("mode").choice(mode, MODES))
+    return run_model(model, times, read_settings(options), Location("mode").choice(mode, MODES))
 
 
 def run_model(model: Model, times: Any, settings: Settings, mode: str = "forward") -> Run:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits
-from ..document import Place
 from ..errors import ComputationError, InputError
 from ..model.scope import is_traced
+from ..support import limits
+from ..support.document import Location
 
 RTOL = 1e-8
 MAX_STEPS = 65_536
@@ -54,7 +54,9 @@ class Settings(NamedTuple):
         return self._replace(method=Method(self.method.solver, self.method.max_steps, mode))
 
 
-def read_settings(options: Mapping[str, Any], place: Place = Place("solver options")) -> Settings:
+def read_settings(
+    options: Mapping[str, Any], place: Location = Location("solver options")
+) -> Settings:
     """Settings from keyword arguments or a study's [solver]. None stands for the default."""
     given = {k: v for k, v in place.table(options, KEYS).items() if v is not None}
     solver = given.pop("solver", "auto")

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits, runtime
-from ..document import Place
 from ..errors import ComputationError, InputError, quote, warn
 from ..model.diagram import AGEING, Diagram
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import arrow_rates, fluxes, state_scope
+from ..support import limits, runtime
+from ..support.document import Location
 from .ensemble import Ensemble
 from .run import run_model
 from .settings import Settings, check_size, read_settings, read_times
@@ -174,8 +174,8 @@ def simulate_stochastic(
     diagram, values = model._diagram, jax.device_put(model._resolved())
     times, runs, seed = (
         read_times(times),
-        Place("runs").count(runs),
-        Place("seed").count(seed, 0, 2**53),
+        Location("runs").count(runs),
+        Location("seed").count(seed, 0, 2**53),
     )
     channels, start = _Channels(diagram, AGEING in values), whole_people(model)
     width = len(diagram.groups) or 1
@@ -188,7 +188,7 @@ def simulate_stochastic(
         warn(
             "With a step of your own no deterministic run is solved, so the solver's options do nothing."
         )
-    step = min(Place("step").positive(step), settings.max_step_size or math.inf)
+    step = min(Location("step").positive(step), settings.max_step_size or math.inf)
     if times[-1] / step > limits.STOCHASTIC_STEPS:
         raise InputError(
             f"Steps of {step:g} are past the limit of {limits.STOCHASTIC_STEPS:,} steps. "

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import quote
 from ..model.expression import arithmetic
 from ..model.model import DAYS
+from ..support.document import Location
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Calendar:
     def day(self) -> float:
         return 1 / DAYS[self.unit]
 
-    def time(self, value: Any, place: Place) -> float:
+    def time(self, value: Any, place: Location) -> float:
         """A date or a number, as a time of the model."""
         date = as_date(value)
         if date is None:
@@ -63,7 +63,7 @@ def as_date(value: Any) -> dt.date | None:
     return value if isinstance(value, dt.date) else None
 
 
-def read_calendar(tables: Mapping[str, Any], unit: str, file: Place) -> Calendar:
+def read_calendar(tables: Mapping[str, Any], unit: str, file: Location) -> Calendar:
     dates = {key: as_date(tables[key]) for key in ("start", "end") if key in tables}
     for key, date in dates.items():
         if date is None:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..document import Place, flatten
 from ..errors import quote
 from ..model.changes import changed, check_only_in_rates, settable
 from ..model.checks import read_expression
 from ..model.expression import Expr, arithmetic, name, number, total
 from ..model.model import DAYS, Model
 from ..model.values import read_range
+from ..support import limits
+from ..support.document import Location, flatten
 from .outcomes import infections
 from .totals import over_groups
 
@@ -44,7 +44,7 @@ class ControlSection:
     effect_is_default: bool
 
 
-def _every(value: Any, model: Model, until: float, place: Place) -> float | None:
+def _every(value: Any, model: Model, until: float, place: Location) -> float | None:
     if isinstance(value, str) and value.strip().isalpha():
         word = place.choice(value, ("continuous", *_PERIODS, *DAYS))
         if word == "continuous":
@@ -59,7 +59,7 @@ def _every(value: Any, model: Model, until: float, place: Place) -> float | None
 
 
 def _strategies(
-    value: Any, names: list[str], model: Model, place: Place
+    value: Any, names: list[str], model: Model, place: Location
 ) -> dict[str, tuple[str, ...]]:
     if isinstance(value, list):
         value = {" and ".join(place.strings(members)): members for members in value}
@@ -76,7 +76,7 @@ def _strategies(
     return {" and ".join(subset): subset for subset in subsets}
 
 
-def read_control(table: Any, model: Model, until: float, place: Place) -> ControlSection:
+def read_control(table: Any, model: Model, until: float, place: Location) -> ControlSection:
     place.table(table, KEYS, ("controls", "cost"))
 
     def expression(text: Any, key: str) -> Expr:

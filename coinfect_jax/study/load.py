@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..document import Place, flatten, read_toml
 from ..errors import noting_warnings, quote, unknown, warn
-from ..files import PathLike
 from ..loading import find_model, load
 from ..model import schedule
 from ..model.build import check_identifier, with_diseases
@@ -22,6 +19,9 @@ from ..model.model import Model
 from ..model.schedule import Schedule, values_at
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
+from ..support import limits
+from ..support.document import Location, flatten, read_toml
+from ..support.files import PathLike
 from . import unknowns as estimates
 from .calendar import read_calendar
 from .observations import check_noise, read_observation
@@ -53,10 +53,12 @@ def load_study(
         from .petab_study import load_petab
 
         if data is not None:
-            raise Place(str(path)).error("a PEtab problem names its own files. Leave out --data.")
+            raise Location(str(path)).error(
+                "a PEtab problem names its own files. Leave out --data."
+            )
         return load_petab(Path(path), set or {}, diseases)
     tables, file = (
-        ({"combine": ()}, Place(str(path))) if is_sbml(Path(path)) else read_toml(Path(path))
+        ({"combine": ()}, Location(str(path))) if is_sbml(Path(path)) else read_toml(Path(path))
     )
     tables |= {"diseases": diseases} if diseases else {}
     if "model" not in tables and {"compartments", "combine"} & tables.keys():
@@ -68,12 +70,12 @@ def load_study(
 
 def build_study(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Study:
     """A study from the tables of a study file. `model` may be a `Model`, and `file` a DataFrame."""
-    return _from_tables({**(tables or {}), **sections}, Place("study"), Path(), None, {})
+    return _from_tables({**(tables or {}), **sections}, Location("study"), Path(), None, {})
 
 
 def _from_tables(
     tables: Mapping[str, Any],
-    file: Place,
+    file: Location,
     folder: Path,
     data: PathLike | None,
     extra: Mapping[str, Any],
@@ -168,7 +170,7 @@ def _declare(
     fixed: Mapping[str, Any],
     estimated: Mapping[str, Any],
     tables: Mapping[str, Any],
-    file: Place,
+    file: Location,
 ) -> Model:
     """The model, with the parameters that only the study's own expressions use."""
     texts = [
@@ -199,7 +201,7 @@ def _declare(
 
 
 def _at_start(
-    model: Model, found: Unknown, is_new: bool, states_groups: bool, place: Place
+    model: Model, found: Unknown, is_new: bool, states_groups: bool, place: Location
 ) -> Model:
     """The model with this unknown in its estimated form, at the value that a fit starts from."""
     name, values = found.name, model._resolved()

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import InputError, UnknownNameError, listing, quote, unknown, warn
 from ..model.catalogue import relative_path
 from ..model.checks import read_expression
@@ -16,6 +15,7 @@ from ..model.expression import FUNCTIONS, Expr, number
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
+from ..support.document import Location
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
 from ..surveillance.series import Series, series_from
@@ -71,7 +71,7 @@ def find_file(name: str, folder: Path, data: Path | None) -> Path:
     return below[0] if below else data / written.name
 
 
-def _read_noise(model: Model, table: Mapping[str, Any], place: Place) -> tuple[str, Expr]:
+def _read_noise(model: Model, table: Mapping[str, Any], place: Location) -> tuple[str, Expr]:
     text = place.string(table["noise"]).strip().removesuffix("()")
     family = text.split("(")[0].strip()
     if family not in NOISES:
@@ -87,7 +87,7 @@ def _read_noise(model: Model, table: Mapping[str, Any], place: Place) -> tuple[s
 
 
 def check_noise(
-    observation: Observation, model: Model, estimated: Collection[str], place: Place
+    observation: Observation, model: Model, estimated: Collection[str], place: Location
 ) -> None:
     """Refuse a noise whose argument is impossible, if neither the unknowns nor the run can change it."""
     diagram, tree = model._diagram, observation.noise_parameter
@@ -109,7 +109,7 @@ def check_noise(
             )
 
 
-def _check_kind(model: Model, mean: Expr, kind: str, place: Place) -> None:
+def _check_kind(model: Model, mean: Expr, kind: str, place: Location) -> None:
     counted = [node for node in mean.walk() if node.op == "integral" or node.value in model.flows]
     if any(n.op == "integral" for node in counted for arg in node.args for n in arg.walk()):
         raise place.error("an integral cannot hold another. Write one.")
@@ -131,7 +131,7 @@ def read_observation(
     model: Model,
     calendar: Calendar,
     folders: tuple[Path, Path | None],
-    place: Place,
+    place: Location,
 ) -> Observation:
     table = place.table(entry, KEYS, ("file", "value", "mean", "noise"))
     keys = table_keys.read_keys({k: v for k, v in table.items() if k in table_keys.KEYS}, place)
@@ -169,7 +169,7 @@ def row_times(series: Series, calendar: Calendar) -> tuple[np.ndarray, np.ndarra
     return ((start + stop) / 2,) * 2 if series.kind == "prevalence" else (start, stop)
 
 
-def _usable(series: Series, noise: str, calendar: Calendar, place: Place) -> Series:
+def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> Series:
     """The rows that enter the likelihood. The series keeps count of the others."""
     if series.unit != "number" and calendar.start is None:
         raise place.error(
@@ -197,7 +197,7 @@ def _usable(series: Series, noise: str, calendar: Calendar, place: Place) -> Ser
     return series
 
 
-def _check_values(series: Series, noise: str, place: Place) -> None:
+def _check_values(series: Series, noise: str, place: Location) -> None:
     def refuse(rows: np.ndarray, problem: str) -> None:
         if rows.any():
             raise place.error(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..document import Place
+from ..support.document import Location
 from .calendar import Calendar, as_date
 
 
@@ -37,7 +37,7 @@ _COUNTS = {
 }
 
 
-def read_span(value: Any, calendar: Calendar, place: Place, *, ahead: bool) -> float:
+def read_span(value: Any, calendar: Calendar, place: Location, *, ahead: bool) -> float:
     """A length of time; or a date, which is the last day of a forecast or the first that is held out."""
     span = calendar.time(value, place)
     if as_date(value):
@@ -49,13 +49,13 @@ def read_span(value: Any, calendar: Calendar, place: Place, *, ahead: bool) -> f
 
 
 def read_options(
-    kind: Any, table: Any, calendar: Calendar, section: Place, given: Mapping[str, Any]
+    kind: Any, table: Any, calendar: Calendar, section: Location, given: Mapping[str, Any]
 ) -> Any:
     """Those given in a call, else the file's, else the defaults."""
     given = {key: value for key, value in given.items() if value is not None}
     options: dict[str, Any] = {}
     for key, value in {**section.table(table, kind._fields), **given}.items():
-        place = Place(key) if key in given else section.key(key)
+        place = Location(key) if key in given else section.key(key)
         if key in ("hold_out", "forecast"):
             options[key] = read_span(value, calendar, place, ahead=key == "forecast")
         elif key == "target_accept":

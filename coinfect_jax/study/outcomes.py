@@ -5,12 +5,12 @@ from typing import Any
 
 from ..analysis.reproduction import check_model
 from ..analysis.topology import carrying_hosts, hosts, is_new_infection
-from ..document import Place
 from ..errors import listing, quote, unknown
 from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, name, number, product, total
 from ..model.model import Model
 from ..solve.batches import Reading
+from ..support.document import Location
 from .totals import over_groups
 
 _OF_RUN = {
@@ -25,7 +25,7 @@ R0 = "#r0"  # in a point, the R0 of that run
 AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
 
-def read_outcome(model: Model, entry: Any, place: Place) -> Expr:
+def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
     table = place.table(
         entry if isinstance(entry, Mapping) else {"value": entry}, ("value", "group"), ("value",)
     )
@@ -65,7 +65,7 @@ def read_outcome(model: Model, entry: Any, place: Place) -> Expr:
     return tree
 
 
-def read_outcomes(model: Model, table: Mapping[str, Any], file: Place) -> dict[str, Expr]:
+def read_outcomes(model: Model, table: Mapping[str, Any], file: Location) -> dict[str, Expr]:
     found = {}
     for key, entry in table.items():
         place = file.entry("outcome", "outcomes", key)
@@ -74,7 +74,7 @@ def read_outcomes(model: Model, table: Mapping[str, Any], file: Place) -> dict[s
     return found
 
 
-def check_label(key: str, place: Place) -> None:
+def check_label(key: str, place: Location) -> None:
     """It names an array in a folder."""
     if key in AXES or not key[:1].isalnum() or not all(c.isalnum() or c in "_- ." for c in key):
         raise place.error(
@@ -132,7 +132,7 @@ def avertable(model: Model, outcomes: Mapping[str, Expr]) -> list[str]:
     return [key for key, tree in outcomes.items() if counts(tree)]
 
 
-def default_outcomes(model: Model, place: Place) -> dict[str, Expr]:
+def default_outcomes(model: Model, place: Location) -> dict[str, Expr]:
     """New infections, deaths that only the infected suffer, and each disease's peak."""
     diagram = model._diagram
     sums = {"infections": infections(model), "deaths": deaths(model)}

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..document import Place
 from ..errors import quote
 from ..exchange.symbols import Setting, model_name
 from ..model.model import Model
+from ..support.document import Location
 from .petab_files import Row
 from .petab_names import Names, is_number
 
@@ -107,7 +107,7 @@ class Numbers:
     def _of_number(self, value: float) -> int:
         return len(self._estimated) + self.constants.setdefault(float(value), len(self.constants))
 
-    def _of_cell(self, cell: str, place: Place) -> int:
+    def _of_cell(self, cell: str, place: Location) -> int:
         conditions, key = self._conditions, model_name(cell)
         if key in self._estimated:
             return self._estimated[key]
@@ -124,7 +124,7 @@ class Numbers:
             "Use that in the observable's formula."
         )
 
-    def of_override(self, entry: str, condition: int, place: Place) -> int:
+    def of_override(self, entry: str, condition: int, place: Location) -> int:
         """An entry of a measurement's overrides, which may name a column of the conditions."""
         if entry in self._conditions.columns:
             entry = self._conditions.columns[entry][condition] or entry

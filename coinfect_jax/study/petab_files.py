@@ -5,19 +5,19 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import limits
-from ..document import Place
 from ..errors import need_extra, quote
 from ..exchange.mathml import refusal
-from ..files import decode, read_bytes
 from ..model.catalogue import relative_path
+from ..support import limits
+from ..support.document import Location
+from ..support.files import decode, read_bytes
 from .priors import read_prior
 from .unknowns import Unknown
 
 
 class Row(NamedTuple):
     cells: dict[str, str]
-    place: Place
+    place: Location
 
     def text(self, column: str, default: str = "") -> str:
         cell = self.cells.get(column, "").strip()
@@ -59,14 +59,14 @@ def _rows(paths: list[Path], required: list[str]) -> list[Row]:
                 io.StringIO(text), sep="\t", dtype=str, keep_default_na=False, index_col=False
             )
         except ValueError as error:
-            raise Place(str(path)).error(
+            raise Location(str(path)).error(
                 f"this is no table with tabs between its cells ({error})."
             ) from None
         table = table.rename(columns=str.strip).fillna("")
         if missing := [column for column in required if column not in table]:
-            raise Place(str(path)).error(f"the column {quote(missing[0])} is missing. Add it.")
+            raise Location(str(path)).error(f"the column {quote(missing[0])} is missing. Add it.")
         rows += [
-            Row(cells, Place(f"{path}, row {i}"))
+            Row(cells, Location(f"{path}, row {i}"))
             for i, cells in enumerate(table.to_dict("records"), 2)
             if any(cells.values())
         ]
@@ -83,7 +83,7 @@ def _by_id(rows: list[Row], column: str) -> dict[str, Row]:
 
 def read_tables(path: Path) -> Tables:
     """The petab library checks the YAML file against the standard's schema, and names the columns."""
-    petab, file = need_extra("petab.v1", "exchange", "PEtab"), Place(str(path))
+    petab, file = need_extra("petab.v1", "exchange", "PEtab"), Location(str(path))
     import jsonschema
     import yaml
 

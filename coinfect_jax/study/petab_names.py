@@ -6,10 +6,10 @@ The rules are those of `petab.lint_problem`, which names neither the row nor the
 import re
 from collections.abc import Collection, Mapping
 
-from ..document import Place
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..exchange.symbols import Symbol, model_name
 from ..model.expression import NAME, Expr, name
+from ..support.document import Location
 from .petab_files import Row, Tables
 
 _VARIABLE = re.compile(rf"(?<![\w.]){NAME}(?![\w.]|\s*\()")  # not a function, nor the e of 1e3
@@ -25,7 +25,9 @@ def is_number(cell: str) -> bool:
     return True
 
 
-def _unknown(kind: str, key: str, known: Collection[str], place: Place, remedy: str) -> InputError:
+def _unknown(
+    kind: str, key: str, known: Collection[str], place: Location, remedy: str
+) -> InputError:
     return place.error(f"{unknown(kind, key, known)} {remedy}", UnknownNameError)
 
 

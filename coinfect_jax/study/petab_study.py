@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..document import Place
 from ..errors import quote, unknown
 from ..exchange.mathml import DERIVED, refusal
 from ..exchange.sbml_in import read_sbml, read_symbols
@@ -17,6 +16,7 @@ from ..exchange.symbols import RESERVED, model_name
 from ..model.changes import changed
 from ..model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
 from ..solve.settings import Settings
+from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .observations import Observation
@@ -50,7 +50,7 @@ def _formula(row: Row, column: str, meanings: Mapping[str, Expr]) -> Expr:
     return tree.substitute(meanings)
 
 
-def _check_measurements(tables: Tables, file: Place) -> None:
+def _check_measurements(tables: Tables, file: Location) -> None:
     if not tables.measurements:
         raise file.error("there are no measurements. Add some.")
     for row in tables.measurements:
@@ -131,7 +131,7 @@ def load_petab(
     path: Path, changes: Mapping[str, Any], diseases: Mapping[str, Any] | None
 ) -> PetabStudy:
     """`changes` replace nominal values, or the model's own."""
-    tables, file = read_tables(path), Place(str(path))
+    tables, file = read_tables(path), Location(str(path))
     _check_measurements(tables, file)
     names = Names(tables, read_symbols(tables.sbml))
     names.check()
@@ -148,7 +148,7 @@ def load_petab(
     ids = {model_name(key): key for key in RESERVED}
     changes = {ids.get(key, key): value for key, value in changes.items()}
     nominal |= {
-        key: arithmetic(value, Place("--set").key(key))
+        key: arithmetic(value, Location("--set").key(key))
         for key, value in changes.items()
         if key in nominal
     }
@@ -158,7 +158,7 @@ def load_petab(
     if others := {key: value for key, value in changes.items() if key not in nominal}:
         if clash := set(others) & set(conditions.columns):
             raise file.error(f"the condition table sets {quote(min(clash))}. Change it there.")
-        model = changed(model, {model_name(k): v for k, v in others.items()}, Place("--set"))
+        model = changed(model, {model_name(k): v for k, v in others.items()}, Location("--set"))
 
     numbers = Numbers(conditions, model, [u.name for u in unknowns])
     grouped: dict[str, dict[int, list[Row]]] = {}

@@ -11,9 +11,9 @@ import numpy as np
 from jax.scipy import stats as density
 from jax.scipy.special import xlog1py, xlogy
 
-from ..document import Place
 from ..errors import quote
 from ..model.expression import constant, format_number, parse
+from ..support.document import Location
 
 
 class _Family(NamedTuple):
@@ -122,7 +122,7 @@ class Prior:
 
 
 def read_prior(
-    text: Any, place: Place, limits: tuple[float, float] = (-math.inf, math.inf)
+    text: Any, place: Location, limits: tuple[float, float] = (-math.inf, math.inf)
 ) -> Prior:
     counts = {name: len(family.arguments) for name, family in _FAMILIES.items()}
     tree = parse(text, place, {**counts, "log": 1, "exp": 1, "sqrt": 1})

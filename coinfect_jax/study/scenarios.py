@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..document import Place, flatten
 from ..errors import InputError, quote, warn
-from ..files import read_csv
 from ..model import schedule
 from ..model.catalogue import relative_path
 from ..model.changes import blend, changed, check_only_in_rates, rewired, settable, with_parameters
@@ -19,6 +17,8 @@ from ..model.expression import Expr, arithmetic, name, product
 from ..model.model import KNOT_VALUES, Model
 from ..model.schedule import Knots, Schedule, as_array, values_at
 from ..model.values import read_value
+from ..support.document import Location, flatten
+from ..support.files import read_csv
 from .calendar import Calendar, as_date
 from .outcomes import check_label
 
@@ -27,7 +27,7 @@ BASELINE = "baseline"
 _ON = "#scenario"
 
 
-def undated(values: Mapping[str, Any], calendar: Calendar, place: Place) -> dict[str, Any]:
+def undated(values: Mapping[str, Any], calendar: Calendar, place: Location) -> dict[str, Any]:
     """With the dates among schedules' times turned into the model's time."""
 
     def one(key: str, value: Any) -> Any:
@@ -63,7 +63,7 @@ class Scenario:
     def apply(self, model: Model, points: Mapping[str, np.ndarray]) -> Variant:
         if self.begin or self.hold or math.isfinite(self.end):
             return self._for_a_time(model, dict(points))
-        model = changed(model, self.set, Place("scenario"))
+        model = changed(model, self.set, Location("scenario"))
         kept = {
             key: values
             for key, values in points.items()
@@ -90,7 +90,7 @@ class Scenario:
         times = [-1.0, self.begin, self.end][: 2 + math.isfinite(self.end)]
         added: dict[str, Any] = {_ON: Schedule(times, [0, 1, 0][: len(times)])}
         added |= {
-            f"#{k}": read_value(v, model.groups, Place("scenario")) for k, v in self.set.items()
+            f"#{k}": read_value(v, model.groups, Location("scenario")) for k, v in self.set.items()
         }
         added |= {f"#{k}": as_array(factor) for k, factor in self.scale.items()}
         resolved = model._resolved()
@@ -132,7 +132,7 @@ def read_plan(path: Path) -> dict[str, Any]:
 
 
 def read_scenario(
-    key: str, entry: Any, model: Model, calendar: Calendar, folder: Path, place: Place
+    key: str, entry: Any, model: Model, calendar: Calendar, folder: Path, place: Location
 ) -> Scenario:
     table = place.table(entry, KEYS)
     check_label(key, place)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..document import Place
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
+from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .control_section import ControlSection, read_control
@@ -39,7 +39,7 @@ class Study:
     _observations: tuple[Observation, ...]
     _settings: Settings
     _tables: Mapping[str, Any]
-    _place: Place
+    _place: Location
     _warnings: tuple[str, ...]  # raised while the data were read
     _outcomes: Mapping[str, Expr] = field(default_factory=dict)
     _scenarios: Mapping[str, Scenario] = field(default_factory=dict)

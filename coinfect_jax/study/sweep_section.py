@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .. import limits
 from ..analysis.scans import varied_name
-from ..document import Place, flatten
 from ..errors import quote
 from ..model.checks import read_expression
 from ..model.expression import Expr, arithmetic
 from ..model.model import Model
 from ..model.schedule import is_list
 from ..model.values import read_range
+from ..support import limits
+from ..support.document import Location, flatten
 from .outcomes import AXES
 from .priors import Prior, read_prior
 from .totals import over_groups
@@ -40,7 +40,7 @@ class SweepSection:
 
 
 def _distribution(
-    model: Model, name: str, entry: Any, unknowns: Sequence[Unknown], place: Place
+    model: Model, name: str, entry: Any, unknowns: Sequence[Unknown], place: Location
 ) -> Prior:
     if entry is None:
         entry = model.ranges.get(name) or next((u.prior for u in unknowns if u.name == name), None)
@@ -72,7 +72,7 @@ def default_vary(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
 
 
 def read_sweep(
-    table: Any, model: Model, unknowns: Sequence[Unknown], until: float, place: Place
+    table: Any, model: Model, unknowns: Sequence[Unknown], until: float, place: Location
 ) -> SweepSection:
     place.table(table, KEYS)
     design = place.key("design").choice(table.get("design", "lhs"), DESIGNS)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..document import Place
 from ..errors import quote
 from ..model.expression import Expr
 from ..model.model import Model
 from ..model.schedule import Schedule
+from ..support.document import Location
 
 
 def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
@@ -40,7 +40,7 @@ def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
 
 
 def over_groups(
-    model: Model, tree: Expr, group: str | None, place: Place, *, adds_up: bool = True
+    model: Model, tree: Expr, group: str | None, place: Location, *, adds_up: bool = True
 ) -> Expr:
     """The value in `group`; with none, the sum over all groups, if it is a number of people."""
     if not model.groups:

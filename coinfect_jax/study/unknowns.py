@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from .. import limits
-from ..document import Place
 from ..model.model import KNOT_VALUES
 from ..model.values import read_range
+from ..support import limits
+from ..support.document import Location
 from .priors import Prior, read_prior
 
 KEYS = ("prior", "range", "every", "walk", "by_group")
@@ -138,7 +138,7 @@ class Unknown:
 
 
 def read_unknown(
-    name: str, entry: Any, until: float, groups: tuple[str, ...], place: Place
+    name: str, entry: Any, until: float, groups: tuple[str, ...], place: Location
 ) -> Unknown:
     table = place.table(entry if isinstance(entry, Mapping) else {"prior": entry}, KEYS, ("prior",))
     low, high = read_range(table.get("range", (-math.inf, math.inf)), place.key("range"))

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from .. import limits
 from ..errors import InputError, quote
-from ..files import staged
+from ..support import limits
+from ..support.files import staged
 from ..tables.grid import looks_like_page
 
 _SECONDS = 60

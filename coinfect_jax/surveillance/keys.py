@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..document import Place
+from ..support.document import Location
 from ..tables.cells import Cell, as_cell
 
 KINDS = ("incidence", "cumulative", "prevalence")
@@ -44,7 +44,7 @@ def _cells(value: Any) -> tuple[Cell, ...]:
     return tuple(map(as_cell, value if isinstance(value, list | tuple) else [value]))
 
 
-def read_keys(table: Mapping[str, Any], place: Place) -> Keys:
+def read_keys(table: Mapping[str, Any], place: Location) -> Keys:
     given = {k: v for k, v in place.table(table, KEYS, ("value",)).items() if v is not None}
     words: dict[str, Any] = {
         k: place.key(k).choice(given[k], choices) for k, choices in _CHOICES.items() if k in given

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import InputError, listing, quote, warn
+from ..support.document import Location
 from ..tables.cells import Cell, key, text
 from .dates import Labels, read_column
 from .keys import Keys, read_keys
@@ -102,7 +102,7 @@ def read_series(source: Any, keys: Mapping[str, Any] | None = None, /, **named: 
     `from` is reserved in Python, so write `from_`, or pass the keys as a dict.
     """
     named = {name.removesuffix("_"): value for name, value in named.items()}
-    return series_from(source, read_keys({**(keys or {}), **named}, Place("table keys")))
+    return series_from(source, read_keys({**(keys or {}), **named}, Location("table keys")))
 
 
 def series_from(source: Any, keys: Keys) -> Series:

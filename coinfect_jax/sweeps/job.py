@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import runtime
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
 from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
+from ..support import runtime
 from .designs import Design
 
 Chunk = tuple[

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, NotApplicableError, unknown
-from ..files import PathLike, read_result
 from ..plotting import plot_bars, plot_heat_map
+from ..support.files import PathLike, read_result
 from .store import FORMAT, open_store
 from .summary import baseline
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import ComputationError, InputError, warn
-from ..files import PathLike, to_json, write_text
 from ..inference.checkpoint import claim, fingerprint
 from ..inference.draws import Knowledge
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..model.model import KNOT_VALUES
-from ..progress import Progress
 from ..solve.settings import check_size
 from ..study.outcomes import default_outcomes
 from ..study.study import Study
 from ..study.sweep_section import SweepSection
+from ..support.files import PathLike, to_json, write_text
+from ..support.progress import Progress
 from .cluster import connected, run_on_cluster
 from .designs import Design
 from .job import Job, run_here

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..document import Place
 from ..errors import InputError, warn
 from ..model.changes import settable
 from ..model.model import Model
 from ..solve.batches import Batches
 from ..solve.settings import OK, check_size, failure, read_settings, read_times
+from ..support.document import Location
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 def read_points(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """An array for each varied name, with one entry for each run."""
     points = {}
-    for name, entries in Place("sweep").table(values).items():
-        place = Place("sweep").key(name)
+    for name, entries in Location("sweep").table(values).items():
+        place = Location("sweep").key(name)
         try:
             array = np.asarray(entries, dtype=np.float64)
         except (TypeError, ValueError):

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .. import limits
 from ..errors import InputError, unknown
-from ..files import decode, read_bytes
+from ..support import limits
+from ..support.files import decode, read_bytes
 from .cells import Cell, as_cell, key
 
 Row = tuple[int, Sequence[Cell]]  # with its line number

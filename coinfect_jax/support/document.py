@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError, quote, unknown, warn
 from . import limits
-from .errors import InputError, quote, unknown, warn
 from .files import decode, read_bytes
 
 FORMAT = 1
@@ -20,7 +20,7 @@ _TYPED |= {"\u201c": '"', "\u201d": '"', "\u201e": '"'}
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """Where a value came from, for messages such as `model.toml, flow "onset": ...`."""
 
     source: str
@@ -28,15 +28,15 @@ class Place:
     label: str = ""
     keys: tuple[str, ...] = ()
 
-    def at(self, label: str, *keys: str) -> "Place":
+    def at(self, label: str, *keys: str) -> "Location":
         """A place inside this one, reached by these TOML keys."""
         joined = ", ".join(filter(None, (self.label, label)))
         return replace(self, label=joined, keys=self.keys + keys)
 
-    def entry(self, kind: str, section: str, name: str) -> "Place":
+    def entry(self, kind: str, section: str, name: str) -> "Location":
         return self.at(f"{kind} {quote(name)}", section, str(name))
 
-    def key(self, name: str) -> "Place":
+    def key(self, name: str) -> "Location":
         return self.at(f"key {quote(name)}", str(name))
 
     def __str__(self) -> str:
@@ -124,7 +124,7 @@ def _show_line(lines: list[str], index: int) -> str:
     return f"\n  line {index + 1}: {quote(lines[index].strip(), 120)[1:-1]}"
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], Place]:
+def read_toml(path: Path) -> tuple[dict[str, Any], Location]:
     content = read_bytes(path, limits.TOML_BYTES)
     text = re.sub(r"\r\n?", "\n", decode(content, path))
     if b"\0" not in content and content.decode(errors="ignore").encode() != content:
@@ -132,12 +132,12 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Place]:
             f"{path} is not UTF-8, so it is read as Windows-1252. If letters look wrong, save it as UTF-8."
         )
     try:
-        return tomllib.loads(text), Place(str(path), text)
+        return tomllib.loads(text), Location(str(path), text)
     except (ValueError, RecursionError):
         # Word processors and web pages put in their own quotes and spaces.
         text = text.translate(str.maketrans(_TYPED))
     try:
-        return tomllib.loads(text), Place(str(path), text)
+        return tomllib.loads(text), Location(str(path), text)
     except RecursionError:
         raise InputError(f"{path}: the brackets are nested too deeply.") from None
     except ValueError as error:

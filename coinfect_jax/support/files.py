@@ -13,8 +13,8 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..errors import InputError, unknown
 from . import limits
-from .errors import InputError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd

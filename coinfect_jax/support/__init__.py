@@ -1,0 +1,1 @@
+"""What every part needs: files, limits, progress and process-wide settings."""
