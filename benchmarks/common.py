@@ -41,7 +41,7 @@ def equations(
     model: Any, symbols: Mapping[str, Any], number: Callable[[float], Any] = float, exp: Any = None
 ) -> list[Any]:
     """The right-hand sides, from symbols for the parameters and compartments."""
-    diagram = model._diagram
+    diagram = model.diagram
     operations = {
         "neg": operator.neg,
         "*": operator.mul,

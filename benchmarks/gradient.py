@@ -33,8 +33,8 @@ tolerances = {"rtol": 1e-6, "atol": 1e-6}
 study = cj.build_study(
     model=model, until=364, estimate=priors, observe={"y": series}, solver=tolerances
 )
-problem = study._problem
-z, objective = problem.vector(study._start), energy_of(problem)
+problem = study.problem
+z, objective = problem.vector(study.starting_values), energy_of(problem)
 single = jax.jit(lambda z: problem.predict(problem.point(z)).means[0])
 
 

@@ -22,8 +22,8 @@ from coinfect_jax.support import runtime
 
 runtime.configure_command_line(cache=False)
 reading, study = timed(lambda: cj.load_study(sys.argv[1]))
-problem, names = study._problem, [u.name for u in study._unknowns]
-z = np.clip(problem.vector(study._start), -12, 12)
+problem, names = study.problem, [u.name for u in study.unknowns]
+z = np.clip(problem.vector(study.starting_values), -12, 12)
 values, slopes = np.array([problem.point(z)[name] for name in names]), np.exp(problem.log_slopes(z))
 
 

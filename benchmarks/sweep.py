@@ -152,9 +152,9 @@ each = {
     for name, seconds in best_of({k: work for k, (work, _) in ways.items()}).items()
 }
 if options.summer:
-    arrows = [(a.flow, a.source, a.target, a.rate) for a in model._diagram.arrows]
+    arrows = [(a.flow, a.source, a.target, a.rate) for a in model.diagram.arrows]
     job = dict(compartments=model.compartments, start=start.tolist(), names=names, arrows=arrows)
-    job |= dict(definitions=model._diagram.defined, values=values.T[:CHECKED].tolist())
+    job |= dict(definitions=model.diagram.defined, values=values.T[:CHECKED].tolist())
     command = [options.summer, Path(__file__).with_name("peer_summer.py")]
     found = json.loads(
         subprocess.check_output(command, input=json.dumps(job), text=True).splitlines()[-1]

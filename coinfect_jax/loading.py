@@ -91,9 +91,7 @@ def _build(
                 f'the groups of "{entry.name}" are not those of this file. Make them the same.'
             )
         if (
-            sum(
-                any(map(entry._diagram.carried, members)) for members in populations(entry._diagram)
-            )
+            sum(any(map(entry.diagram.carried, members)) for members in populations(entry.diagram))
             > 1
         ):
             warn(

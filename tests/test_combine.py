@@ -78,8 +78,8 @@ def test_a_model_written_out_loads_as_itself(name, tmp_path):
     state = np.asarray(model.initial_state())
     np.testing.assert_allclose(again.initial_state(), state, rtol=1e-14)
     assert again.diseases == model.diseases and again.ranges == model.ranges
-    assert [(a.flow, a.source, a.target, str(a.rate)) for a in again._diagram.arrows] == [
-        (a.flow, a.source, a.target, str(a.rate)) for a in model._diagram.arrows
+    assert [(a.flow, a.source, a.target, str(a.rate)) for a in again.diagram.arrows] == [
+        (a.flow, a.source, a.target, str(a.rate)) for a in model.diagram.arrows
     ]
 
 

@@ -24,7 +24,7 @@ def test_only_counts_of_infections_and_deaths_can_be_averted():
     others += ["total(death) / total(infection)", "-total(death)", "total(t * infection)", "beta"]
     outcomes = {f"n{i}": text for i, text in enumerate(counts + others)}
     study = cj.build_study(model=sir(flows={"death": "I ->: 0.01"}), until=9, outcomes=outcomes)
-    assert [outcomes[key] for key in avertable(study.model, study._outcomes)] == counts
+    assert [outcomes[key] for key in avertable(study.model, study.outcomes)] == counts
 
 
 def test_a_later_peak_is_a_change_and_fewer_cases_are_averted(tmp_path):

@@ -87,7 +87,7 @@ def test_leaves_are_the_parameter_values():
     model = sir()
     assert isinstance(model, eqx.Module)
     assert sorted(map(float, jax.tree.leaves(model))) == [0.2, 0.5, 10000]
-    assert pickle.loads(pickle.dumps(model))._diagram == model._diagram
+    assert pickle.loads(pickle.dumps(model)).diagram == model.diagram
 
 
 def test_set_returns_a_new_model_and_initial_values_follow():

@@ -39,7 +39,7 @@ def test_r0_and_elasticities(name, expected):
 def test_documented(name):
     model = cj.load(name)
     assert model.description and model.citation
-    assert all(info.description for _, info in model._about.parameters)
+    assert all(info.description for _, info in model.about.parameters)
     assert set(model.parameters) - set(model.ranges) <= {"u", "v"}
     assert all(low <= model.parameters[k] <= high for k, (low, high) in model.ranges.items())
 

@@ -86,7 +86,7 @@ def test_conditions_overrides_transformations_and_priors(tmp_path):
     total = likelihood.sum() + stats.laplace.logpdf(3.5, well, 0.1 * well)
     assert cj.fit(study, evaluate=True).negative_log_likelihood == pytest.approx(-total, rel=1e-6)
     points = [{"gamma": 0.25, "fast": 0.8, "share": 0.3}, {"gamma": 0.1, "fast": 1.5, "share": 0.9}]
-    ours = [float(study._problem.log_prior(point, for_mode=True)) for point in points]
+    ours = [float(study.problem.log_prior(point, for_mode=True)) for point in points]
     theirs = [
         stats.norm.logpdf(np.log10(p["gamma"]), -0.7, 0.2) + stats.lognorm.logpdf(p["fast"], 1)
         for p in points
@@ -166,7 +166,7 @@ def fails_lint(path):
 
 def predicted(path):
     study = cj.load_study(path)
-    return np.concatenate(study._problem.predict(study._start).means)
+    return np.concatenate(study.problem.predict(study.starting_values).means)
 
 
 def left(*rates):

@@ -71,7 +71,7 @@ def test_compare_ranks_by_the_exact_leave_one_out_score(coinfect, tmp_path):
         "difference_error": pytest.approx([0, 48**0.5 * gap.std()], rel=0.05),
         "doubtful_rows": [0, 0],
     }
-    groups = posterior._groups
+    groups = posterior.groups
     for group, message in [("observed_data", "other rows"), ("log_likelihood", "no likelihood")]:
         spoilt = replace(posterior, _groups=groups | {group: groups[group] * np.nan})
         with pytest.raises(cj.InputError, match=message):

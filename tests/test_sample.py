@@ -230,5 +230,5 @@ def test_a_forecast_of_months_keeps_to_the_calendar(labels):
     study = cj.build_study(
         model=sir(), start="2023-10-01", end="2024-04-30", observe={"cases": series}
     )
-    ahead = _future_rows(study._observations[0], study).series
+    ahead = _future_rows(study.observations[0], study).series
     assert ahead.end.astype(str).tolist() == ["2024-02-29", "2024-03-31", "2024-04-30"]

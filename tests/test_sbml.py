@@ -139,7 +139,7 @@ def test_the_constructs_of_the_standard(tmp_path, coinfect):
 def test_r0_of_a_published_model(shared, coinfect):
     """Lee and Lao's avian influenza: only birds transmit."""
     path = shared / "data/sbml/BIOMD0000000716.xml"
-    v = cj.load(path)._start_scope()
+    v = cj.load(path).scope_at_start()
     found = json.loads(coinfect("analyse", path, "--disease", "flu=I_b,I_a", "--json").out)
     assert found["r0"] == pytest.approx(
         v["beta_b"] * v["LAMBDA_b"] / v["mu_b"] / (v["mu_b"] + v["delta_b"]), rel=1e-8

@@ -59,7 +59,7 @@ class GlobalBehaviour:
         figure, axes = panels(len(self.model.diseases), columns=2, height=3)
         columns, keys = list(self.equilibria[0].state), {}
         for ax, (disease, members) in zip(axes, self.model.diseases.items(), strict=True):
-            carrying = self.states[1:, np.isin(columns, self.model._diagram.columns(members))].sum(
+            carrying = self.states[1:, np.isin(columns, self.model.diagram.columns(members))].sum(
                 axis=1
             )
             for line, end in zip(carrying.T, self.reached, strict=True):
@@ -90,8 +90,8 @@ def _random_states(
     shares = random.gamma(0.7, size=(count, dynamics.size)) + 1e-9
     shares *= np.where(dynamics.infected, 10 ** random.uniform(-5, 0.5, (count, 1)), 1.0)
     start = np.asarray(freeze(dynamics.model, dynamics.at).start)
-    free = joined @ found[0]._vector
-    largest = np.max([joined @ y for y in (start, *(e._vector for e in found))], axis=0)
+    free = joined @ found[0].vector
+    largest = np.max([joined @ y for y in (start, *(e.vector for e in found))], axis=0)
     sizes = np.where(
         free > 0, free, np.where(largest > 0, largest, 1.0) * random.random((count, 1))
     )
@@ -117,13 +117,13 @@ def _advance(system: System, y: Any, times: Any) -> Any:
 def _verdict(dynamics: Dynamics, found: list[Equilibrium], y: np.ndarray) -> int | None:
     live, infected = dynamics.live, dynamics.infected
     for i, equilibrium in enumerate(found):
-        target = equilibrium._vector
+        target = equilibrium.vector
         if (
             equilibrium.stable
             and (np.abs(y - target) <= 1e-3 * target + 1e-9 * target.sum())[live].all()
         ):
             return i
-    if len(found[0]._face.totals) and y[infected].sum() < 1e-9 * y.sum():  # one of a continuum
+    if len(found[0].face.totals) and y[infected].sum() < 1e-9 * y.sum():  # one of a continuum
         balance = dynamics.balance(y * ~infected)
         rates = np.linalg.eigvals(balance.jacobian[np.ix_(infected, infected)])
         drift = np.abs(balance.gains - balance.losses) <= 1e-4 * (balance.gains + balance.losses)
@@ -184,7 +184,7 @@ def global_behaviour(
     )
     findings = [
         f"{reached.count(i)} of {starts} random initial states reached equilibrium {i + 1} ({e.kind})"
-        + (", or another of its continuum." if not i and len(e._face.totals) else ".")
+        + (", or another of its continuum." if not i and len(e.face.totals) else ".")
         for i, e in enumerate(found)
         if i in reached
     ]
@@ -196,7 +196,7 @@ def global_behaviour(
     tried = _random_states(dynamics, found, _TRIED if dynamics.size <= 40 else _TRIED // 10, random)
     if not len(face_of(dynamics, dynamics.infected).totals):  # an open population may be smaller
         tried[::2] *= random.random((len(tried[::2]), 1))
-    example = _counterexample(dynamics, found[0]._vector, tried)
+    example = _counterexample(dynamics, found[0].vector, tried)
     condition = "the condition of Castillo-Chavez, Feng and Huang"
     findings += [
         f"There is a state at which {quote(example['compartment'])} grows faster than its linearisation, so "

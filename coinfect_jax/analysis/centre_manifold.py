@@ -17,7 +17,7 @@ from .system import freeze
 @functools.partial(jax.jit, static_argnums=1)
 def _second_derivative(model: Model, name: str, at: Any, x: Any, first: Any, second: Any) -> Any:
     def field(x: Any) -> Any:
-        return freeze(model._with({name: x[-1]}), at).field(x[:-1])
+        return freeze(model.with_values({name: x[-1]}), at).field(x[:-1])
 
     return jax.jvp(lambda x: jax.jvp(field, (x,), (first,))[1], (jnp.asarray(x),), (second,))[1]
 

@@ -41,7 +41,7 @@ def _tree(node: list[Any]) -> Expr:
 
 
 def _job(model: Model, scope: Scope) -> dict[str, Any]:
-    diagram = model._diagram
+    diagram = model.diagram
     names = [*model.parameters, *model.compartments, "t"]
     return {
         "order": names,
@@ -77,7 +77,7 @@ def _ask_sympy(job: dict[str, Any], seconds: float) -> tuple[dict[str, Any], str
 
 def closed_forms(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> ClosedForms:
     check_model(model, at)
-    diagram, seconds = model._diagram, Location("time_limit").positive(time_limit)
+    diagram, seconds = model.diagram, Location("time_limit").positive(time_limit)
     if diagram.groups or diagram.functions:
         return ClosedForms(
             notes=["There are no closed forms for a model with groups or Python rates."]
@@ -92,7 +92,7 @@ def closed_forms(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMI
     new = [is_new_infection(diagram, arrow) for arrow in diagram.arrows]
     with ThreadPoolExecutor(1) as pool:
         asked = pool.submit(_ask_sympy, _job(model, results[0][2]), seconds)
-        systems = [Dynamics(model._with(point), at) for point, *_ in cases]
+        systems = [Dynamics(model.with_values(point), at) for point, *_ in cases]
         matrices = [
             generation_matrices(dynamics, case[2], dynamics.infected, new)
             for dynamics, case in zip(systems, cases, strict=True)

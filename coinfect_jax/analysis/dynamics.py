@@ -34,10 +34,10 @@ class Balance(NamedTuple):
 def _kernel(tree: Any, parameter: str | None) -> Any:
     def kernel(leaves: list[Any], x: Any, weights: Any, floor: Any) -> Any:
         model, at = tree.unflatten(leaves)
-        into, out_of = arrivals(model._diagram), departures(model._diagram)
+        into, out_of = arrivals(model.diagram), departures(model.diagram)
 
         def parts(x: Any) -> Any:
-            system = freeze(model._with({parameter: x[-1]}) if parameter else model, at)
+            system = freeze(model.with_values({parameter: x[-1]}) if parameter else model, at)
             fluxes = system.fluxes(x[:-1]) * weights[:-1, None]
             back = jnp.where(fluxes < floor, -fluxes, 0.0)
             ahead = jnp.where(fluxes < floor, 0.0, fluxes)
@@ -48,7 +48,7 @@ def _kernel(tree: Any, parameter: str | None) -> Any:
                 gains, losses = gains + jnp.roll(ageing, 1, axis=1), losses + ageing
             return jnp.stack([gains.ravel(), losses.ravel(), system.start])
 
-        system = freeze(model._with({parameter: x[-1]}) if parameter else model, at)
+        system = freeze(model.with_values({parameter: x[-1]}) if parameter else model, at)
         return *with_jacobian(parts, x), system.fluxes(x[:-1])
 
     return jax.jit(kernel)
@@ -64,7 +64,7 @@ class Dynamics:
 
     def __init__(self, model: Model, at: float, parameter: str | None = None) -> None:
         self.model, self.at, self.parameter, self.value = model, at, parameter, 0.0
-        self.diagram = diagram = model._diagram
+        self.diagram = diagram = model.diagram
         self._leaves, tree = jax.tree.flatten(jax.device_put((model, np.float64(at))))
         self._compiled = _kernel(tree, parameter)
         self._all = np.ones(len(diagram.arrows) + 1)
@@ -91,7 +91,9 @@ class Dynamics:
 
     def imported(self, y: np.ndarray) -> list[float]:
         """Each arrow's rate without contact."""
-        model = self.model._with({self.parameter: self.value}) if self.parameter else self.model
+        model = (
+            self.model.with_values({self.parameter: self.value}) if self.parameter else self.model
+        )
         return np.asarray(_imported(model, self.at, y)).tolist()
 
     def diseases_in(self, present: np.ndarray) -> tuple[str, ...]:

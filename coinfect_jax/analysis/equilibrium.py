@@ -37,8 +37,8 @@ class Equilibrium:
     characteristic_polynomial: list[float]  # highest power first; empty past degree 30
     routh_hurwitz: list[dict[str, Any]]
     continuum: str  # if it is one of a continuum, which one; otherwise empty
-    _face: Face = field(repr=False)
-    _spectrum: Spectrum = field(repr=False)
+    face: Face = field(repr=False)
+    spectrum: Spectrum = field(repr=False)
     _at: float = field(repr=False)
 
     @property
@@ -47,7 +47,7 @@ class Equilibrium:
         return ("disease-free", "endemic", "coexistence")[min(len(self.diseases), 2)]
 
     @property
-    def _vector(self) -> np.ndarray:
+    def vector(self) -> np.ndarray:
         return np.array(list(self.state.values()))
 
     def follow(self, model: Model) -> dict[str, Array]:
@@ -55,17 +55,17 @@ class Equilibrium:
 
         Derivatives come from the implicit function theorem. NaN if Newton's method loses it.
         """
-        face = self._face
+        face = self.face
         places = tuple(np.flatnonzero(face.members).tolist()), tuple(face.pivots.tolist())
         state = _follow(
-            model, self._at, self._vector, face.totals, face.support, face.heirs, *places
+            model, self._at, self.vector, face.totals, face.support, face.heirs, *places
         )
         return dict(
-            zip(model.compartments, state.reshape(-1, *model._diagram.row_shape), strict=True)
+            zip(model.compartments, state.reshape(-1, *model.diagram.row_shape), strict=True)
         )
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        plain = {k: v for k, v in vars(self).items() if k not in ("face", "spectrum", "_at")}
         pairs = [[value.real, value.imag] for value in self.eigenvalues]
         return {"kind": self.kind, **plain, "eigenvalues": pairs}
 
@@ -155,7 +155,7 @@ def endemic_equilibria(dynamics: Dynamics, starts: int) -> list[Equilibrium]:
         key=lambda e: (
             len(e.diseases),
             [*map(order.index, e.diseases)],
-            e._vector @ dynamics.infected / e._vector.sum(),
+            e.vector @ dynamics.infected / e.vector.sum(),
         ),
     )
 

@@ -94,7 +94,7 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
             source, target = (e if e == outside or dynamics.live[e] else outside for e in ends)
             moves[source, target] = True
             moves[target, source] |= source == outside and flux < 0
-    for group in np.flatnonzero(dynamics.model._values.get(AGEING, ())):
+    for group in np.flatnonzero(dynamics.model.values.get(AGEING, ())):
         ageing = np.arange(group, outside, width)
         moves[ageing, ageing + 1] |= members[ageing]
     return moves

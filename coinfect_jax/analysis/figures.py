@@ -35,7 +35,7 @@ def plot_bifurcation(result: "Bifurcation") -> "Figure":
     for ax, (disease, members) in zip(axes, model.diseases.items(), strict=True):
         for branch in result.branches:
             x, growth = np.array(branch["values"]), np.array(branch["growth"])
-            y = np.sum([branch["state"][name] for name in model._diagram.columns(members)], axis=0)
+            y = np.sum([branch["state"][name] for name in model.diagram.columns(members)], axis=0)
             stable = growth[:-1] + growth[1:] < 0
             for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
                 if len(run):

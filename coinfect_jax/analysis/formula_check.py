@@ -52,7 +52,7 @@ class FormulaCheck:
 
 
 def constants(model: Model) -> dict[str, np.ndarray]:
-    return {k: np.asarray(v) for k, v in model.parameters.items() if k not in model._scheduled()}
+    return {k: np.asarray(v) for k, v in model.parameters.items() if k not in model.scheduled}
 
 
 def random_values(model: Model, count: int, seed: int) -> list[dict[str, np.ndarray]]:
@@ -85,10 +85,10 @@ def free_scopes(
         checked_threshold(model, at)
     found = []
     for point, number, state in zip(points, numbers, map(tidy_free_state, states), strict=True):
-        values = values_at(_namespace(model._with(point)._resolved())[1], at, np)
-        rows = list(state.reshape(-1, *model._diagram.row_shape))
+        values = values_at(_namespace(model.with_values(point).resolved_values())[1], at, np)
+        rows = list(state.reshape(-1, *model.diagram.row_shape))
         found.append(
-            (float(number), state, state_scope(model._diagram, values, np.float64(at), rows, xp=np))
+            (float(number), state, state_scope(model.diagram, values, np.float64(at), rows, xp=np))
         )
     return found
 
@@ -115,7 +115,7 @@ def _targets(model: Model, points: list[Point], results: list[Free], at: float) 
     targets = {"R0": np.array([number for number, *_ in results])}
     if len(model.diseases) > 1:
         alone = [
-            r0_by_disease(Dynamics(model._with(point), at), state)
+            r0_by_disease(Dynamics(model.with_values(point), at), state)
             for point, (_, state, _) in zip(points, results, strict=True)
         ]
         targets |= {d: np.array([row[d] for row in alone], float) for d in model.diseases}
@@ -152,16 +152,16 @@ def _other_new_infections(
     model: Model, points: list[Point], results: list[Free], values: np.ndarray, at: float
 ) -> list[str]:
     """Flows that, as the new infections, give an R0 with these values. Empty if none is found."""
-    arrows = model._diagram.arrows
-    entering = dict.fromkeys(a.flow for a in arrows if model._diagram.carried(a.target))
-    usual = {a.flow for a in arrows if is_new_infection(model._diagram, a)}
+    arrows = model.diagram.arrows
+    entering = dict.fromkeys(a.flow for a in arrows if model.diagram.carried(a.target))
+    usual = {a.flow for a in arrows if is_new_infection(model.diagram, a)}
     for changed in (c for n in (1, 2) for c in itertools.combinations(entering, n)):
         flows = [flow for flow in entering if (flow in usual) != (flow in changed)]
         new = [arrow.flow in flows for arrow in arrows]
         numbers = (
             radius(*generation_matrices(dynamics, state, dynamics.infected, new))
             for point, (_, state, _) in zip(points, results, strict=True)
-            for dynamics in [Dynamics(model._with(point), at)]
+            for dynamics in [Dynamics(model.with_values(point), at)]
         )
         if all(
             _gap(ours, theirs) < TOLERANCE for ours, theirs in zip(numbers, values, strict=True)

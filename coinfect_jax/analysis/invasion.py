@@ -54,11 +54,11 @@ def submodel(model: Model, disease: str) -> Model:
     """
     if disease not in model.diseases:
         raise InputError(unknown("disease", disease, model.diseases))
-    diagram, dropped = model._diagram, _dropped(model._diagram, disease)
+    diagram, dropped = model.diagram, _dropped(model.diagram, disease)
     kept = tuple(name for name in diagram.compartments if name not in dropped)
     arrows = tuple(filter(None, _own_arrows(diagram, disease)))
     flows = {arrow.flow for arrow in arrows}
-    rows = np.asarray(model._start(model._resolved())).reshape(len(diagram.compartments), -1)
+    rows = np.asarray(model.start()).reshape(len(diagram.compartments), -1)
     joined = membership(diagram).T @ membership(diagram)
     healthy = rows * np.array([[not diagram.carried(name)] for name in diagram.compartments])
     moved = joined @ (rows * np.array([[name in dropped] for name in diagram.compartments]))
@@ -76,12 +76,12 @@ def submodel(model: Model, disease: str) -> Model:
         name: as_array(rows[diagram.index[name]].reshape(diagram.row_shape)) for name in kept
     }
     about = replace(
-        model._about,
+        model.about,
         name=f"{model.name}_{disease}",
         initial=tuple((name, number(0)) for name in kept),
         totals=(),
     )
-    return Model(model._values, initial, smaller, about)
+    return Model(model.values, initial, smaller, about)
 
 
 def generation_matrices(
@@ -142,20 +142,20 @@ def invasion_numbers(
     for disease, members in dynamics.carriers.items():
 
         def holds(resident: Equilibrium, members: np.ndarray = members) -> bool:
-            others = dynamics.live & ~members & ~resident._face.members
-            block = dynamics.balance(resident._vector).jacobian[np.ix_(others, others)]
-            return bool((np.r_[resident._spectrum.within, np.linalg.eigvals(block)].real < 0).all())
+            others = dynamics.live & ~members & ~resident.face.members
+            block = dynamics.balance(resident.vector).jacobian[np.ix_(others, others)]
+            return bool((np.r_[resident.spectrum.within, np.linalg.eigvals(block)].real < 0).all())
 
-        residents = [e for e in found if e.diseases and not (e._face.members & members).any()]
+        residents = [e for e in found if e.diseases and not (e.face.members & members).any()]
         if not residents:
             numbers[disease], notes[disease] = (
                 None,
                 f"Not defined: {_why_no_resident(dynamics, disease)}",
             )
             continue
-        resident = max(residents, key=lambda e: (holds(e), e._vector @ dynamics.infected))
+        resident = max(residents, key=lambda e: (holds(e), e.vector @ dynamics.infected))
         new = [is_new_infection(diagram, arrow, disease) for arrow in diagram.arrows]
-        numbers[disease] = radius(*generation_matrices(dynamics, resident._vector, members, new))
+        numbers[disease] = radius(*generation_matrices(dynamics, resident.vector, members, new))
         notes[disease] = (
             f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}."
         )
@@ -170,7 +170,7 @@ def invasion_numbers(
 
 @jax.jit
 def effective_numbers(model: Model, times: Any, states: Any) -> dict[str, Any]:
-    diagram = model._diagram
+    diagram = model.diagram
     totals = [n for n in diagram.defined if n == "N" or n.endswith(".N")]
 
     def at(moment: tuple[Any, Any]) -> dict[str, Any]:

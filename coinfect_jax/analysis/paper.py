@@ -62,7 +62,7 @@ def _parameters(model: Model) -> str:
     rows = [
         rf"${Latex().name(name)}$ & {shown(model.parameters[name])} & "
         rf"{latex_text(info.description)} & {latex_text(info.source)} \\"
-        for name, info in model._about.parameters
+        for name, info in model.about.parameters
     ]
     head = (
         r"\begin{longtable}{llp{5.5cm}p{4cm}}"
@@ -84,7 +84,7 @@ def _closed(model: Model, forms: ClosedForms) -> list[str]:
             parts.append(rf"\fitted{{{style.name(name)}{right}}}")
     parts.append(r"\section*{Basic reproduction number}")
     if forms.new:
-        order = ", ".join(f"${Latex().name(name)}$" for name in model._diagram.infected)
+        order = ", ".join(f"${Latex().name(name)}$" for name in model.diagram.infected)
         parts.append(f"With the infected compartments in the order {order}:")
         for label, matrix in (("F", forms.new), ("V", forms.transitions)):
             body = " \\\\\n".join(" & ".join(map(style.formula, row)) for row in matrix)

@@ -107,8 +107,8 @@ def check_model(model: Model, at: Any) -> None:
     require_diseases(model)
     if not is_traced(at):
         Location("at").real(at)
-    if not any(is_new_infection(model._diagram, arrow) for arrow in model._diagram.arrows):
-        raise model._about.place.at("[diseases]", "diseases").error(
+    if not any(is_new_infection(model.diagram, arrow) for arrow in model.diagram.arrows):
+        raise model.about.place.at("[diseases]", "diseases").error(
             "no arrow leads from an uninfected compartment into an infected one, so there are no "
             'new infections. Check the lists, or name the flows in new_infections = ["..."].',
             NotApplicableError,
@@ -126,7 +126,7 @@ def checked_free_state(model: Model, at: float) -> State:
 
 def self_sustaining(model: Model, result: Threshold) -> str:
     """If all that keeps R0 from being defined is infection that multiplies unaided, an account of it."""
-    diagram, free, generation = model._diagram, result.free, result.generation
+    diagram, free, generation = model.diagram, result.free, result.generation
     is_sound = free.settled and free.survives and generation.smooth
     if generation.ends or not is_sound or np.any(result.relapses) or np.any(result.unlisted):
         return ""
@@ -158,7 +158,7 @@ def self_sustaining(model: Model, result: Threshold) -> str:
 
 
 def refuse_if_undefined(model: Model, result: Threshold) -> None:
-    place, diagram = model._about.place, model._diagram
+    place, diagram = model.about.place, model.diagram
     if np.any(result.relapses):
         arrow = diagram.arrows[int(np.argmax(result.relapses))]
         place = place.entry("flow", "flows", arrow.flow)
@@ -214,7 +214,7 @@ def r0(model: Model, *, at: Any = 0.0) -> Float[Array, ""]:
 def disease_free_state(model: Model, *, at: float = 0.0) -> dict[str, Array]:
     """The state at which R0 is taken, by compartment."""
     state = checked_threshold(model, at).free.state
-    return dict(zip(model.compartments, state.reshape(-1, *model._diagram.row_shape), strict=True))
+    return dict(zip(model.compartments, state.reshape(-1, *model.diagram.row_shape), strict=True))
 
 
 @quick_jit
@@ -226,7 +226,7 @@ def _with_slopes(model: Model, at: Any) -> tuple[dict[str, Any], Threshold]:
             else value * factors[name]
             for name, value in model.parameters.items()
         }
-        result = threshold(model._with(values), at)
+        result = threshold(model.with_values(values), at)
         return result.r0, result
 
     return jax.grad(scaled, has_aux=True)(dict.fromkeys(model.parameters, 1.0))
@@ -273,8 +273,8 @@ def assumptions(model: Model, result: Threshold, at: float) -> list[str]:
 
 def held_and_left_out(model: Model, at: float, imported: Any) -> list[str]:
     """`imported` is each arrow's rate without contact."""
-    diagram, notes = model._diagram, []
-    if scheduled := model._scheduled():
+    diagram, notes = model.diagram, []
+    if scheduled := model.scheduled:
         notes.append(f"Schedules are held at their value at t = {at:g}: {listing(scheduled)}.")
     if diagram.uses_time:
         notes.append(f"Rates that use t are held at their value at t = {at:g}.")

@@ -27,9 +27,9 @@ AT = "#at"  # in a point, the time at which to hold its schedules
 def r0_at(model: Model, point: dict[str, Any], at: Any) -> tuple[Any, Any]:
     """R0 and the disease-free state. NaN where it is undefined, or a rate is negative."""
     at = point.get(AT, at)
-    model = model._with({name: value for name, value in point.items() if name != AT})
-    result, values = threshold(model, at), model._resolved()
-    sound = starts_soundly(model, values, jnp.asarray(model._start(values)))
+    model = model.with_values({name: value for name, value in point.items() if name != AT})
+    result, values = threshold(model, at), model.resolved_values()
+    sound = starts_soundly(model, values, jnp.asarray(model.start(values)))
     return jnp.where(sound, result.r0, jnp.nan), result.free.state
 
 
@@ -37,8 +37,7 @@ def r0_at(model: Model, point: dict[str, Any], at: Any) -> tuple[Any, Any]:
 def _batch(model: Model, points: dict[str, Any], at: Any, count: Any) -> tuple[Any, Any]:
     """Small models go 16 at a time. Large ones would gain nothing, and go alone."""
     width, infected = (
-        len(model._diagram.columns(names))
-        for names in (model.compartments, model._diagram.infected)
+        len(model.diagram.columns(names)) for names in (model.compartments, model.diagram.infected)
     )
     lanes = 16 if max(infected, width - infected) <= 6 else 1
 
@@ -79,7 +78,7 @@ def r0_many(
 def varied_name(model: Model, given: str, place: Location) -> str:
     """A name that one number can stand for."""
     name = settable(model, given, place)
-    if name in model._scheduled():
+    if name in model.scheduled:
         warn(f"{quote(name)} is a schedule. Each value tried stands for all of it.")
     elif np.ndim(model.parameters.get(name, 0)) and np.ptp(np.asarray(model.parameters[name])):
         warn(f"{quote(name)} differs by group. Each value tried holds in every group.")

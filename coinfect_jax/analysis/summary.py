@@ -81,7 +81,7 @@ def analyse(model: Model, *, at: float = 0.0) -> Analysis:
         result, elasticities = with_elasticities(model, at)
         found = [free_equilibrium(dynamics, result.free.state), *search.result()]
     for number, equilibrium in enumerate(found, 1):
-        if abs(equilibrium.growth) <= equilibrium._spectrum.rounding:
+        if abs(equilibrium.growth) <= equilibrium.spectrum.rounding:
             warn(
                 f"Equilibrium {number} has an eigenvalue with real part 0, so eigenvalues cannot "
                 "settle its stability. It lies at a threshold, or in a continuum of equilibria."
@@ -100,7 +100,7 @@ def analyse(model: Model, *, at: float = 0.0) -> Analysis:
         at,
         float(result.r0),
         elasticities,
-        r0_by_disease(dynamics, found[0]._vector),
+        r0_by_disease(dynamics, found[0].vector),
         invasion,
         notes,
         found[0].state,

@@ -134,20 +134,20 @@ def import_terms(diagram: Diagram) -> list[list[tuple[int, tuple[str, ...]]]]:
 
 
 def freeze(model: Model, at: Any) -> System:
-    values = model._resolved()
-    start = jnp.asarray(model._start(values)).ravel()
-    return System(model._diagram, values_at(values, at), jnp.asarray(at, float), start)
+    values = model.resolved_values()
+    start = jnp.asarray(model.start(values)).ravel()
+    return System(model.diagram, values_at(values, at), jnp.asarray(at, float), start)
 
 
 def require_diseases(model: Model) -> None:
     if not model.diseases:
-        raise model._about.place.error(
+        raise model.about.place.error(
             "this analysis needs to know which compartments carry a disease. Add them, as in\n"
             '  [diseases]\n  flu = ["E", "I"]',
             NotApplicableError,
         )
-    if len(model._diagram.infected) == len(model.compartments):
-        raise model._about.place.at("[diseases]", "diseases").error(
+    if len(model.diagram.infected) == len(model.compartments):
+        raise model.about.place.at("[diseases]", "diseases").error(
             "every compartment carries a disease, so there is no disease-free state. "
             "List only the infected ones.",
             NotApplicableError,

@@ -28,7 +28,7 @@ def _load(
 ) -> "Study":
     values = o.changes(texts)
     study = cj.load_study(path, data=data, set=values, diseases=o.diseases(carriers))
-    if estimating and (estimated := [u.name for u in study._unknowns if u.name in values]):
+    if estimating and (estimated := [u.name for u in study.unknowns if u.name in values]):
         warn(
             f"--set gives only a starting value for {listing(estimated)}. To fix one, take it out of [estimate]."
         )

@@ -64,7 +64,7 @@ def describe_fit(fit: "Fit") -> str:
         else "starting values, not fitted"
     )
     rows: list[Sequence[Any]] = []
-    for unknown in fit._study._unknowns:
+    for unknown in fit.known_study.unknowns:
         value, error = fit.estimates[unknown.name], fit.standard_errors[unknown.name]
         if unknown.knots:
             span = f"{min(value['values']):.4g} to {max(value['values']):.4g}"

@@ -95,7 +95,7 @@ def critical(
 
     loaded = o.load_model(model, set_, disease)
     values = cj.critical_values(loaded, parameter, from_, to, at=at)
-    low, high = span_of(loaded, loaded._canonical(parameter), from_, to)
+    low, high = span_of(loaded, loaded.own_name(parameter), from_, to)
     answer = "".join(f"R0 is 1 at {parameter} = {value:.10g}.\n" for value in values)
     answer = (
         answer or f"There is no value of {parameter} from {low:g} to {high:g} at which R0 is 1.\n"

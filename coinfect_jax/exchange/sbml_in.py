@@ -252,7 +252,7 @@ class _Translation:
 
 def _with_sourceless_infections(model: Model) -> Model:
     """An arrow with no source also infects, if its rate needs both the infected and the uninfected."""
-    diagram = model._diagram
+    diagram = model.diagram
     healthy = [c for c in diagram.compartments if not diagram.carried(c)]
     hidden = [
         arrow.flow
@@ -265,7 +265,7 @@ def _with_sourceless_infections(model: Model) -> Model:
     if not hidden or diagram.new_infections:
         return model
     plain = [arrow.flow for arrow in diagram.arrows if is_new_infection(diagram, arrow)]
-    return replace(model, _diagram=replace(diagram, new_infections=(*plain, *hidden)))
+    return replace(model, diagram=replace(diagram, new_infections=(*plain, *hidden)))
 
 
 def read_symbols(path: Path) -> dict[str, Symbol]:

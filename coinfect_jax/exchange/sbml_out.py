@@ -32,7 +32,7 @@ class _Writer:
     """Everything is dimensionless, since a model file gives no units that a check could test."""
 
     def __init__(self, libsbml: Any, model: Model) -> None:
-        self.libsbml, self.source, self.diagram = libsbml, model, model._diagram
+        self.libsbml, self.source, self.diagram = libsbml, model, model.diagram
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel()
         self.groups = range(len(model.groups) or 1)
@@ -78,7 +78,7 @@ class _Writer:
                 else self.xml(args[0], self.source.groups.index(tree.value))
             )
         if op in ("mix", "sum"):
-            contacts = self.source._values.get(CONTACTS, np.eye(len(self.groups)))
+            contacts = self.source.values.get(CONTACTS, np.eye(len(self.groups)))
             weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
             terms = [
                 f"<apply><times/>{self.xml(number(w), g)}{self.xml(args[0], g)}</apply>"
@@ -153,7 +153,7 @@ class _Writer:
         home.setConstant(True)
         home.setSpatialDimensions(3)
         home.setUnits("dimensionless")
-        start = np.asarray(source._start(source._resolved())).reshape(len(source.compartments), -1)
+        start = np.asarray(source.start()).reshape(len(source.compartments), -1)
         for (key, tree), row in zip(initial_values(source).items(), start, strict=True):
             for group in self.groups:
                 self._species(key, group, tree, row[group], home.getId())
@@ -206,7 +206,7 @@ class _Writer:
                         flow if len(arrows) == 1 else f"{flow} {i}", group, ends, rate
                     )
                     named += [made] * (flow in (self.diagram.new_infections or ()))
-        for group, rate in enumerate(np.asarray(self.source._values.get(AGEING, ()))):
+        for group, rate in enumerate(np.asarray(self.source.values.get(AGEING, ()))):
             for key in self.source.compartments:
                 ends = [self.id(key, group), self.id(key, group + 1)]
                 self.reaction(f"ageing {key}", group, ends, product(number(rate), name(key)))
@@ -235,7 +235,7 @@ def _piecewise(schedule: Schedule, group: int) -> Expr:
 
 def to_sbml(model: Model) -> str:
     """The text of an SBML level 3 file. It keeps the diseases, so R0 works when it is loaded again."""
-    if model._diagram.functions:
+    if model.diagram.functions:
         raise NotApplicableError(
             "A model with a Python function for a rate cannot be written as SBML."
         )

@@ -45,12 +45,9 @@ def default_quantities(model: Model) -> dict[str, Expr | str]:
     if not model.diseases:
         return read_quantities(model, model.compartments[:6], Location("bands"))
     texts = {
-        f"carrying {disease}": members
-        for disease, members in carrying_hosts(model._diagram).items()
+        f"carrying {disease}": members for disease, members in carrying_hosts(model.diagram).items()
     }
-    texts["co-infected"] = tuple(
-        c for c in model.compartments if len(model._diagram.carried(c)) > 1
-    )
+    texts["co-infected"] = tuple(c for c in model.compartments if len(model.diagram.carried(c)) > 1)
     sums = {name: " + ".join(members) for name, members in texts.items() if members}
     trees = read_quantities(model, list(sums.values()), Location("bands"))
     return {name: trees[text] for name, text in sums.items()} | {"R0": "r0", "Rt": "rt"}
@@ -58,11 +55,11 @@ def default_quantities(model: Model) -> dict[str, Expr | str]:
 
 @jax.jit(static_argnums=0)
 def _read(trees: tuple[Any, ...], model: Model, point: Any, times: Any, states: Any) -> list[Any]:
-    model = model._with(point)
+    model = model.with_values(point)
     return [
         effective_numbers(model, times, states)
         if tree == "rt"
-        else along(model._diagram, model._resolved(), tree, times, states)
+        else along(model.diagram, model.resolved_values(), tree, times, states)
         for tree in trees
     ]
 
@@ -99,7 +96,7 @@ def band_table(
     each_run = [work(sound[0]), *runtime.in_threads(work, sound[1:])]
     draws = dict(zip(plain, jax.tree.map(lambda *each: np.stack(each), *each_run), strict=True))
     if len(plain) < len(wanted):
-        moments = times if model._scheduled() or model._diagram.uses_time else times[:1]
+        moments = times if model.scheduled or model.diagram.uses_time else times[:1]
         grid = {
             key: np.repeat(values[sound], len(moments), axis=0) for key, values in points.items()
         }

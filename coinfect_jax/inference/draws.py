@@ -36,14 +36,14 @@ class Knowledge:
 
     def model(self) -> Model:
         """At the estimates, if the study has data and unknowns."""
-        if not self._study._is_fitted:
+        if not self._study.can_be_fitted:
             return self._study.model
         self._fit = self._fit or find_fit(self._study, progress=self._progress)
         if not self._fit.converged:
             raise ComputationError(
                 "The fit did not converge, so nothing can be built on its estimates."
             )
-        return self._study._model_at(self._fit._point)
+        return self._study.model_at(self._fit.point)
 
     def _stored(self) -> Posterior | None:
         if self._out is None or not (Path(self._out) / "posterior.json").exists():
@@ -68,9 +68,9 @@ class Knowledge:
         approximation round the fit. Without data: the priors.
         """
         study = self._study
-        if not study._is_fitted:
+        if not study.can_be_fitted:
             if exact:
-                raise study._place.error(
+                raise study.place.error(
                     "a posterior needs [estimate] and [observe]. Add them, or choose another design."
                 )
             return prior_points(study, count, np.random.default_rng(seed)), "the priors"
@@ -98,4 +98,4 @@ class Knowledge:
             if posterior.method == "nuts"
             else "the Laplace approximation round the fit"
         )
-        return posterior._points(count, study), source
+        return posterior.points(count, study), source

@@ -26,12 +26,12 @@ if TYPE_CHECKING:
 
 def draw_data(ax: "Axes", study: Study, observation: Observation) -> Any:
     """The observed points, at the middle of their periods."""
-    when = study._calendar.axis((observation.start + observation.stop) / 2)
+    when = study.calendar.axis((observation.start + observation.stop) / 2)
     series = observation.series
     (points,) = ax.plot(when, series.values, "o", color=GREY, ms=3, mew=0, zorder=3)
     hidden = series.suppressed
     if hidden.any():
-        ax.vlines(when[hidden], *series._readings[hidden][:, [1, 3]].T, color=GREY, lw=1)
+        ax.vlines(when[hidden], *series.readings[hidden][:, [1, 3]].T, color=GREY, lw=1)
     title(ax, observation.title)
     ax.set_ylabel("level" if observation.is_stock else _per_period(study, observation), fontsize=9)
     ax.yaxis.set_major_formatter(short_number)
@@ -41,7 +41,7 @@ def draw_data(ax: "Axes", study: Study, observation: Observation) -> Any:
 
 def _per_period(study: Study, observation: Observation) -> str:
     series = observation.series
-    length = float(np.median(series._stop - series._start))
+    length = float(np.median(series.stop_times - series.start_times))
     if series.unit == "number":
         return (
             f"per {length:g} {study.model.time_unit}s"
@@ -61,10 +61,8 @@ def _per_period(study: Study, observation: Observation) -> str:
 
 
 def plot_fit(study: Study, expected: Mapping[str, Any]) -> "Figure":
-    figure, axes = panels(
-        len(study._observations), columns=1 if len(study._observations) < 7 else 3
-    )
-    for ax, observation in zip(axes, study._observations, strict=True):
+    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
+    for ax, observation in zip(axes, study.observations, strict=True):
         points = draw_data(ax, study, observation)
         (line,) = ax.plot(points.get_xdata(), expected[observation.name], color=BLUE, lw=1.5)
     simulated = any(series.simulated for series in study.data.values())
@@ -85,8 +83,8 @@ def schedule_bands(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> d
 
 def plot_schedule(study: Study, name: str, band: tuple[Any, ...]) -> "Figure":
     times, values, low, high = band
-    when, unit = study._calendar.axis(times), study.model.time_unit
-    description = dict(study.model._about.parameters)[name].description
+    when, unit = study.calendar.axis(times), study.model.time_unit
+    description = dict(study.model.about.parameters)[name].description
     label = f"{name}: {description}" if description else name
     if any(series.simulated for series in study.data.values()):
         label += " (from simulated data)"
@@ -109,19 +107,17 @@ def plot_predictive(
     study: Study, table: Any, forecast: Any = None, *, cut: float = 0.0, wide: bool = False
 ) -> "Figure":
     """`cut` is the length of time that was held out. `wide` suits a prior, with a log scale."""
-    figure, axes = panels(
-        len(study._observations), columns=1 if len(study._observations) < 7 else 3
-    )
+    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
     simulated, keys = any(series.simulated for series in study.data.values()), {}
-    for ax, observation in zip(axes, study._observations, strict=True):
+    for ax, observation in zip(axes, study.observations, strict=True):
         keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
         rows = table[table["series"] == observation.name]
-        keys |= _fan(ax, study._calendar.axis(rows["time"]), rows, BLUE)
+        keys |= _fan(ax, study.calendar.axis(rows["time"]), rows, BLUE)
         if forecast is not None and len(rows := forecast[forecast["series"] == observation.name]):
-            keys["forecast"] = _fan(ax, study._calendar.axis(rows["time"]), rows, RED)["median"]
+            keys["forecast"] = _fan(ax, study.calendar.axis(rows["time"]), rows, RED)["median"]
         if cut:
             keys["held out after this"] = ax.axvline(
-                study._calendar.axis(study.until - cut).item(), color=GREY, ls=":"
+                study.calendar.axis(study.until - cut).item(), color=GREY, ls=":"
             )
         if wide:
             values = np.abs(observation.series.values)
@@ -134,7 +130,7 @@ def plot_predictive(
 def plot_bands(study: Study, table: Any) -> "Figure":
     figure, axes = panels(table["quantity"].nunique(), columns=2)
     for ax, (name, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):
-        when = study._calendar.axis(rows["time"])
+        when = study.calendar.axis(rows["time"])
         keys = _fan(ax, when, rows, BLUE)
         if name == "R0" or name.startswith("Rt of "):
             ax.axhline(1, color=GREY, lw=0.8, ls=":")

@@ -40,32 +40,32 @@ class Fit:
     warnings: list[str]
     unidentified: list[dict[str, Any]]  # the combinations that the data cannot tell apart
     study: Study | None = None
-    _minima: list[Minimum] = field(default_factory=list, repr=False)
+    minima: list[Minimum] = field(default_factory=list, repr=False)
 
     @property
     def model(self) -> Model:
         """The study's model at the estimates."""
-        return self._study._model_at(self._point)
+        return self.known_study.model_at(self.point)
 
     @property
-    def _study(self) -> Study:
+    def known_study(self) -> Study:
         if self.study is None:
             raise InputError("This fit was loaded without its study. Use load_fit(folder, study).")
         return self.study
 
     @property
-    def _point(self) -> Point:
+    def point(self) -> Point:
         values = self.estimates
         return {
             u.key: as_array(values[u.name]["values"] if u.knots else values[u.name])
-            for u in self._study._unknowns
+            for u in self.known_study.unknowns
         }
 
     def plot(self) -> "Figure":
         """Each series' data against the fit."""
         expected = {name: rows["expected"] for name, rows in self.fitted.groupby("series")}
         return plot_fit(
-            self._study, {name: np.asarray(expected[name]) for name in self._study.data}
+            self.known_study, {name: np.asarray(expected[name]) for name in self.known_study.data}
         )
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -80,7 +80,7 @@ class Fit:
             ]
 
         columns = {"estimate": flat(self.estimates), "standard_error": flat(self.standard_errors)}
-        return pd.DataFrame({"parameter": self._study._problem.labels, **columns})
+        return pd.DataFrame({"parameter": self.known_study.problem.labels, **columns})
 
     def _repr_html_(self) -> str:
         table = self.to_pandas().to_html(index=False, max_rows=40) if self.study else ""
@@ -109,9 +109,9 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
             k: np.shape(v["values"] if isinstance(v, dict) else v)
             for k, v in stored["estimates"].items()
         }
-        if shapes != {u.name: u.shape for u in study._unknowns}:
+        if shapes != {u.name: u.shape for u in study.unknowns}:
             raise InputError(
-                f"{folder}: this fit has other unknowns than {study._place}. Fit it again."
+                f"{folder}: this fit has other unknowns than {study.place}. Fit it again."
             )
     return Fit(**{key: stored[key] for key in _STORED}, fitted=fitted, study=study)
 
@@ -142,7 +142,7 @@ def fitted_table(study: Study, prediction: Prediction) -> "pd.DataFrame":
         .rename(columns={"value": "observed"})
         .assign(series=name, expected=expected)
         for (name, series), expected in zip(
-            study.data.items(), expected_values(study._problem, prediction), strict=True
+            study.data.items(), expected_values(study.problem, prediction), strict=True
         )
     ]
     return pd.concat(parts, ignore_index=True)[["series", "start", "end", "observed", "expected"]]

@@ -40,14 +40,16 @@ def fit(
     Options left as None come from the study's `[fit]`. With `evaluate`, the starting values are
     scored and nothing is fitted. A fit that does not converge warns, and says so in `converged`.
     """
-    problem = study._problem
+    problem = study.problem
     options = study._options(
         "fit", starts=starts, seed=seed, max_iterations=max_iterations, random_starts=random_starts
     )
     if evaluate:
-        return _result(study, study._start, np.full(problem.size, np.nan), False, [], options, [])
+        return _result(
+            study, study.starting_values, np.full(problem.size, np.nan), False, [], options, []
+        )
     if not problem.size:
-        raise study._place.error("there is nothing to fit. Add [estimate], or use --evaluate.")
+        raise study.place.error("there is nothing to fit. Add [estimate], or use --evaluate.")
     minima = find_modes(study, options, progress)
     best = minima[0]
     point, slopes = _natural(problem, best.z)
@@ -83,7 +85,7 @@ def _result(
     options: FitOptions,
     notes: list[str],
 ) -> Fit:
-    problem = study._problem
+    problem = study.problem
     point = jax.tree.map(np.asarray, point)
     prediction, likelihoods = score(problem, point)
     total = -float(sum(np.sum(np.asarray(part)) for part in likelihoods))
@@ -105,5 +107,5 @@ def _result(
         warnings=notes,
         study=study,
         unidentified=[],
-        _minima=minima,
+        minima=minima,
     )

@@ -71,7 +71,11 @@ def starting_vectors(
 
 def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimum]:
     """Where each start ended, the best first."""
-    problem, start, (starts, seed, max_iterations) = study._problem, study._start, options[:3]
+    problem, start, (starts, seed, max_iterations) = (
+        study.problem,
+        study.starting_values,
+        options[:3],
+    )
     with Progress("Fitting", starts, progress) as bar:
         bar.note("compiling")
         objective = energy_of(problem)
@@ -90,7 +94,7 @@ def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimu
             best = min(best, value)
             bar.note(f"best objective {best:.2f}")
 
-        is_large = problem.size > _FEW_UNKNOWNS and study._settings.rtol < _ROUGH_RTOL
+        is_large = problem.size > _FEW_UNKNOWNS and study.settings.rtol < _ROUGH_RTOL
         search = energy_of(problem.with_rtol(_ROUGH_RTOL)) if is_large else objective
 
         def descend(z: np.ndarray) -> Minimum:

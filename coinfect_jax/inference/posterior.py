@@ -53,44 +53,44 @@ class Posterior:
     hold_out: dict[str, dict[str, Any]]  # by series: rows, coverage_50, coverage_90, wis, baseline
     options: dict[str, Any]
     warnings: list[str]
-    _groups: dict[str, xr.Dataset]
+    groups: dict[str, xr.Dataset]
     study: Study | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         Location("posterior").table({name: None}, self.parameters)
-        return self._groups["posterior"][stored_name(name)].values
+        return self.groups["posterior"][stored_name(name)].values
 
     @property
-    def _study(self) -> Study:
+    def known_study(self) -> Study:
         if self.study is None:
             raise InputError(
                 "This posterior was loaded without its study. Use load_posterior(folder, study)."
             )
         return self.study
 
-    def _points(
-        self, count: int | None = None, study: Study | None = None
-    ) -> dict[str, np.ndarray]:
+    def points(self, count: int | None = None, study: Study | None = None) -> dict[str, np.ndarray]:
         """All draws, or `count` that are evenly spaced; with more than there are, some repeat."""
-        flat = {u.key: self[u.name].reshape(-1, *u.shape) for u in (study or self._study)._unknowns}
+        flat = {
+            u.key: self[u.name].reshape(-1, *u.shape) for u in (study or self.known_study).unknowns
+        }
         total = len(next(iter(flat.values())))
         rows = np.arange(total) if count is None else np.arange(count) * total // count
         return {key: values[rows] for key, values in flat.items()}
 
-    def _matrix(self, group: str) -> np.ndarray:
+    def matrix(self, group: str) -> np.ndarray:
         """By chain, draw, and every entry of the group's variables."""
-        arrays = [v.values for _, v in sorted(self._groups[group].items())]
+        arrays = [v.values for _, v in sorted(self.groups[group].items())]
         return np.concatenate([a.reshape(*a.shape[:2], -1) for a in arrays], axis=2)
 
     def to_arviz(self) -> Any:
         """What `arviz.from_netcdf` gives for `posterior.nc`."""
-        return as_arviz(self._groups)
+        return as_arviz(self.groups)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row of summaries for each unknown number. For a walk, `ess` and `r_hat` are its worst."""
         parts = []
         for name, summary in self.parameters.items():
-            draws = self._groups["posterior"][stored_name(name)]
+            draws = self.groups["posterior"][stored_name(name)]
             marks = draws[draws.dims[2]].values.tolist() if draws.ndim > 2 else []
             labels = [f"{name}[{m if isinstance(m, str) else f't={m:g}'}]" for m in marks] or [name]
             columns = {k: v["values"] if isinstance(v, dict) else v for k, v in summary.items()}
@@ -99,23 +99,23 @@ class Posterior:
 
     def predictive(self, *, prior: bool = False) -> pd.DataFrame:
         """Quantiles of replicated data at each row, beside what was observed."""
-        group = self._groups["prior_predictive" if prior else "posterior_predictive"]
+        group = self.groups["prior_predictive" if prior else "posterior_predictive"]
         return predictive_table(
-            self._study, [group[stored_name(name)].values for name in self._study.data]
+            self.known_study, [group[stored_name(name)].values for name in self.known_study.data]
         )
 
     def forecast(self, span: Any) -> pd.DataFrame:
         """Quantiles of each series' next rows, for a length of time past the end, or to a date."""
-        length = read_span(span, self._study._calendar, Location("forecast"), ahead=True)
-        return forecast_table(self._study, self._points(1000), length, self.options["seed"])
+        length = read_span(span, self.known_study.calendar, Location("forecast"), ahead=True)
+        return forecast_table(self.known_study, self.points(1000), length, self.options["seed"])
 
     def bands(self, *quantities: str, times: Any = None, draws: int = 256) -> pd.DataFrame:
         """Quantiles over time of compartments, flows, expressions, a disease's carriers, `r0` or `rt`.
 
         By default: each disease, the co-infected, R0, Rt and the walks. Past the end, walks keep walking.
         """
-        study = self._study
-        study._need_one_model("Bands")
+        study = self.known_study
+        study.need_one_model("Bands")
         times = read_times(np.linspace(0, study.until, 121) if times is None else times)
         wanted = read_quantities(study.model, quantities, Location("bands")) or default_quantities(
             study.model
@@ -123,17 +123,17 @@ class Posterior:
         wanted |= (
             {}
             if quantities
-            else {u.name: Expr("name", (), u.name) for u in study._unknowns if u.knots}
+            else {u.name: Expr("name", (), u.name) for u in study.unknowns if u.knots}
         )
         random = np.random.default_rng([self.options["seed"], 3])
         study, points = extended(
-            study, self._points(Location("draws").count(draws)), times[-1], random
+            study, self.points(Location("draws").count(draws)), times[-1], random
         )
-        return band_table(study.model, points, wanted, times, study._settings)
+        return band_table(study.model, points, wanted, times, study.settings)
 
     def plot(self) -> "Figure":
         """Each series' data against the posterior's predictions."""
-        return plot_predictive(self._study, self.predictive(), cut=self.options["hold_out"])
+        return plot_predictive(self.known_study, self.predictive(), cut=self.options["hold_out"])
 
     def to_dict(self) -> dict[str, Any]:
         """What `posterior.json` holds."""
@@ -143,7 +143,7 @@ class Posterior:
         """Write `posterior.nc` and `posterior.json`."""
         with staged(folder) as scratch:
             (scratch / "posterior.json").write_text(to_json(self.to_dict()), encoding="utf-8")
-            xr.DataTree.from_dict(dict(self._groups)).to_netcdf(
+            xr.DataTree.from_dict(dict(self.groups)).to_netcdf(
                 scratch / "posterior.nc", engine="h5netcdf"
             )
 
@@ -175,11 +175,11 @@ def load_posterior(folder: PathLike, study: Study | None = None) -> Posterior:
             f"{path}: this result is missing or damaged. Run the command again."
         ) from None
     shapes = {name: draws.shape[2:] for name, draws in groups["posterior"].items()}
-    if study is not None and shapes != {stored_name(u.name): u.shape for u in study._unknowns}:
+    if study is not None and shapes != {stored_name(u.name): u.shape for u in study.unknowns}:
         raise InputError(
-            f"{folder}: this posterior has other unknowns than {study._place}. Sample it again."
+            f"{folder}: this posterior has other unknowns than {study.place}. Sample it again."
         )
-    return Posterior(**{key: stored[key] for key in _STORED}, _groups=groups, study=study)
+    return Posterior(**{key: stored[key] for key in _STORED}, groups=groups, study=study)
 
 
 def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.DataFrame:
@@ -198,9 +198,9 @@ def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.Data
     each, doubtful, first = {}, {}, None
     for name, posterior in named.items():
         data = np.concatenate(
-            [v.values for _, v in sorted(posterior._groups["observed_data"].items())]
+            [v.values for _, v in sorted(posterior.groups["observed_data"].items())]
         )
-        likelihoods = posterior._matrix("log_likelihood")
+        likelihoods = posterior.matrix("log_likelihood")
         first = first or (data, posterior.options["hold_out"])
         if (
             not np.array_equal(data, first[0], equal_nan=True)
@@ -214,7 +214,7 @@ def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.Data
                 f"{quote(name)} has no score, since {failed:,} of its draws have no likelihood. "
                 'Sample it with method = "nuts", which rejects such draws.'
             )
-        each[name], shapes = leave_one_out(posterior._matrix("posterior"), likelihoods)
+        each[name], shapes = leave_one_out(posterior.matrix("posterior"), likelihoods)
         doubtful[name] = int((shapes > 0.7).sum())
         if doubtful[name] or not posterior.converged:
             reason = (

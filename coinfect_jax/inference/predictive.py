@@ -31,7 +31,7 @@ def quantiles(draws: np.ndarray) -> dict[str, np.ndarray]:
 def predictive_table(study: Study, drawn: Sequence[np.ndarray]) -> pd.DataFrame:
     """`drawn` has draws by row for each series."""
     parts = []
-    for o, draws in zip(study._observations, drawn, strict=True):
+    for o, draws in zip(study.observations, drawn, strict=True):
         rows = {
             "series": o.name,
             "start": o.series.start,
@@ -49,7 +49,7 @@ def predictive_table(study: Study, drawn: Sequence[np.ndarray]) -> pd.DataFrame:
 def draw_data(
     study: Study, points: Mapping[str, np.ndarray], random: np.random.Generator
 ) -> list[np.ndarray]:
-    return replicate(study._problem, score_many(study._problem, points)[0], random)
+    return replicate(study.problem, score_many(study.problem, points)[0], random)
 
 
 def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -57,7 +57,7 @@ def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[
         u.key: np.array([u.draw(random) for _ in range(count)])
         if u.knots
         else u.prior.quantile(random.random((count, *u.shape)))
-        for u in study._unknowns
+        for u in study.unknowns
     }
 
 
@@ -78,7 +78,7 @@ def prior_predictive(study: Study, *, draws: int = 200, seed: int = 0) -> pd.Dat
 
 
 def _rows(observation: Observation, kept: np.ndarray) -> Observation:
-    series = observation.series._without(~kept, "held out")
+    series = observation.series.without(~kept, "held out")
     return replace(
         observation, series=series, start=observation.start[kept], stop=observation.stop[kept]
     )
@@ -96,16 +96,16 @@ def before(study: Study, span: float) -> Study:
     if not span:
         return study
     _need_own_times(study)
-    kept = [o.stop <= study.until - span + 1e-9 * study.until for o in study._observations]
-    place = study._place.at("[sample]", "sample", "hold_out")
-    for observation, rows in zip(study._observations, kept, strict=True):
+    kept = [o.stop <= study.until - span + 1e-9 * study.until for o in study.observations]
+    place = study.place.at("[sample]", "sample", "hold_out")
+    for observation, rows in zip(study.observations, kept, strict=True):
         if rows.sum() < 2:
             raise place.error(
                 f"hold_out leaves fewer than two rows of {quote(observation.name)}. Shorten it."
             )
     if all(rows.all() for rows in kept):
         raise place.error("no row lies in the time that hold_out keeps back. Lengthen it.")
-    return replace(study, _observations=tuple(map(_rows, study._observations, kept)))
+    return replace(study, observations=tuple(map(_rows, study.observations, kept)))
 
 
 def interval_score(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ def hold_out_scores(
 ) -> dict[str, dict[str, Any]]:
     """The baseline repeats the last value, and spreads by sums of past changes of either sign."""
     found = {}
-    for whole, part, draws in zip(study._observations, used._observations, drawn, strict=True):
+    for whole, part, draws in zip(study.observations, used.observations, drawn, strict=True):
         past, later = part.series.values, whole.series.values[len(part.start) :]
         past, known = past[np.isfinite(past)], np.isfinite(later)
         if known.any() and len(past) > 1:
@@ -149,40 +149,40 @@ def hold_out_scores(
 def _future_rows(observation: Observation, study: Study) -> Observation:
     """Rows that go on at the series' usual spacing, to the end of `study`."""
     series = observation.series
-    lengths = series._stop - series._start
+    lengths = series.stop_times - series.start_times
     spacing = (
         float(
             np.median(
-                np.diff(series._stop) if observation.is_stock and len(series) > 1 else lengths
+                np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
             )
         )
         or 1.0
     )
-    per_row = spacing if series.unit == "number" else spacing * study._calendar.day
+    per_row = spacing if series.unit == "number" else spacing * study.calendar.day
     count = math.ceil((study.until - observation.stop[-1]) / per_row * 1.1) + 1
     if count > limits.SAVED_TIMES:
         raise Location("forecast").error(
             f"it is past the limit of {limits.SAVED_TIMES:,} rows. Shorten it."
         )
-    edges = series._stop[-1] + spacing * np.arange(count + 1)
+    edges = series.stop_times[-1] + spacing * np.arange(count + 1)
     months = round(spacing / 30.4) if series.unit != "number" else 0
     for shift in (
         (0, 1, -1) if months else ()
     ):  # calendar months, labelled by their first or last day
-        days = np.datetime64("0001-01-01") + (series._stop - 1 + shift).astype(int)
+        days = np.datetime64("0001-01-01") + (series.stop_times - 1 + shift).astype(int)
         if (days.astype("M8[M]") == days).all():
             ahead = (days[-1].astype("M8[M]") + months * np.arange(count + 1)).astype("M8[D]")
             edges = edges[0] + (ahead - ahead[0]).astype(float)
     future = replace(
         series,
-        _start=edges[1:] - lengths[-1]
+        start_times=edges[1:] - lengths[-1]
         if observation.is_stock and (lengths[-1] <= 1 or not months)
         else edges[:-1],
-        _stop=edges[1:],
-        _readings=np.full((count, series._readings.shape[1]), np.nan),
+        stop_times=edges[1:],
+        readings=np.full((count, series.readings.shape[1]), np.nan),
         trials=None if series.trials is None else np.full(count, series.trials[-1]),
     )
-    start, stop = row_times(future, study._calendar)
+    start, stop = row_times(future, study.calendar)
     return _rows(
         replace(observation, series=future, start=start, stop=stop),
         stop <= study.until * (1 + 1e-9),
@@ -197,7 +197,7 @@ def extended(
         return study, dict(points)
     _need_own_times(study)
     model, unknowns, longer = study.model, [], dict(points)
-    for u in study._unknowns:
+    for u in study.unknowns:
         if u.knots:
             if until / u.knots[1] > 10 * limits.UNKNOWNS:
                 raise Location("forecast").error("it needs too many knots. Shorten it.")
@@ -212,8 +212,8 @@ def extended(
                 {u.name: {"times": u.knots, "values": longer[u.key][0], "shape": "linear"}}
             )
         unknowns.append(u)
-    calendar = replace(study._calendar, until=until)
-    return replace(study, model=model, _unknowns=tuple(unknowns), _calendar=calendar), longer
+    calendar = replace(study.calendar, until=until)
+    return replace(study, model=model, unknowns=tuple(unknowns), calendar=calendar), longer
 
 
 def forecast_table(
@@ -221,10 +221,10 @@ def forecast_table(
 ) -> pd.DataFrame:
     random = np.random.default_rng([seed, 2])
     longer, points = extended(study, points, study.until + span, random)
-    rows = tuple(o for o in (_future_rows(o, longer) for o in study._observations) if len(o.start))
+    rows = tuple(o for o in (_future_rows(o, longer) for o in study.observations) if len(o.start))
     if not rows:
         raise Location("forecast").error("it ends before the next row of any series. Lengthen it.")
-    longer = replace(longer, _observations=rows)
+    longer = replace(longer, observations=rows)
     drawn = draw_data(longer, points, random)
     if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):
         warn(

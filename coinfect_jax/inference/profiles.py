@@ -132,7 +132,7 @@ def profile(
     """
     import pandas as pd
 
-    problem = fit._study._problem
+    problem = fit.known_study.problem
     if not 0 < Location("level").real(level) < 1:
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
     labels = {u.name: u.labels for u in problem.unknowns} | {
@@ -149,7 +149,7 @@ def profile(
             "There is nothing to profile. Name an estimated parameter, or a walk's knot."
         )
     objective, height = energy_of(problem, -1), stats.chi2.ppf(level, 1) / 2
-    start = np.clip(problem.vector(fit._point), -700, 700)
+    start = np.clip(problem.vector(fit.point), -700, 700)
     best = minimise(objective, start, max_iterations=3000)
     tasks = [(problem.labels.index(name), sign) for name in names for sign in (-1, 1)]
     with Progress("Profiling", len(tasks), progress) as bar:

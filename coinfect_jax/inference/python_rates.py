@@ -21,14 +21,14 @@ class UntraceableRateError(Exception):
 
 def traced_rates(model: Model) -> Iterator[bytes]:
     """The same in every process for the same rates, and nothing if none is written in Python."""
-    diagram = model._diagram
+    diagram = model.diagram
     if not diagram.functions:
         return
     trees = [*(arrow.rate for arrow in diagram.arrows), *diagram.defined.values()]
     rates = dict.fromkeys(node for tree in trees for node in tree.walk() if node.op == "python")
 
     def evaluate(model: Model, t: jax.Array, state: jax.Array) -> list[jax.Array]:
-        scope = state_scope(diagram, values_at(model._resolved(), t), t, list(state))
+        scope = state_scope(diagram, values_at(model.resolved_values(), t), t, list(state))
         return [scope.evaluate(rate) for rate in rates]
 
     state = np.zeros((len(diagram.compartments), *diagram.row_shape))

@@ -38,24 +38,24 @@ _LAPLACE = (
 def mark_of(study: Study, options: SampleOptions) -> str:
     """Of all that the draws depend on."""
     return fingerprint(
-        study._problem, tuple(options._replace(forecast=0.0, bands=())), study._options("fit")[:4]
+        study.problem, tuple(options._replace(forecast=0.0, bands=())), study._options("fit")[:4]
     )
 
 
 def _for_chains(study: Study) -> Problem:
     """A mode and its curvature need a smoother likelihood than chains do."""
     if "rtol" in study._tables.get("solver", {}):
-        return study._problem
-    return study._problem.with_rtol(_CHAIN_RTOL)
+        return study.problem
+    return study.problem.with_rtol(_CHAIN_RTOL)
 
 
 def _prepare(
     study: Study, options: SampleOptions, fit: Fit | None, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mode of the density that the chains see, the curvature there, and their starts."""
-    known = fit is not None and fit.study is study and fit._minima
-    minima = fit._minima if fit and known else find_modes(study, study._options("fit"), progress)
-    objective = energy_of(study._problem, 1)
+    known = fit is not None and fit.study is study and fit.minima
+    minima = fit.minima if fit and known else find_modes(study, study._options("fit"), progress)
+    objective = energy_of(study.problem, 1)
     mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
     basis = whitening(refined_curvature(objective, mode), 0.05)
     notes = mode_notes(minima) + ["The search for the mode did not converge."] * (
@@ -70,8 +70,8 @@ def _prepare(
 def laplace_points(study: Study, fit: Fit | None, count: int, seed: int) -> dict[str, np.ndarray]:
     """Draws from the Laplace approximation, without its predictions."""
     found = _prepare(study, SampleOptions(chains=1), fit, False)
-    normal = np.random.default_rng(seed).standard_normal((count, study._problem.size))
-    return points_of(study._problem, found["mode"] + normal @ found["basis"].T)
+    normal = np.random.default_rng(seed).standard_normal((count, study.problem.size))
+    return points_of(study.problem, found["mode"] + normal @ found["basis"].T)
 
 
 def sample(
@@ -102,11 +102,11 @@ def sample(
     options = study._options(
         "sample", **given, max_depth=max_depth, method=method, hold_out=hold_out
     )
-    if not study._problem.size:
-        raise study._place.error("there is nothing to sample. Add [estimate].")
-    read_quantities(study.model, options.bands, study._place.at("[sample]", "sample", "bands"))
+    if not study.problem.size:
+        raise study.place.error("there is nothing to sample. Add [estimate].")
+    read_quantities(study.model, options.bands, study.place.at("[sample]", "sample", "bands"))
     used = before(study, options.hold_out)
-    problem, folder = used._problem, None if out is None else Path(out) / CHECKPOINT
+    problem, folder = used.problem, None if out is None else Path(out) / CHECKPOINT
     mark = mark_of(study, options)
     resumed = folder is not None and claim(folder, mark, restart)
     starts = read_arrays(folder / "starts.npz") if folder and resumed else None
@@ -143,11 +143,11 @@ def _dataset(
 ) -> xr.Dataset:
     """Of unknowns, or with `rows`, of series. `lead` is the shape of the chains and draws."""
     if rows:
-        axes = {o.name: ("row", np.arange(len(o.start))) for o in study._observations}
+        axes = {o.name: ("row", np.arange(len(o.start))) for o in study.observations}
     else:
         axes = {
             u.name: ("time" if u.knots else "group", np.array(u.knots or u.groups))
-            for u in study._unknowns
+            for u in study.unknowns
         }
     coords = {name: np.arange(size) for name, size in zip(("chain", "draw"), lead, strict=False)}
     variables, first = {}, tuple(coords)
@@ -168,7 +168,7 @@ def _summaries(
     prior: dict[str, Any],
     found: dict[str, np.ndarray],
 ) -> dict[str, dict[str, Any]]:
-    problem, summaries = study._problem, {}
+    problem, summaries = study.problem, {}
     for (u, mine), (_, places) in zip(
         problem.parts(z), problem.parts(np.arange(problem.size)), strict=True
     ):
@@ -196,14 +196,14 @@ def _assemble(
     chain: dict[str, np.ndarray],
     starts: dict[str, np.ndarray],
 ) -> Posterior:
-    problem, random = study._problem, np.random.default_rng([options.seed, 4])
+    problem, random = study.problem, np.random.default_rng([options.seed, 4])
     lead, z = chain["z"].shape[:2], chain["z"].reshape(-1, problem.size)
     points, prior = points_of(problem, z), prior_points(study, 5 * _PRIOR_DRAWS, random)
     prediction, likelihoods = score_many(problem, points)
     drawn = replicate(problem, prediction, random)
     few = {key: values[:_PRIOR_DRAWS] for key, values in prior.items()}
     seen = [
-        values[:, : len(o.start)] for values, o in zip(likelihoods, used._observations, strict=True)
+        values[:, : len(o.start)] for values, o in zip(likelihoods, used.observations, strict=True)
     ]
     groups = {
         "posterior": _dataset(study, points, lead, rows=False),
@@ -242,7 +242,7 @@ def _assemble(
             {key: groups["posterior"][key] for key in ("chain", "draw")},
         )
         counts = (int(stats["diverging"].sum()), int(stats["failed"].sum()))
-    weak = unidentified(used._problem, starts["mode"])
+    weak = unidentified(used.problem, starts["mode"])
     notes += starts["notes"].tolist() + [
         entry["note"] for entry in weak if len(entry["parameters"]) > 1
     ]

@@ -79,12 +79,12 @@ def impossible_noise(study: Study, prediction: Prediction, at: str = _START) -> 
     """In words, the first row whose noise has an impossible argument, if the solve went well."""
     if prediction.status != OK:
         return None
-    for observation, parameter in zip(study._observations, prediction.parameters, strict=True):
+    for observation, parameter in zip(study.observations, prediction.parameters, strict=True):
         impossible = np.flatnonzero(~(np.isfinite(parameter) & (parameter > 0)))
         if len(impossible):
             row = impossible[0]
             return (
-                f"{study._place}: the noise of the series {quote(observation.name)} is impossible at "
+                f"{study.place}: the noise of the series {quote(observation.name)} is impossible at "
                 f"{at}: {impossible_argument(observation.noise, float(parameter[row]))} "
                 f"in the row for {observation.series.end[row]}."
             )
@@ -93,15 +93,15 @@ def impossible_noise(study: Study, prediction: Prediction, at: str = _START) -> 
 
 def why_not(study: Study, point: Point, at: str = _START) -> ComputationError:
     """Why `point` has no likelihood. `at` says what it is."""
-    prediction, likelihoods = score(study._problem, point)
+    prediction, likelihoods = score(study.problem, point)
     if prediction.status != OK:
-        reason = failure(prediction.status, None, study._settings)
+        reason = failure(prediction.status, None, study.settings)
         return ComputationError(f"{reason} A study sets these in [solver].")
     if fault := impossible_noise(study, prediction, at):
         return ComputationError(
             f"{fault} Change those values, or the noise, so that it stays above 0 in every row."
         )
-    for rows, likelihood in zip(study._problem.rows, likelihoods, strict=True):
+    for rows, likelihood in zip(study.problem.rows, likelihoods, strict=True):
         if not np.isfinite(likelihood).all():
             return ComputationError(
                 f"The likelihood of the series {quote(rows.name)} is not a number. Check that its "

@@ -90,7 +90,9 @@ class _Builder:
                 f"{limits.COMPARTMENTS:,}, or {limits.STATES:,} over all groups."
             )
         about = replace(self._about(), **extra)
-        model = Model(_diagram=self._diagram(), _values=self.values, _initial={}, _about=about)
+        model = Model(
+            diagram=self._diagram(), values=self.values, initial_overrides={}, about=about
+        )
         check_names(model)
         check_values(model)
         notes: list[str] = []
@@ -98,7 +100,7 @@ class _Builder:
             check_totals(model)
             check_rates_are_per_person(model)
             check_reciprocity(model)
-        return replace(model, _about=replace(about, warnings=tuple(notes)))
+        return replace(model, about=replace(about, warnings=tuple(notes)))
 
     def _text(self, key: str, default: str = "") -> str:
         return self.file.key(key).string(self.tables.get(key, default))
@@ -249,9 +251,9 @@ def _members(value: Any, kind: str, known: Any, place: Location) -> tuple[str, .
 
 
 def with_diseases(model: Model, diseases: Mapping[str, Any]) -> Model:
-    place = Location(model._about.place.source, label="diseases")
+    place = Location(model.about.place.source, label="diseases")
     lists = [
         (key, _members(members, "compartment", model.compartments, place.key(key)))
         for key, members in place.table(diseases).items()
     ]
-    return replace(model, _diagram=replace(model._diagram, diseases=tuple(lists)))
+    return replace(model, diagram=replace(model.diagram, diseases=tuple(lists)))

@@ -16,14 +16,14 @@ from .values import read_initial, read_numbers, read_value
 
 def settable(model: Model, name: str, place: Location) -> str:
     """The model's own spelling of a parameter or compartment."""
-    name = model._canonical(name)
+    name = model.own_name(name)
     known = [*model.parameters, *model.compartments]
     if name in known:
         return name
-    if name in model._diagram.defined:
+    if name in model.diagram.defined:
         raise place.error(
             f"{quote(name)} is worked out from other names ({name} = "
-            f"{quote(model._diagram.defined[name])}). Change one of those."
+            f"{quote(model.diagram.defined[name])}). Change one of those."
         )
     raise place.error(unknown("parameter or compartment", name, known), UnknownNameError)
 
@@ -42,13 +42,15 @@ def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
                 formulas[name] = use_own_names(model, tree)
                 continue
         numbers[name] = read_numbers(value, model.groups, here)
-    model = model._with(numbers)
+    model = model.with_values(numbers)
     if formulas:
         model = replace(
             model,
-            _initial={k: v for k, v in model._initial.items() if k not in formulas},
-            _about=replace(
-                model._about, initial=tuple((dict(model._about.initial) | formulas).items())
+            initial_overrides={
+                k: v for k, v in model.initial_overrides.items() if k not in formulas
+            },
+            about=replace(
+                model.about, initial=tuple((dict(model.about.initial) | formulas).items())
             ),
         )
     if formulas or any(isinstance(value, Schedule) for value in numbers.values()):
@@ -62,8 +64,8 @@ def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
 def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
     """The model with further parameters, such as those that only a study's observations use."""
     added = tuple((name, ParameterInfo()) for name in values)
-    about = replace(model._about, parameters=model._about.parameters + added)
-    return replace(model._with(values), _about=about)
+    about = replace(model.about, parameters=model.about.parameters + added)
+    return replace(model.with_values(values), about=about)
 
 
 def check_only_in_rates(model: Model, name: str, place: Location) -> None:
@@ -72,8 +74,8 @@ def check_only_in_rates(model: Model, name: str, place: Location) -> None:
         raise place.error(
             f"{quote(name)} is an initial value, which cannot change with time. Name a parameter."
         )
-    for key in model._scheduled():
-        if name in model._diagram.reads(link.tree for link in model._values[key].links):
+    for key in model.scheduled:
+        if name in model.diagram.reads(link.tree for link in model.values[key].links):
             raise place.error(
                 f"{quote(name)} is an entry of the schedule {quote(key)}. Name that instead."
             )
@@ -81,10 +83,10 @@ def check_only_in_rates(model: Model, name: str, place: Location) -> None:
 
 def rewired(model: Model, formulas: Mapping[str, Expr]) -> Model:
     """The model with each of these parameters replaced by a formula wherever a rate uses it."""
-    diagram = model._diagram
+    diagram = model.diagram
     return replace(
         model,
-        _diagram=replace(
+        diagram=replace(
             diagram,
             arrows=tuple(
                 arrow._replace(rate=arrow.rate.substitute(formulas)) for arrow in diagram.arrows

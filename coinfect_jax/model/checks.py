@@ -27,11 +27,11 @@ def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> li
 
 
 def use_own_names(model: Model, tree: Expr) -> Expr:
-    return tree.substitute({alias: name(own) for alias, own in model._about.aliases})
+    return tree.substitute({alias: name(own) for alias, own in model.about.aliases})
 
 
 def known_names(model: Model) -> list[str]:
-    return [*model.compartments, *model.parameters, *model._diagram.defined, "t"]
+    return [*model.compartments, *model.parameters, *model.diagram.defined, "t"]
 
 
 def check_expression(model: Model, tree: Expr, known: Collection[str], place: Location) -> None:
@@ -54,17 +54,17 @@ def check_expression(model: Model, tree: Expr, known: Collection[str], place: Lo
 
 def check_names(model: Model) -> None:
     """Every name is known, and is of a kind that may be used where it stands."""
-    diagram, file = model._diagram, model._about.place
+    diagram, file = model.diagram, model.about.place
     known = dict.fromkeys(known_names(model))
     for key, tree in diagram.definitions:
         check_expression(model, tree, known, file.entry("definition", "define", key))
     for arrow in diagram.arrows:
         check_expression(model, arrow.rate, known, file.entry("flow", "flows", arrow.flow))
     places = {c: file.entry("compartment", "compartments", c) for c in model.compartments}
-    for key, tree in model._about.initial:
+    for key, tree in model.about.initial:
         check_expression(model, tree, known, places[key])
-    in_order(diagram.defined | dict(model._about.initial), places)
-    varying = {*model.compartments, *model._scheduled(), "t"}
+    in_order(diagram.defined | dict(model.about.initial), places)
+    varying = {*model.compartments, *model.scheduled, "t"}
     for key, value in model.parameters.items():
         place = file.entry("parameter", "parameters", key)
         for link in value.links if isinstance(value, Schedule) else ():
@@ -78,12 +78,12 @@ def check_names(model: Model) -> None:
 
 def check_values(model: Model, changed: Iterable[str] = ()) -> None:
     """Schedules run forwards, and no initial value or rate is negative or undefined."""
-    diagram, file = model._diagram, model._about.place
+    diagram, file = model.diagram, model.about.place
     after = f" after setting {listing(changed)}" if changed else ""
     _check_link_shapes(model)
-    _, values = _namespace(model._resolved())
+    _, values = _namespace(model.resolved_values())
     times = {0.0}
-    for key in model._scheduled():
+    for key in model.scheduled:
         knots, place = values[key], file.entry("parameter", "parameters", key)
         if not (np.isfinite(knots.times).all() and np.isfinite(knots.values).all()):
             raise place.error(f"an entry of its schedule is not a finite number{after}.")
@@ -93,7 +93,7 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
             )
         by_knot = knots.values.reshape(len(knots.times), -1)
         times.update(knots.times[np.r_[by_knot.argmin(0), by_knot.argmax(0)]].tolist())
-    state = model._start(values)
+    state = model.start(values)
     for key, row in zip(model.compartments, state, strict=True):
         # Rounding may leave "total - a - b" just below zero.
         if not (
@@ -111,10 +111,10 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
 
 def check_totals(model: Model, *, strict: bool = True) -> None:
     """Combined models start with the same population."""
-    if not model._about.totals:
+    if not model.about.totals:
         return
-    scope = model._start_scope()
-    totals = {key.split(".")[0]: scope.per_group(scope[key]) for key in model._about.totals}
+    scope = model.scope_at_start()
+    totals = {key.split(".")[0]: scope.per_group(scope[key]) for key in model.about.totals}
     first, *others = totals.values()
     if all(np.allclose(first, other, rtol=1e-9, atol=0) for other in others):
         return
@@ -123,24 +123,24 @@ def check_totals(model: Model, *, strict: bool = True) -> None:
         f"the combined models' initial values must add up to the same total, but give {sizes}."
     )
     if strict:
-        raise model._about.place.key("combine").error(f"{problem} Correct one.")
-    warn(f"{model._about.place}: {problem} The others are scaled to the first.")
+        raise model.about.place.key("combine").error(f"{problem} Correct one.")
+    warn(f"{model.about.place}: {problem} The others are scaled to the first.")
 
 
 def _check_link_shapes(model: Model) -> None:
-    scope = Scope(model._diagram, _namespace(model._values)[1], xp=np)
-    for key in model._scheduled():
-        for link in model._values[key].links:
+    scope = Scope(model.diagram, _namespace(model.values)[1], xp=np)
+    for key in model.scheduled:
+        for link in model.values[key].links:
             with np.errstate(all="ignore"):
                 by_group = np.ndim(scope.evaluate(link.tree)) > 0
             if by_group and (link.field == "times" or len(link.position) > 1):
-                raise model._about.place.entry("parameter", "parameters", key).error(
+                raise model.about.place.entry("parameter", "parameters", key).error(
                     f"{quote(link.tree)} differs between groups, but must be one number here."
                 )
 
 
 def _check_rates(model: Model, values: dict, t: float, rows: np.ndarray, after: str) -> None:
-    diagram, file = model._diagram, model._about.place
+    diagram, file = model.diagram, model.about.place
     try:
         with np.errstate(all="ignore"):
             rates = arrow_rates(

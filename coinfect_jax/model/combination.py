@@ -59,7 +59,7 @@ class _Crossing:
         for part in self.parts:
             self.aliases |= {
                 alias: part.names[key]
-                for alias, key in part.model._about.aliases
+                for alias, key in part.model.about.aliases
                 if key in part.names
             }
             self.aliases |= {f"{part.label}.{old}": new for old, new in part.names.items()}
@@ -95,7 +95,7 @@ class _Crossing:
         tables = {
             "name": "_".join(part.label for part in self.parts),
             "time_unit": models[0].time_unit,
-            "signed": any(model._diagram.signed for model in models),
+            "signed": any(model.diagram.signed for model in models),
             **{
                 k: self.own[k]
                 for k in ("name", "description", "citation", "parameter_groups")
@@ -145,7 +145,7 @@ class _Crossing:
                 for label, c in zip(others, cell[1:], strict=True)
             ]
             described = [
-                dict(p.model._about.compartment_descriptions).get(c)
+                dict(p.model.about.compartment_descriptions).get(c)
                 for p, c in zip(self.parts, cell, strict=True)
             ]
             table["_".join(cell)] = {
@@ -197,7 +197,7 @@ class _Crossing:
             table |= {part.names[key]: part.rename(tree) for key, tree in part.definitions.items()}
             table |= weigher.definitions
             names = tuple(part.names.items())
-            for key, _ in part.model._diagram.functions:
+            for key, _ in part.model.diagram.functions:
                 table[_function_name(part, key)] = Renamed(python_function(part.model, key), names)
             starts = {c: name(f"{part.label}.initial.{c}") for c in part.model.compartments}
             for c, tree in initial_values(part.model).items():
@@ -232,7 +232,7 @@ class _Crossing:
             "infectiousness", "disease or compartment", owners
         ).items():
             i, compartments = members[subject]
-            diagram = self.parts[i].model._diagram
+            diagram = self.parts[i].model.diagram
             if diagram.functions:
                 raise self.file.error(
                     f"[infectiousness] cannot reach into the Python rates of {quote(subject)}."
@@ -309,7 +309,7 @@ class _Crossing:
         if "new_infections" in self.own:
             names = self.file.key("new_infections").strings(self.own["new_infections"])
             return {"new_infections": [self.aliases.get(key, key) for key in names]}
-        diagrams = [part.model._diagram for part in self.parts]
+        diagrams = [part.model.diagram for part in self.parts]
         if all(diagram.new_infections is None for diagram in diagrams):
             return {}
         flows = [

@@ -42,7 +42,7 @@ def _layers(names: tuple[str, ...], links: list[Link]) -> dict[str, int]:
 
 def _places(model: Model, links: list[Link]) -> dict[str, np.ndarray]:
     """A combination is a grid. Otherwise boxes swap rows while that shortens arrows or clears their way."""
-    names, columns = model.compartments, model._about.columns
+    names, columns = model.compartments, model.about.columns
     if columns and len(names) % columns == 0:
         return {
             name: np.array([i % columns, -(i // columns)], float) for i, name in enumerate(names)
@@ -92,7 +92,7 @@ def draw_diagram(model: Model) -> "Figure":
     from matplotlib.lines import Line2D
     from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
-    diagram = model._diagram
+    diagram = model.diagram
     if len(model.compartments) > MOST_BOXES:
         raise NotApplicableError(
             f"A diagram of more than {MOST_BOXES} compartments would be unreadable."

@@ -89,14 +89,14 @@ def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
 
 def check_reciprocity(model: Model) -> None:
     """Group i's contacts with j are j's with i, so a matrix that is transposed shows."""
-    if CONTACTS not in model._values:
+    if CONTACTS not in model.values:
         return
-    scope = model._start_scope()
+    scope = model.scope_at_start()
     contacts, sizes = scope[CONTACTS], scope.per_group(scope["N"])
     given, transposed = _imbalance(contacts, sizes), _imbalance(contacts.T, sizes)
     if given > _FAR and transposed < 0.9 * given:
         warn(
-            f"{model._about.place}: the contact matrix is far from reciprocal for this population "
+            f"{model.about.place}: the contact matrix is far from reciprocal for this population "
             f"(off by {given:.0%}), and nearer when transposed ({transposed:.0%}). Row i, column j "
             "must be the contacts that one person in group i has with people in group j."
         )

@@ -79,7 +79,7 @@ class Weigher:
             key = self._weighted[compartment] = f"{part.label}.infectious.{compartment}"
             members = [cell for cell in cells if cell[index] == compartment]
             self.definitions[key] = total([apply(factors, c, name("_".join(c))) for c in members])
-        diagram = part.model._diagram
+        diagram = part.model.diagram
         self._affected = {
             k
             for k, tree in part.definitions.items()

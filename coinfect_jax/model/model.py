@@ -58,55 +58,55 @@ class Model(eqx.Module):
     Make one with `load` or `build`.
     """
 
-    _values: dict[str, Any]  # parameters, contacts, ageing and the arrays of Python rates
-    _initial: dict[str, Array]  # the initial values that `set` has replaced
-    _diagram: Diagram = eqx.field(static=True)
-    _about: About = eqx.field(static=True)
+    values: dict[str, Any]  # parameters, contacts, ageing and the arrays of Python rates
+    initial_overrides: dict[str, Array]  # the initial values that `set` has replaced
+    diagram: Diagram = eqx.field(static=True)
+    about: About = eqx.field(static=True)
 
     @property
     def name(self) -> str:
-        return self._about.name
+        return self.about.name
 
     @property
     def description(self) -> str:
-        return self._about.description
+        return self.about.description
 
     @property
     def citation(self) -> str:
-        return self._about.citation
+        return self.about.citation
 
     @property
     def time_unit(self) -> str:
-        return self._about.time_unit
+        return self.about.time_unit
 
     @property
     def compartments(self) -> tuple[str, ...]:
-        return self._diagram.compartments
+        return self.diagram.compartments
 
     @property
     def groups(self) -> tuple[str, ...]:
-        return self._diagram.groups
+        return self.diagram.groups
 
     @property
     def flows(self) -> tuple[str, ...]:
-        return self._diagram.flows
+        return self.diagram.flows
 
     @property
     def diseases(self) -> dict[str, tuple[str, ...]]:
-        return dict(self._diagram.diseases)
+        return dict(self.diagram.diseases)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's value or `Schedule`, in the file's order."""
-        return {name: self._values[name] for name, _ in self._about.parameters}
+        return {name: self.values[name] for name, _ in self.about.parameters}
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {name: info.range for name, info in self._about.parameters if info.range}
+        return {name: info.range for name, info in self.about.parameters if info.range}
 
     @property
     def parameter_groups(self) -> dict[str, tuple[str, ...]]:
-        return dict(self._about.parameter_groups)
+        return dict(self.about.parameter_groups)
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A new model with these parameters or initial values. The values may be traced.
@@ -115,17 +115,17 @@ class Model(eqx.Module):
         """
         from .changes import changed
 
-        return changed(self, {**(changes or {}), **named}, Location(self._about.place.source))
+        return changed(self, {**(changes or {}), **named}, Location(self.about.place.source))
 
     def initial_state(self) -> Float[Array, "compartments *groups"]:
-        return jnp.asarray(self._start(self._resolved()))
+        return jnp.asarray(self.start())
 
     def vector_field(
         self, t: Any, y: Float[Array, "compartments *groups"], args: Any = None
     ) -> Float[Array, "compartments *groups"]:
         """dy/dt, with the signature that `diffrax.ODETerm` expects."""
-        diagram, rows = self._diagram, list(y)
-        values = values_at(self._resolved(), t)
+        diagram, rows = self.diagram, list(y)
+        values = values_at(self.resolved_values(), t)
         rates = arrow_rates(diagram, state_scope(diagram, values, t, rows))
         return jnp.stack(derivatives(diagram, values, fluxes(diagram, rates, rows), rows))
 
@@ -135,9 +135,9 @@ class Model(eqx.Module):
         They are those of schedules, and of comparisons that are linear in `t`. With neither there
         is one time, infinity, since diffrax refuses an empty list.
         """
-        values = self._resolved()
-        times = [values[name].times for name in self._scheduled()]
-        for signs in signs_over_time(self._diagram, values).values():
+        values = self.resolved_values()
+        times = [values[name].times for name in self.scheduled]
+        for signs in signs_over_time(self.diagram, values).values():
             times.append(jnp.where(signs.times[1:] >= 0, signs.times[1:], jnp.inf))
         return jnp.sort(jnp.concatenate(times or [jnp.array([jnp.inf])]))
 
@@ -163,65 +163,69 @@ class Model(eqx.Module):
             f"<p>{html.escape(repr(self)[1:-1])}</p>{as_image(self.plot()) if lines else ''}{body}"
         )
 
-    def _start_scope(self) -> Scope:
+    def scope_at_start(self) -> Scope:
         """Every name's value at t = 0, in NumPy. The model must not be traced."""
-        _, values = _namespace(self._resolved())
-        rows = list(self._start(values))
-        return state_scope(self._diagram, values_at(values, 0.0, np), np.float64(0), rows, xp=np)
+        _, values = _namespace(self.resolved_values())
+        rows = list(self.start(values))
+        return state_scope(self.diagram, values_at(values, 0.0, np), np.float64(0), rows, xp=np)
 
     def __repr__(self) -> str:
         groups = f" in {len(self.groups)} groups" if self.groups else ""
         return (
             f"<Model {self.name}: {len(self.compartments)} compartments{groups}, "
-            f"{len(self.flows)} flows, {len(self._about.parameters)} parameters>"
+            f"{len(self.flows)} flows, {len(self.about.parameters)} parameters>"
         )
 
-    def _scheduled(self) -> list[str]:
+    @property
+    def scheduled(self) -> list[str]:
         return [name for name, value in self.parameters.items() if isinstance(value, Schedule)]
 
-    def _canonical(self, name: str) -> str:
+    def own_name(self, name: str) -> str:
         """The model's own spelling of a name that may be qualified, as in `tb.beta_tb`."""
-        return dict(self._about.aliases).get(name, name)
+        return dict(self.about.aliases).get(name, name)
 
-    def _with(self, values: Mapping[str, Any]) -> "Model":
+    def with_values(self, values: Mapping[str, Any]) -> "Model":
         """`set` without checks, for compiled code. The key `beta#values` fills in a schedule."""
-        parameters, initial = dict(self._values), dict(self._initial)
+        parameters, initial = dict(self.values), dict(self.initial_overrides)
         for key, value in values.items():
             name = key.removesuffix(KNOT_VALUES)
             if name != key:
                 value = eqx.tree_at(lambda schedule: schedule.values, parameters[name], value)
-            (initial if name in self._diagram.index else parameters)[name] = value
-        return replace(self, _values=parameters, _initial=initial)
+            (initial if name in self.diagram.index else parameters)[name] = value
+        return replace(self, values=parameters, initial_overrides=initial)
 
-    def _scaled_start(self, name: str, factor: float) -> "Model":
+    def with_start_scaled(self, name: str, factor: float) -> "Model":
         """With one initial value multiplied, whether it is a number or a formula."""
-        if name in self._initial:
-            return self._with({name: self._initial[name] * factor})
-        initial = dict(self._about.initial)
+        if name in self.initial_overrides:
+            return self.with_values({name: self.initial_overrides[name] * factor})
+        initial = dict(self.about.initial)
         initial[name] = product(number(factor), initial[name])
-        return replace(self, _about=replace(self._about, initial=tuple(initial.items())))
+        return replace(self, about=replace(self.about, initial=tuple(initial.items())))
 
-    def _resolved(self) -> dict[str, Any]:
+    def resolved_values(self) -> dict[str, Any]:
         """The values, with the expressions in schedules worked out."""
-        schedules = {name: self._values[name] for name in self._scheduled()}
+        schedules = {name: self.values[name] for name in self.scheduled}
         if not schedules:
-            return self._values
-        xp, values = _namespace(self._values)
-        scope = Scope(self._diagram, values, xp=xp)
+            return self.values
+        xp, values = _namespace(self.values)
+        scope = Scope(self.diagram, values, xp=xp)
         with np.errstate(all="ignore"):
-            return self._values | {k: v._resolve(scope, xp) for k, v in schedules.items()}
+            return self.values | {k: v.resolve(scope, xp) for k, v in schedules.items()}
 
-    def _start(self, resolved: dict[str, Any], shifts: Mapping[str, Any] | None = None) -> Any:
+    def start(
+        self, resolved: dict[str, Any] | None = None, shifts: Mapping[str, Any] | None = None
+    ) -> Any:
         """The initial state. `shifts` are added to initial values before others use them."""
-        xp, (values, initial, shifts) = _namespace((resolved, self._initial, shifts or {}))
-        formulas = dict(self._about.initial)
+        resolved = self.resolved_values() if resolved is None else resolved
+        xp, (values, initial, shifts) = _namespace((resolved, self.initial_overrides, shifts or {}))
+        formulas = dict(self.about.initial)
         known = {**values_at(values, 0.0, xp), "t": np.float64(0)}
         for name, value in initial.items():
             known[f"#{name}"], formulas[name] = value, Expr("name", (), f"#{name}")
         for name, shift in shifts.items():
             known[f"#+{name}"] = shift
             formulas[name] = Expr("+", (formulas[name], Expr("name", (), f"#+{name}")))
-        scope = _InitialScope(self._diagram, known, formulas, xp=xp)
+        scope = _InitialScope(self.diagram, known, formulas, xp=xp)
         with np.errstate(all="ignore"):
             return xp.stack([scope[name] for name in self.compartments])
 

@@ -237,7 +237,7 @@ class MathML(Latex):
 
 def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
     """The left side and the terms of each differential equation, then of each definition used."""
-    diagram, lines = model._diagram, []
+    diagram, lines = model.diagram, []
     for compartment in model.compartments:
         terms = [
             product(a.rate, name(a.source)) if a.source else a.rate
@@ -254,7 +254,7 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
         terms += [
             Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
         ]
-        if AGEING in model._values:
+        if AGEING in model.values:
             terms.append(Expr("ageing", (name(compartment),)))
         d = style.word("d")
         left = style.fraction(

@@ -25,8 +25,8 @@ class Part:
     names: dict[str, str] = field(default_factory=dict)  # from its own to the combination's
 
     def __post_init__(self) -> None:
-        self.flows = arrows_by_flow(self.model._diagram)
-        self.definitions = own_definitions(self.model._diagram)
+        self.flows = arrows_by_flow(self.model.diagram)
+        self.definitions = own_definitions(self.model.diagram)
         self.own = [
             *self.model.compartments,
             *self.model.parameters,
@@ -42,7 +42,7 @@ class Part:
         arrows = self.flows.get(flow)
         if arrows and all(arrow.source is None for arrow in arrows):
             return "birth"
-        return "death" if arrows and is_background_death(self.model._diagram, arrows) else None
+        return "death" if arrows and is_background_death(self.model.diagram, arrows) else None
 
 
 class Renamed(eqx.Module):

@@ -58,7 +58,7 @@ class Schedule(eqx.Module):
         factor = factor if self.factor is None else self.factor * factor
         return eqx.tree_at(lambda s: s.factor, self, factor, is_leaf=lambda x: x is None)
 
-    def _resolve(self, scope: Scope, xp: Any) -> "Knots":
+    def resolve(self, scope: Scope, xp: Any) -> "Knots":
         arrays = {"times": xp.array(self.times), "values": xp.array(self.values)}
         for link in self.links:
             value, array = scope.evaluate(link.tree), arrays[link.field]

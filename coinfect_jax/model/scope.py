@@ -72,7 +72,7 @@ class Scope:
             raise AttributeError(name)
         return self[name]
 
-    def _knowing(self, more: Mapping[str, Any]) -> "Scope":
+    def knowing(self, more: Mapping[str, Any]) -> "Scope":
         return Scope(self._diagram, {**self._known, **more}, xp=self._xp)
 
     def _define(self, name: str) -> Any:
@@ -96,7 +96,7 @@ class Scope:
         if op == "python":
             function = eqx.combine(self[tree.value], dict(self._diagram.functions)[tree.value])
             renamed = {key: self.evaluate(formula) for key, formula in self._diagram.renamed}
-            value = xp.asarray(function(self._knowing(renamed) if renamed else self))
+            value = xp.asarray(function(self.knowing(renamed) if renamed else self))
             return value.reshape(()) if value.size == 1 else value
         args = [self.evaluate(arg) for arg in tree.args]
         if op == "+":

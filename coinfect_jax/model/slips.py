@@ -39,7 +39,7 @@ def _is_meant(diagram: Diagram, arrow: Arrow, factors: set[str]) -> bool:
 
 def check_rates_are_per_person(model: Model) -> None:
     """A signed model is left alone: its rates were worked out from an SBML file's whole terms."""
-    diagram = model._diagram
+    diagram = model.diagram
     known: dict[str, set[str]] = {}
     for name, tree in diagram.definitions:
         known[name] = set() if name == "N" else _factors(diagram, tree, known)
@@ -51,7 +51,7 @@ def check_rates_are_per_person(model: Model) -> None:
     }
     for flow, source in reversed(suspects.items()):
         warn(
-            f"{model._about.place.entry('flow', 'flows', flow)}: its rate has the factor "
+            f"{model.about.place.entry('flow', 'flows', flow)}: its rate has the factor "
             f"{quote(source)}, but a rate is already per person in the source. Take it out; or if "
             f"you mean a flow that grows with the square of {source}, write {source}**1."
         )

@@ -23,7 +23,9 @@ def initial_values(model: Model) -> dict[str, Expr]:
             Expr("list", tuple(map(number, values))) if isinstance(values, list) else number(values)
         )
 
-    return dict(model._about.initial) | {key: tree(array) for key, array in model._initial.items()}
+    return dict(model.about.initial) | {
+        key: tree(array) for key, array in model.initial_overrides.items()
+    }
 
 
 def own_definitions(diagram: Diagram) -> dict[str, Expr]:
@@ -38,7 +40,7 @@ def own_definitions(diagram: Diagram) -> dict[str, Expr]:
 
 
 def python_function(model: Model, key: str) -> Any:
-    return eqx.combine(model._values[key], dict(model._diagram.functions)[key])
+    return eqx.combine(model.values[key], dict(model.diagram.functions)[key])
 
 
 def schedule_table(schedule: Schedule) -> dict[str, Any]:
@@ -62,13 +64,13 @@ def parameter_table(model: Model, key: str) -> dict[str, Any]:
         if isinstance(value, Schedule)
         else {"value": np.asarray(value).tolist()}
     )
-    return table | {k: v for k, v in dict(model._about.parameters)[key]._asdict().items() if v}
+    return table | {k: v for k, v in dict(model.about.parameters)[key]._asdict().items() if v}
 
 
 def groups_table(model: Model) -> dict[str, Any]:
     arrays = {"contacts": CONTACTS, "ageing": AGEING}
     found = {
-        k: np.asarray(model._values[v]).tolist() for k, v in arrays.items() if v in model._values
+        k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
     }
     return {"names": list(model.groups), **found} if model.groups else {}
 
@@ -88,7 +90,7 @@ def is_background_death(diagram: Diagram, arrows: list[Arrow]) -> bool:
 
 
 def to_toml(model: Model) -> str:
-    diagram, about = model._diagram, model._about
+    diagram, about = model.diagram, model.about
     if diagram.functions:
         raise NotApplicableError(
             "A model with a Python function for a rate cannot be written as a file."

@@ -56,15 +56,15 @@ def _compiled(tree: Any, names: tuple[str, ...], trees: tuple[Expr, ...], has_bu
         planned = {f"#plan.{key}{KNOT_VALUES}": row for key, row in zip(names, plan, strict=True)}
         planned |= {f"#on.{key}": flag for key, flag in zip(names, active, strict=True)}
         model, count = (
-            model._with(planned | {PUSH: Knots(grid, push, "linear")}),
+            model.with_values(planned | {PUSH: Knots(grid, push, "linear")}),
             len(model.compartments),
         )
         saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
         states = jnp.stack(saved[:count], axis=1)
 
         def lane(point: Any, states: Any) -> list[Any]:
-            values = model._with(point)._resolved()
-            return [along(model._diagram, values, one, times, states) for one in trees[3:]]
+            values = model.with_values(point).resolved_values()
+            return [along(model.diagram, values, one, times, states) for one in trees[3:]]
 
         final, *levels = jax.vmap(lane, -1, -1)(block, states)
         cost, spending, effect = (row[-1].mean() for row in saved[count:])
@@ -76,7 +76,7 @@ def _compiled(tree: Any, names: tuple[str, ...], trees: tuple[Expr, ...], has_bu
         excess = jnp.concatenate([over[0] if has_budget else -jnp.ones(1), *over[1:]])
         excess += 0.999 * SLACK
         weights = (
-            jnp.full(len(excess), 20 / states[:, 0].size * math.prod(model._diagram.row_shape))
+            jnp.full(len(excess), 20 / states[:, 0].size * math.prod(model.diagram.row_shape))
             .at[0]
             .set(1.0)
         )
@@ -146,7 +146,7 @@ class ControlProblem:
         self._leaves, layout = jax.tree.flatten(jax.device_put(inputs))
         substituted = tuple(tree.substitute(self.formulas) for tree in trees)
         self._merit = _compiled(layout, self.names, substituted, section.budget is not None)
-        self._push = jnp.zeros((len(self.grid), len(model.compartments), *model._diagram.row_shape))
+        self._push = jnp.zeros((len(self.grid), len(model.compartments), *model.diagram.row_shape))
         self._limits = 1 + len(section.ceilings) * len(self.times) * len(
             next(iter(draws.values()), [0])
         )
@@ -167,7 +167,7 @@ class ControlProblem:
             f"#plan.{key}{KNOT_VALUES}": as_array(row)
             for key, row in zip(self.names, plan, strict=True)
         }
-        return self.model._with(
+        return self.model.with_values(
             values | {f"#on.{key}": as_array(key in used) for key in self.names}
         )
 
@@ -182,9 +182,9 @@ class ControlProblem:
 
 def _intervals(model: Model, until: float) -> int:
     """Two to the time scale of the fastest rate, within what can be optimised."""
-    scope = model._start_scope()
+    scope = model.scope_at_start()
     fastest = max(
-        (np.max(np.abs(scope.evaluate(a.rate))) for a in model._diagram.arrows if a.source),
+        (np.max(np.abs(scope.evaluate(a.rate))) for a in model.diagram.arrows if a.source),
         default=0.0,
     )
     if until * fastest > UNKNOWNS:

@@ -36,8 +36,8 @@ def _values(
     study: Study, section: ControlSection, knowledge: Knowledge
 ) -> tuple[Model, dict[str, np.ndarray], str]:
     if not section.draws:
-        return knowledge.model(), {}, "the fit" if study._is_fitted else "the model"
-    if study._unknowns:
+        return knowledge.model(), {}, "the fit" if study.can_be_fitted else "the model"
+    if study.unknowns:
         return study.model, *knowledge.draws(section.draws, section.seed)
     design = Design(study._sweep(design="lhs", runs=section.draws, seed=section.seed))
     return study.model, design.points(0, section.draws), "the ranges"
@@ -52,7 +52,7 @@ def _check_effects(
     if not any(sound):
         status = results[0][3].status
         reason = (
-            failure(status, None, study._settings)
+            failure(status, None, study.settings)
             if status != OK
             else "The cost or its gradient is not a number."
         )
@@ -61,7 +61,7 @@ def _check_effects(
         [np.any(result[1], axis=1) for result, ok in zip(results, sound, strict=True) if ok], axis=0
     )
     if not moves.all() and not problem.section.ceilings:
-        raise study._place.at("[control]", "control", "controls").error(
+        raise study.place.at("[control]", "control", "controls").error(
             f"{listing(np.array(problem.names)[~moves])} does not affect the cost, so it has no best "
             "value. Remove it, or add what it changes to the cost."
         )
@@ -96,17 +96,17 @@ def _outcomes_averted(
     Each is the mean over the draws in which the outcome has a value under both plans.
     """
     averted: list[dict[str, float]] = [{} for _ in plans]
-    if not study._outcomes:
+    if not study.outcomes:
         return averted
-    trees = [tree.substitute(problem.formulas) for tree in study._outcomes.values()]
-    end, settings = np.array([study.until]), study._settings.for_few_runs()
+    trees = [tree.substitute(problem.formulas) for tree in study.outcomes.values()]
+    end, settings = np.array([study.until]), study.settings.for_few_runs()
     values = np.array(
         [
             measure(problem.with_plan(found.plan, used), draws, trees, (), end, settings).outcomes
             for _, used, found in plans
         ]
     )  # by strategy, outcome and draw
-    for name, falls in zip(study._outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
+    for name, falls in zip(study.outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
         for entry, row in zip(averted, falls, strict=True):
             defined = row[np.isfinite(row)]
             entry[name] = float(defined.mean()) if len(defined) else np.nan
@@ -202,7 +202,7 @@ def control(
     """
     section = study._control()
     model, draws, source = _values(study, section, Knowledge(study, fit, posterior, out, progress))
-    problem = ControlProblem(model, section, draws, study.until, study._settings)
+    problem = ControlProblem(model, section, draws, study.until, study.settings)
     starts = [
         np.repeat(problem.low + share * (problem.high - problem.low), len(problem.knots), axis=1)
         for share in _STARTS
@@ -214,10 +214,10 @@ def control(
     )
     if without.score.status != OK:
         raise ComputationError(
-            f"Without control: {failure(without.score.status, None, study._settings)}"
+            f"Without control: {failure(without.score.status, None, study.settings)}"
         )
     _, slopes, by_push, _ = problem.evaluate(found.plan, problem.names, found.penalty)
-    columns, scale = model._diagram.columns(model.compartments), found.penalty.weight
+    columns, scale = model.diagram.columns(model.compartments), found.penalty.weight
 
     def table(times: np.ndarray, values: np.ndarray, names: Any) -> pd.DataFrame:
         return pd.DataFrame(

@@ -61,7 +61,7 @@ class Plan:
 
     def comparison(self) -> pd.DataFrame:
         """`to_pandas`, with `change in NAME` for each outcome that counts no infections or deaths."""
-        table, outcomes = self.to_pandas(), self.study._outcomes
+        table, outcomes = self.to_pandas(), self.study.outcomes
         counted = avertable(self.study.model, outcomes)
         for name in outcomes if self.strategies else ():
             if name not in counted:
@@ -78,7 +78,7 @@ class Plan:
             )
         series = {key: table[key] for key in table.columns[1:]}
         figure = plot_series(
-            self.study._calendar.axis(when), series, self.study.model.time_unit, columns=2
+            self.study.calendar.axis(when), series, self.study.model.time_unit, columns=2
         )
         for ax, (low, high) in zip(figure.axes, self.study._control().bounds.values(), strict=True):
             ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
@@ -89,11 +89,11 @@ class Plan:
         model, parts = self.study.model, [rows for _, rows in self.trajectories.groupby("plan")]
         series = {
             name: np.stack(
-                [rows[model._diagram.columns([name])].sum(axis=1) for rows in parts], axis=1
+                [rows[model.diagram.columns([name])].sum(axis=1) for rows in parts], axis=1
             )
             for name in model.compartments[:30]
         }
-        when = self.study._calendar.axis(parts[0]["time"])
+        when = self.study.calendar.axis(parts[0]["time"])
         return plot_series(
             when, series, model.time_unit, ("with the plan", "without"), ylabel="people"
         )

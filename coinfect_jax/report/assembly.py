@@ -84,7 +84,7 @@ def _as_study(subject: Study | Model, until: float | None) -> Study:
             model=subject, until=DEFAULT_SPAN[subject.time_unit] if until is None else until
         )
     if until is not None:
-        raise subject._place.error(
+        raise subject.place.error(
             "a study states its own span. Change it there, and leave out until."
         )
     return subject
@@ -95,11 +95,11 @@ def _tasks(study: Study, found: Results, asked: dict[str, Any]) -> dict[str, Cal
     model, posterior = found.fit.model if found.fit else study.model, found.posterior
     times, settings, scheduled = (
         np.linspace(0, study.until, 366),
-        study._settings,
-        model._scheduled(),
+        study.settings,
+        model.scheduled,
     )
     varied = [name for name in model.parameters if name not in scheduled]
-    varied += [f"{name}.values" for name in scheduled if not model._values[name].links]
+    varied += [f"{name}.values" for name in scheduled if not model.values[name].links]
     trajectory = run_model(model, times, settings)
     tasks: dict[str, Callable[[], Any]] = {"run": lambda: trajectory}
     if model.diseases and trajectory.states[0].size <= _MOST_STATES:
@@ -111,7 +111,7 @@ def _tasks(study: Study, found: Results, asked: dict[str, Any]) -> dict[str, Cal
         )
     if varied:
         tasks["sensitivities"] = lambda: derivatives_of(model, times[::3], settings, varied)
-    if "R0" in tasks and not study.data and len(model._diagram.infected) <= 10:
+    if "R0" in tasks and not study.data and len(model.diagram.infected) <= 10:
         tasks["closed form"] = lambda: closed_forms(model, time_limit=10)
     if posterior:
         options = study._options("sample")
@@ -128,9 +128,9 @@ def _write(page: Page, study: Study, found: Results, parts: dict[str, Any]) -> N
     if found.analysis:
         add_r0(page, found.analysis, parts.get("closed form"))
         add_equilibria(page, found.analysis)
-    add_run(page, parts["run"], study._calendar, parts.get("Rt"))
+    add_run(page, parts["run"], study.calendar, parts.get("Rt"))
     if parts.get("sensitivities") is not None:
-        add_sensitivities(page, model, parts["sensitivities"], study._calendar)
+        add_sensitivities(page, model, parts["sensitivities"], study.calendar)
     about_model, page.findings[:] = list(page.findings), []
     seeds = {}
     if found.fit:
@@ -170,7 +170,7 @@ def run(
     """
     study = _as_study(subject, until)
     page = Page(
-        study.name, study.description or study.model.description, warnings=list(study._warnings)
+        study.name, study.description or study.model.description, warnings=list(study.warnings)
     )
     if simulated := [name for name, series in study.data.items() if series.simulated]:
         page.title += " (simulated data)"
@@ -179,7 +179,7 @@ def run(
         )
     check_writable(out)
     with noting_warnings(page.warnings):
-        fitted = fit(study, evaluate=not study._unknowns, progress=progress) if study.data else None
+        fitted = fit(study, evaluate=not study.unknowns, progress=progress) if study.data else None
         sound = fitted is None or fitted.converged or not fitted.starts
         found = Results(Path(out), page.findings, page.warnings, sound, fitted)
         if not sound:
@@ -193,22 +193,22 @@ def run(
         asked: dict[str, Callable[[], Any]] = {}
         if sound and (
             "sweep" in study._tables
-            or study._scenarios
-            or (study._outcomes and "control" not in study._tables)
+            or study.scenarios
+            or (study.outcomes and "control" not in study._tables)
         ):
             asked["sweep"] = lambda: sweep_study(
                 study, out, **known, scheduler=scheduler, restart=restart
             )
         if sound and "control" in study._tables:
             found = replace(found, plan=control(study, **known))
-        singles = [u.name for u in study._unknowns if not u.shape]
+        singles = [u.name for u in study.unknowns if not u.shape]
         if (
             fitted
             and sound
             and singles
             and (
                 study._options("fit").profile
-                or (found.posterior and study._problem.size <= _MOST_PROFILES)
+                or (found.posterior and study.problem.size <= _MOST_PROFILES)
             )
         ):
             asked["profiles"] = lambda: profile(fitted, singles)

@@ -10,7 +10,7 @@ from .page import Page, Section
 
 
 def add_fit(page: Page, fit: Fit) -> None:
-    study, section = fit._study, page.section("Fit")
+    study, section = fit.known_study, page.section("Fit")
     used = sum(counts["used"] for counts in fit.rows.values())
     simulated = "simulated " * any(counts["simulated"] for counts in fit.rows.values())
     score = f"a negative log-likelihood of {fit.negative_log_likelihood:,.2f}"
@@ -18,7 +18,7 @@ def add_fit(page: Page, fit: Fit) -> None:
         state = "converged" if fit.converged else "did not converge"
         best = sum(start["objective"] < fit.starts[0]["objective"] + 0.05 for start in fit.starts)
         page.findings.append(
-            f"The fit of {study._problem.size} unknowns to {used:,} {simulated}observations {state}, "
+            f"The fit of {study.problem.size} unknowns to {used:,} {simulated}observations {state}, "
             f"at {score}. {best} of {len(fit.starts)} starts reached that point."
         )
     else:
@@ -29,17 +29,17 @@ def add_fit(page: Page, fit: Fit) -> None:
         "fit", fit.plot(), fit.fitted, f"The {simulated}data, and the model's expected values."
     )
     rows = [
-        (o.name, str(o.mean), o.noise, describe_rows(fit.rows[o.name])) for o in study._observations
+        (o.name, str(o.mean), o.noise, describe_rows(fit.rows[o.name])) for o in study.observations
     ]
     section.table(pd.DataFrame(rows, columns=["series", "mean", "noise", "rows"]))
     _add_estimates(section, fit)
 
 
 def _add_estimates(section: Section, fit: Fit) -> None:
-    study = fit._study
+    study = fit.known_study
     rows = [
         (label, float(value), float(error), str(u.prior))
-        for u in study._unknowns
+        for u in study.unknowns
         if not u.knots
         for label, value, error in zip(
             u.labels,
@@ -48,7 +48,7 @@ def _add_estimates(section: Section, fit: Fit) -> None:
             strict=True,
         )
     ]
-    if study._unknowns:
+    if study.unknowns:
         section.heading("Estimates")
         section.text("The posterior mode, with standard errors from the curvature there.")
     if rows:

@@ -42,12 +42,12 @@ def add_model(page: Page, model: Model) -> None:
     )
     if len(model.compartments) <= MOST_BOXES:
         arrows = [
-            (a.flow, a.source or "", a.target or "", str(a.rate)) for a in model._diagram.arrows
+            (a.flow, a.source or "", a.target or "", str(a.rate)) for a in model.diagram.arrows
         ]
         table = pd.DataFrame(arrows, columns=["flow", "from", "to", "rate"])
         section.figure("diagram", model.plot(), table, "The transmission diagram.")
         section.table(table, "Every arrow, with its rate")
-        if described := [row for row in model._about.compartment_descriptions if row[1]]:
+        if described := [row for row in model.about.compartment_descriptions if row[1]]:
             section.table(
                 pd.DataFrame(described, columns=["compartment", "meaning"]),
                 "What the compartments mean",
@@ -61,7 +61,7 @@ def add_model(page: Page, model: Model) -> None:
     section.heading("Parameters")
     rows = [
         (name, _describe(model.parameters[name]), info.description, info.source)
-        for name, info in model._about.parameters
+        for name, info in model.about.parameters
     ]
     table = pd.DataFrame(rows, columns=["parameter", "value", "meaning", "source"])
     section.table(table.loc[:, (table != "").any()])
@@ -88,8 +88,8 @@ def add_run(page: Page, run: Run, calendar: Calendar, rt: dict[str, Any] | None)
             "Each disease's effective reproduction number.",
         )
     totals = states.reshape(len(when), len(model.compartments), -1).sum(axis=2)
-    for disease, members in carrying_hosts(model._diagram).items():
-        carrying = totals[:, [model._diagram.index[name] for name in members]].sum(axis=1)
+    for disease, members in carrying_hosts(model.diagram).items():
+        carrying = totals[:, [model.diagram.index[name] for name in members]].sum(axis=1)
         peak = int(carrying.argmax())
         first, most, last = (show(float(f"{x:.3g}")) for x in carrying[[0, peak, -1]])
         when_most = calendar.phrase(float(run.times[peak]))
@@ -114,9 +114,9 @@ def add_sensitivities(
     when = calendar.axis(derivatives["time"].values)
     owners = derivatives["owner"].values
     scaled = derivatives.values * derivatives["parameter_value"].values
-    targets = carrying_hosts(model._diagram) or {name: (name,) for name in model.compartments[:4]}
+    targets = carrying_hosts(model.diagram) or {name: (name,) for name in model.compartments[:4]}
     for target, members in targets.items():
-        chosen = np.isin(derivatives["compartment"].values, model._diagram.columns(members))
+        chosen = np.isin(derivatives["compartment"].values, model.diagram.columns(members))
         peak = derivatives["state"].values[:, chosen].sum(axis=1).max()
         if not peak > 0:
             section.text(f"No one carries {target} in this run.")

@@ -56,7 +56,7 @@ def add_plan(page: Page, plan: Plan) -> None:
             series = {key: table[key] for key in table.columns[1:25]}
             section.figure(
                 name,
-                plot_series(study._calendar.axis(table["time"]), series, study.model.time_unit),
+                plot_series(study.calendar.axis(table["time"]), series, study.model.time_unit),
                 table,
                 caption,
             )

@@ -11,7 +11,7 @@ from .page import Page, Section, show
 def add_posterior(
     page: Page, posterior: Posterior, bands: pd.DataFrame | None, forecast: pd.DataFrame | None
 ) -> None:
-    study, table, options = posterior._study, posterior.to_pandas(), posterior.options
+    study, table, options = posterior.known_study, posterior.to_pandas(), posterior.options
     section = page.section(
         "Posterior" if posterior.method == "nuts" else "Posterior (Laplace approximation)"
     )
@@ -31,7 +31,7 @@ def add_posterior(
     for rows, folded in ((table[~is_knot], ""), (table[is_knot], "The knots of the walks")):
         if len(rows):
             section.table(rows, folded)
-    if singles := {u.name: u.prior for u in [u for u in study._unknowns if not u.shape][:24]}:
+    if singles := {u.name: u.prior for u in [u for u in study.unknowns if not u.shape][:24]}:
         draws = {name: posterior[name] for name in singles}
         numbers = pd.DataFrame({name: values.ravel() for name, values in draws.items()})
         section.figure(
@@ -55,7 +55,7 @@ def _add_checks(
     page: Page, section: Section, posterior: Posterior, forecast: pd.DataFrame | None
 ) -> None:
     study, before, after = (
-        posterior._study,
+        posterior.known_study,
         posterior.predictive(prior=True),
         posterior.predictive(),
     )

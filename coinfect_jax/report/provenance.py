@@ -14,7 +14,7 @@ from .page import Page
 
 def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
     section = page.section("To repeat this")
-    places = {"study": study._place, "model": study.model._about.place}
+    places = {"study": study.place, "model": study.model.about.place}
     paths = {kind: Path(place.source) for kind, place in places.items() if place.text}
     paths |= {
         kind: Path(place.source)
@@ -23,7 +23,7 @@ def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
     }
     paths |= {
         f"{'simulated ' * o.series.simulated}data: {o.name}": o.path
-        for o in study._observations
+        for o in study.observations
         if o.path
     }
     files = [
@@ -39,7 +39,7 @@ def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
     versions |= {
         name: importlib.metadata.version(name) for name in ("jax", "diffrax", "optax", "numpyro")
     }
-    settings = study._settings
+    settings = study.settings
     solver = settings.method.solver.replace(
         "auto", "tsit5, and in sweeps Taylor's method where it applies"
     )

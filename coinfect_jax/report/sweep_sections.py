@@ -32,7 +32,7 @@ def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
         "Each difference is taken run by run: a median, and a 95% interval from low to high.",
         *(
             f"{name}: {scenario.description}"
-            for name, scenario in study._scenarios.items()
+            for name, scenario in study.scenarios.items()
             if scenario.description
         ),
     )
@@ -49,7 +49,7 @@ def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
             for row in rows.head(3).itertuples()
         ]
         page.findings.append(f"In the scenario {name}, {'; '.join(findings)}.")
-    for outcome in sweep.outcomes if len(study._scenarios) > 1 else ():
+    for outcome in sweep.outcomes if len(study.scenarios) > 1 else ():
         if outcome in sweep.avertable:
             table, column, label = averted, "averted", f"{outcome} averted"
             caption = f"How much of {outcome} each scenario averts."
@@ -102,7 +102,7 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
         section.heading(outcome)
         if sweep.design == "grid" and len(sweep.varied) == 2:
             grid = sweep.grid(outcome)
-            level = 1.0 if str(study._outcomes.get(outcome)) == "#r0" else None
+            level = 1.0 if str(study.outcomes.get(outcome)) == "#r0" else None
             numbers = grid.rename(f"{outcome} value").to_dataframe().reset_index()
             section.figure(
                 f"contours_{outcome}",
@@ -127,7 +127,7 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
             "Every outcome's PRCC.",
         )
     for name, found in sweep.prcc_over_time.items():
-        when, values = study._calendar.axis(found["times"]), found["prcc"]
+        when, values = study.calendar.axis(found["times"]), found["prcc"]
         figure = plot_heat_map(
             list(values.values()), list(values), when, f"PRCC with {name}", study.model.time_unit
         )

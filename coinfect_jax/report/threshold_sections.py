@@ -87,9 +87,7 @@ def add_equilibria(page: Page, analysis: Analysis) -> None:
         if e.stable
     ]
     count = "one equilibrium" if len(found) == 1 else f"{len(found)} equilibria"
-    held = (
-        f" With rates held at t = {analysis.at:g}, the" if analysis.model._scheduled() else " The"
-    )
+    held = f" With rates held at t = {analysis.at:g}, the" if analysis.model.scheduled else " The"
     page.findings.append(
         f"{held} search found {count}. Stable: {'; '.join(stable) or 'none'}.".strip()
     )

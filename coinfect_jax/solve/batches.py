@@ -38,7 +38,7 @@ class Reading(NamedTuple):
 
     def shapes(self, model: Model, times: int) -> list[tuple[int, ...]]:
         if not any(self):
-            return [(times, *model._diagram.row_shape)] * len(model.compartments)
+            return [(times, *model.diagram.row_shape)] * len(model.compartments)
         return [()] * len(self.numbers) + [(times,)] * len(self.curves)
 
 
@@ -46,7 +46,7 @@ def read_block(
     model: Model, block: dict[str, Any], times: Any, settings: Settings, reading: Reading
 ) -> tuple[list[Any], Any]:
     """The reading's arrays and the status, with lanes last."""
-    diagram, count = model._diagram, len(model.compartments)
+    diagram, count = model.diagram, len(model.compartments)
     if any(reading[1:]) or not reading.numbers:
         solution = solve_block(model, block, times, settings, reading.integrands, reading.watched)
         saved, peaks, status = solution.saved, solution.peaks or [], solution.status
@@ -60,7 +60,7 @@ def read_block(
         return list(saved), status
 
     def lane(point: dict[str, Any], saved: Any, peaks: Any, _: Any) -> list[Any]:
-        values = model._with(point)._resolved()
+        values = model.with_values(point).resolved_values()
         states = jnp.stack(saved[:count], axis=1) if saved else jnp.zeros(0)
         known = {f"#integral{i}": row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
         for i, peak in enumerate(peaks):
@@ -88,7 +88,7 @@ def _compiled(tree: Any, layout: Any, reading: Reading, lanes: int) -> Any:
             }
             if lanes == 1:  # on its own, a run may switch at its own times
                 found = read_block(
-                    model._with({k: v[..., 0] for k, v in block.items()}),
+                    model.with_values({k: v[..., 0] for k, v in block.items()}),
                     {},
                     times,
                     settings,

@@ -106,7 +106,7 @@ def crossings_in(
 
 def chatter_error(model: Model, t: Array, state: Array) -> ComputationError | None:
     """If a solve stopped at this time and state because a switch chatters, the error that says so."""
-    diagram, values = model._diagram, jax.device_put(model._resolved())
+    diagram, values = model.diagram, jax.device_put(model.resolved_values())
     if not (crossings := crossings_in(diagram, values)):
         return None
     moment = Moment(t, list(state[: len(diagram.compartments)]), values_at(values, t))
@@ -123,7 +123,7 @@ def chatter_error(model: Model, t: Array, state: Array) -> ComputationError | No
     switch = uses[0][1]
     # The ramp is a hundredth of the threshold wide, or with none, of the level at the start.
     terms = slopes(diagram, condition.args if condition.op == "+" else (), *moment)
-    sizes = terms[len(diagram.compartments) :] or [model._start_scope().evaluate(condition)]
+    sizes = terms[len(diagram.compartments) :] or [model.scope_at_start().evaluate(condition)]
     width = 0.01 * (max(float(np.abs(size).max()) for size in sizes) or 1.0)
     return ComputationError(
         f"The solve failed at t = {float(t):.4g}: the switch {quote(switch)} in "
@@ -144,7 +144,7 @@ def _with_ramp(switch: Expr, width: float) -> Expr:
 
 def warn_of_short_pulses(model: Model, end: float, settings: Settings) -> None:
     """A condition on time alone, but not linear in it, may hold for less than a step."""
-    diagram, values = model._diagram, model._resolved()
+    diagram, values = model.diagram, model.resolved_values()
     longest = settings.max_step_size or end / STEPS_IN_TIME
     for condition in comparisons(diagram, values).unforeseen:
         if diagram.reads([condition]) & set(diagram.compartments):
@@ -159,7 +159,7 @@ def warn_of_short_pulses(model: Model, end: float, settings: Settings) -> None:
         shortest = np.concatenate(stretches).min(initial=np.inf)
         if shortest < longest:
             warn(
-                f"{model._about.place}: {quote(condition)} keeps its sign for as little as "
+                f"{model.about.place}: {quote(condition)} keeps its sign for as little as "
                 f"{shortest:.2g} {model.time_unit}s, which the solver may step over. Set "
                 f"max_step_size (--max-step-size) to {shortest / 2:.1g}, or use a schedule."
             )

@@ -35,12 +35,12 @@ class Ensemble:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.model.compartments:
             raise UnknownNameError(unknown("compartment", name, self.model.compartments))
-        return self.states[:, :, self.model._diagram.index[name]]
+        return self.states[:, :, self.model.diagram.index[name]]
 
     def _table(self, flows: bool) -> tuple[np.ndarray, list[str]]:
         extra = self.flows if flows else {}
         counts = np.concatenate([self.states, *(v[:, :, None] for v in extra.values())], axis=2)
-        columns = self.model._diagram.columns([*self.model.compartments, *extra])
+        columns = self.model.diagram.columns([*self.model.compartments, *extra])
         return counts.reshape(*counts.shape[:2], -1), columns
 
     def _frame(

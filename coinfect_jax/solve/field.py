@@ -21,5 +21,5 @@ def slopes(
     if PUSH in values:
         change = [row + push for row, push in zip(change, values[PUSH], strict=True)]
     if integrands:
-        scope = scope._knowing(flow_sums(diagram.arrows, amounts))
+        scope = scope.knowing(flow_sums(diagram.arrows, amounts))
     return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]

@@ -31,17 +31,17 @@ def _linked(model: Model, varied: Collection[str], field: str) -> set[str]:
     """The schedules whose times or values use a varied parameter."""
     return {
         name
-        for name in model._scheduled()
-        for link in model._values[name].links
-        if link.field == field and model._diagram.reads([link.tree]) & set(varied)
+        for name in model.scheduled
+        for link in model.values[name].links
+        if link.field == field and model.diagram.reads([link.tree]) & set(varied)
     }
 
 
 def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr, ...]) -> bool:
     """Whether runs that differ in these values switch at different times."""
-    timed = comparisons(model._diagram, model._values, integrands).timed
+    timed = comparisons(model.diagram, model.values, integrands).timed
     differing = {key.removesuffix(KNOT_VALUES) for key in varied} | _linked(model, varied, "values")
-    return bool(_linked(model, varied, "times") or model._diagram.reads(timed) & differing)
+    return bool(_linked(model, varied, "times") or model.diagram.reads(timed) & differing)
 
 
 def can_share_steps(
@@ -53,7 +53,7 @@ def can_share_steps(
 
 def starts_soundly(model: Model, values: dict[str, Any], start: Any) -> Any:
     """The test of `check_values`, for values that only compiled code sees."""
-    diagram = model._diagram
+    diagram = model.diagram
     if diagram.signed:
         return jnp.isfinite(start).all()
     mixed = 0.999 * start + 0.001 * start.mean(axis=0, keepdims=True)
@@ -72,10 +72,10 @@ def solve_alone(
     integrands: tuple[Expr, ...] = (),
 ) -> Solution:
     """One run of the model with the values in `point`."""
-    model = model._with(point)
-    values = model._resolved()
-    start = model._start(values)
-    solution = integrate(model._diagram, values, start, times, settings, integrands)
+    model = model.with_values(point)
+    values = model.resolved_values()
+    start = model.start(values)
+    solution = integrate(model.diagram, values, start, times, settings, integrands)
     sound = starts_soundly(model, values, start)
     return solution._replace(
         saved=jnp.where(sound, solution.saved, jnp.nan),
@@ -98,22 +98,22 @@ def solve_block(
     """
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
     block = block or {"#nothing": jnp.zeros(1)}
-    diagram = model._diagram
+    diagram = model.diagram
     own = {key.removesuffix(KNOT_VALUES) for key in block} - set(model.compartments)
     own |= _linked(model, block, "values")
 
     def prepare(point: dict[str, Any]) -> tuple[Any, ...]:
-        run = model._with(point)
-        values = run._resolved()
-        start = jnp.asarray(run._start(values))
+        run = model.with_values(point)
+        values = run.resolved_values()
+        start = jnp.asarray(run.start(values))
         levels = {k: values[k].values if isinstance(values[k], Knots) else values[k] for k in own}
         atol = absolute_tolerance(start, settings)
         return levels, start, atol, starts_soundly(run, values, start)
 
     levels, start, atol, sound = jax.vmap(prepare, in_axes=-1, out_axes=-1)(block)
-    values = model._resolved() | levels
-    for name in own & (set(model._scheduled()) - set(block)):
-        knots = model._resolved()[name]
+    values = model.resolved_values() | levels
+    for name in own & (set(model.scheduled) - set(block)):
+        knots = model.resolved_values()[name]
         values[name] = Knots(knots.times, levels[name], knots.shape)
 
     def each_lane(work: Any, y: Any, *tables: dict[str, Any]) -> Any:
@@ -196,7 +196,7 @@ def solve_every_lane(
     if not block or can_share_steps(model, block, settings, integrands):
         return solve_block(model, block, times, settings, integrands)[:2]
     each = jax.lax.map(
-        lambda point: solve_block(model._with(point), {}, times, settings, integrands)[:2],
+        lambda point: solve_block(model.with_values(point), {}, times, settings, integrands)[:2],
         {key: jnp.moveaxis(values, -1, 0) for key, values in block.items()},
     )
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)

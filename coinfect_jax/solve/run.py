@@ -38,16 +38,16 @@ class Run(eqx.Module):
     steps: Int[Array, ""]
 
     def __getitem__(self, expression: str) -> Float[Array, "times *groups"]:
-        diagram = self.model._diagram
+        diagram = self.model.diagram
         if expression in diagram.index:
             return jnp.take(self.states, diagram.index[expression], axis=self._axis)
         tree = read_expression(self.model, expression, Location("run"))
-        return along(diagram, self.model._resolved(), tree, self.times, self.states)
+        return along(diagram, self.model.resolved_values(), tree, self.times, self.states)
 
     @property
     def _axis(self) -> int:
         """Counted from the end, so that a run that `jax.vmap` returns is read correctly too."""
-        return -1 - len(self.model._diagram.row_shape)
+        return -1 - len(self.model.diagram.row_shape)
 
     @property
     def cumulative(self) -> dict[str, Float[Array, "times *groups"]]:
@@ -64,7 +64,7 @@ class Run(eqx.Module):
         import pandas as pd
 
         names, parts = list(self.model.compartments), [np.asarray(self.states)]
-        for key in self.model._about.outputs:
+        for key in self.model.about.outputs:
             names.append(key)
             parts.append(
                 np.broadcast_to(np.asarray(self[key]).T, parts[0][:, 0].T.shape).T[:, None]
@@ -75,7 +75,7 @@ class Run(eqx.Module):
         return pd.DataFrame(
             np.concatenate(parts, axis=1).reshape(len(self.times), -1),
             index=pd.Index(np.asarray(self.times), name="time"),
-            columns=self.model._diagram.columns(names),
+            columns=self.model.diagram.columns(names),
         )
 
     def plot(self, *names: str) -> "Figure":
@@ -117,7 +117,7 @@ def along(diagram: Diagram, values: dict[str, Any], tree: Expr, times: Any, stat
         scope = state_scope(diagram, values_at(values, t), t, rows)
         if set(tree.names()) & set(diagram.flows):
             amounts = fluxes(diagram, [scope.evaluate(a.rate) for a in diagram.arrows], rows)
-            scope = scope._knowing(flow_sums(diagram.arrows, amounts))
+            scope = scope.knowing(flow_sums(diagram.arrows, amounts))
         return jnp.asarray(scope.evaluate(tree))
 
     return jax.vmap(at)(jnp.asarray(times), states)
@@ -152,13 +152,13 @@ def simulate(
 
 
 def run_model(model: Model, times: Any, settings: Settings, mode: str = "forward") -> Run:
-    diagram, values = model._diagram, model._resolved()
+    diagram, values = model.diagram, model.resolved_values()
     count = len(diagram.compartments)
     times = read_times(times, len(diagram.columns(model.compartments + model.flows)))
     if is_traced((model, times, settings)):
         settings = settings.in_mode(mode)
     integrands = tuple(name(flow) for flow in diagram.flows)
-    solution = _integrate(diagram, values, model._start(values), times, settings, integrands)
+    solution = _integrate(diagram, values, model.start(values), times, settings, integrands)
     if is_traced(solution):
         states, totals = solution.saved[:, :count], solution.saved[:, count:]
         return Run(model, jnp.asarray(times), states, totals, solution.status == OK, solution.steps)

@@ -62,15 +62,15 @@ def _inputs(model: Model) -> Iterator[_Input]:
                 f"{name}.{field}", (name, field), array, [range(len(array)), model.groups]
             )
             yield from (entry for entry in found if not linked.flat[entry.position])
-    for name, row in zip(model.compartments, model._start(model._resolved()), strict=True):
+    for name, row in zip(model.compartments, model.start(), strict=True):
         yield from entries(f"{name}(0)", (name, "initial"), row, [model.groups])
 
 
 def _array(model: Model, key: tuple[str, str]) -> Any:
     name, field = key
     if field == "initial":
-        return jnp.zeros(model._diagram.row_shape)
-    return model._values[name] if field == "value" else getattr(model._values[name], field)
+        return jnp.zeros(model.diagram.row_shape)
+    return model.values[name] if field == "value" else getattr(model.values[name], field)
 
 
 def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings) -> Solution:
@@ -79,8 +79,8 @@ def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings)
     The probe only takes part in choosing the steps. Without it, a run that rests at an equilibrium
     would take steps far too long for its derivatives.
     """
-    diagram, values = model._diagram, model._resolved()
-    start = jnp.asarray(model._start(values, shifts))
+    diagram, values = model.diagram, model.resolved_values()
+    start = jnp.asarray(model.start(values, shifts))
     field = single_field(diagram, ())
 
     def both(t: Any, state: Any, inputs: Inputs) -> Any:
@@ -121,7 +121,7 @@ def _jacobians(
     model: Model, times: Any, settings: Settings, keys: tuple[tuple[str, str], ...]
 ) -> tuple[list[Any], Solution]:
     def run(arrays: list[Any]) -> tuple[Any, Solution]:
-        changed, shifts = dict(model._values), {}
+        changed, shifts = dict(model.values), {}
         for (name, field), array in zip(keys, arrays, strict=True):
             if field == "initial":
                 shifts[name] = array
@@ -129,7 +129,7 @@ def _jacobians(
                 changed[name] = array
             else:
                 changed[name] = eqx.tree_at(operator.attrgetter(field), changed[name], array)
-        solution = _solve_with_probe(model._with(changed), shifts, times, settings)
+        solution = _solve_with_probe(model.with_values(changed), shifts, times, settings)
         return solution.saved, solution
 
     return jax.jacfwd(run, has_aux=True)([_array(model, key) for key in keys])
@@ -169,7 +169,7 @@ def derivatives_of(
     import xarray as xr
 
     inputs = _choose(model, list(_inputs(model)), parameters)
-    columns = model._diagram.columns(model.compartments)
+    columns = model.diagram.columns(model.compartments)
     times = read_times(times)
     check_size(len(times), len(columns) * len(inputs))
     keys = tuple(dict.fromkeys(entry.key for entry in inputs))
@@ -206,7 +206,7 @@ def _choose(model: Model, inputs: list[_Input], names: Sequence[str] | None) -> 
         return inputs
     chosen: list[_Input] = []
     for given in [names] if isinstance(names, str) else names:
-        name = model._canonical(given)
+        name = model.own_name(given)
         found = [e for e in inputs if name in (e.label, e.owner, e.key[0], ".".join(e.key))]
         if not found:
             raise InputError(unknown("parameter", name, dict.fromkeys(e.owner for e in inputs)))

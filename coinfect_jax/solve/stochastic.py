@@ -117,8 +117,8 @@ def default_step(model: Model, end: float, channels: _Channels, settings: Settin
     switches = np.asarray(model.switch_times())
     times = np.unique(np.r_[np.linspace(0, end, 50), np.clip(switches[:200], 0, end)])
     states = np.asarray(run_model(model, times, settings).states).reshape(len(times), -1)
-    jacobian = jax.jit(jax.jacfwd(functools.partial(_amounts, model._diagram), argnums=2))
-    values, effect, fastest = model._resolved(), abs(channels.effect()), 0.0
+    jacobian = jax.jit(jax.jacfwd(functools.partial(_amounts, model.diagram), argnums=2))
+    values, effect, fastest = model.resolved_values(), abs(channels.effect()), 0.0
     for t, state in zip(times, states, strict=True):
         turnover = effect @ np.abs(np.asarray(jacobian(values, t, state)))
         fastest = max(fastest, np.abs(np.linalg.eigvals(turnover)).max())
@@ -128,7 +128,7 @@ def default_step(model: Model, end: float, channels: _Channels, settings: Settin
 
 def whole_people(model: Model) -> np.ndarray:
     """The initial state rounded so that the total, and that of the rarest disease, is kept."""
-    diagram, start = model._diagram, np.maximum(model._start(model._resolved()), 0.0)
+    diagram, start = model.diagram, np.maximum(model.start(), 0.0)
     whole = np.allclose(start, np.round(start), rtol=0, atol=1e-6)
     if (start.sum() < 2 and not whole) or start.sum() > 2**53:
         raise InputError(
@@ -171,7 +171,7 @@ def simulate_stochastic(
     The solver's options are for the deterministic run along which that turnover is measured, and
     `max_step_size` also limits the step itself.
     """
-    diagram, values = model._diagram, jax.device_put(model._resolved())
+    diagram, values = model.diagram, jax.device_put(model.resolved_values())
     times, runs, seed = (
         read_times(times),
         Location("runs").count(runs),

@@ -65,7 +65,7 @@ def _strategies(
         value = {" and ".join(place.strings(members)): members for members in value}
     if isinstance(value, Mapping):
         found = {
-            key: tuple(map(model._canonical, place.key(key).strings(entry)))
+            key: tuple(map(model.own_name, place.key(key).strings(entry)))
             for key, entry in value.items()
         }
         for key, members in found.items():
@@ -107,15 +107,15 @@ def read_control(table: Any, model: Model, until: float, place: Location) -> Con
         text: (expression(text, "ceilings"), arithmetic(limit, place.key("ceilings")))
         for text, limit in flatten(place.key("ceilings").table(table.get("ceilings", {}))).items()
     }
-    used = model._diagram.reads([cost, final, *(arrow.rate for arrow in model._diagram.arrows)])
+    used = model.diagram.reads([cost, final, *(arrow.rate for arrow in model.diagram.arrows)])
     for key in bounds:
-        if key not in used and not model._diagram.functions:
+        if key not in used and not model.diagram.functions:
             raise place.key("controls").error(
                 f"{quote(key)} does not affect the cost: no rate or cost uses it. Remove it."
             )
 
     terms = cost.args if cost.op == "+" else (cost,)
-    paid = [term for term in terms if model._diagram.reads([term]) & set(bounds)]
+    paid = [term for term in terms if model.diagram.reads([term]) & set(bounds)]
     if "budget" in table and "spending" not in table and not paid:
         raise place.key("budget").error(
             'say what is spent per unit of time, as in spending = "u + v".'

@@ -40,18 +40,18 @@ class StudyProblem(Problem):
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         settings = self.settings.in_mode(mode)
         solution = solve_alone(self.model, point, self.times, settings, self.integrands)
-        values = self.model._with(point)._resolved()
+        values = self.model.with_values(point).resolved_values()
         pairs = [self._read(reader, values, solution.saved) for reader in self.readers]
         means, parameters = zip(*pairs, strict=True)
         return Prediction(means, parameters, solution.status)
 
     def _read(self, reader: Reader, values: dict[str, Any], saved: Array) -> tuple[Array, Array]:
-        diagram = self.model._diagram
+        diagram = self.model.diagram
         count = len(diagram.compartments)
 
         def row(t: Any, state: Any, totals: Any) -> tuple[Any, Any]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
-            scope = scope._knowing({f"#{i}": total for i, total in enumerate(totals)})
+            scope = scope.knowing({f"#{i}": total for i, total in enumerate(totals)})
             return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
 
         states = saved[reader.last if reader.middle is None else reader.middle, :count]
@@ -82,9 +82,7 @@ def study_problem(
         for o in observations
     ]
     middles = [(o.start + o.stop) / 2 for o in observations]
-    needs_state = [
-        bool(model._diagram.reads(trees) & set(model.compartments)) for trees in formulas
-    ]
+    needs_state = [bool(model.diagram.reads(trees) & set(model.compartments)) for trees in formulas]
     wanted = [t for o in observations for t in (o.start, o.stop)]
     times = np.unique(
         np.concatenate(wanted + [t for t, need in zip(middles, needs_state, strict=True) if need])
@@ -103,7 +101,7 @@ def study_problem(
             observations, formulas, middles, needs_state, strict=True
         )
     )
-    rows = tuple(Rows.of(o.name, o.noise, o.series._readings) for o in observations)
+    rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     problem = StudyProblem(
         tuple(unknowns), rows, model, settings, jnp.asarray(times), readers, tuple(integrands)
     )

@@ -120,7 +120,7 @@ def _from_tables(
         {"rtol": STUDY_RTOL, **section("solver")}, file.at("[solver]", "solver")
     )
     folders = (folder, None if data is None else Path(data))
-    notes = list(model._about.warnings)
+    notes = list(model.about.warnings)
     with noting_warnings(notes):
         warn_of_short_pulses(model, calendar.until, settings)
         observations = tuple(
@@ -186,7 +186,7 @@ def _declare(
     added = {}
     for name in (*fixed, *estimated):
         place = file.entry("name", "set" if name in fixed else "estimate", name)
-        if model._canonical(name) in known:
+        if model.own_name(name) in known:
             continue
         if name not in used:
             choices = [
@@ -204,13 +204,13 @@ def _at_start(
     model: Model, found: Unknown, is_new: bool, states_groups: bool, place: Location
 ) -> Model:
     """The model with this unknown in its estimated form, at the value that a fit starts from."""
-    name, values = found.name, model._resolved()
+    name, values = found.name, model.resolved_values()
     if name in model.compartments:
         if found.knots:
             raise place.error(
                 "an initial value is one number, and cannot walk. Remove every and walk."
             )
-        start = model._start(values)[model._diagram.index[name]][None]
+        start = model.start(values)[model.diagram.index[name]][None]
     else:
         start = np.array(
             [values_at({name: values[name]}, t, np)[name] for t in found.knots or [0.0]]
@@ -226,7 +226,7 @@ def _at_start(
         start = start.mean(axis=1)
     if found.knots:
         return changed(model, {name: Schedule(found.knots, start, "linear")}, place)
-    if name in model._scheduled():
+    if name in model.scheduled:
         warn(
             f"{place}: one estimated constant replaces the model's schedule. To keep it, estimate its entries."
         )

@@ -90,14 +90,14 @@ def check_noise(
     observation: Observation, model: Model, estimated: Collection[str], place: Location
 ) -> None:
     """Refuse a noise whose argument is impossible, if neither the unknowns nor the run can change it."""
-    diagram, tree = model._diagram, observation.noise_parameter
+    diagram, tree = model.diagram, observation.noise_parameter
     names = diagram.reads([tree])
-    for key in names & set(model._scheduled()):
+    for key in names & set(model.scheduled):
         names |= diagram.reads(link.tree for link in model.parameters[key].links)
     if names & {*estimated, *model.compartments, *model.flows}:
         return
-    values, times = model._resolved(), (observation.start + observation.stop) / 2
-    changes = bool(names & {"t", *model._scheduled()})
+    values, times = model.resolved_values(), (observation.start + observation.stop) / 2
+    changes = bool(names & {"t", *model.scheduled})
     for t in times if changes else times[:1]:
         scope = Scope(diagram, {**values_at(values, t, np), "t": t}, xp=np)
         with np.errstate(all="ignore"):
@@ -163,7 +163,7 @@ def read_observation(
 
 
 def row_times(series: Series, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
-    start, stop = series._start, series._stop
+    start, stop = series.start_times, series.stop_times
     if series.unit != "number":
         start, stop = calendar.from_ordinals(start), calendar.from_ordinals(stop)
     return ((start + stop) / 2,) * 2 if series.kind == "prevalence" else (start, stop)
@@ -179,15 +179,15 @@ def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> 
     covered = f"{series.start[0]} to {series.end[-1]}"
     start, stop = row_times(series, calendar)
     slack = 1e-7 * calendar.until
-    series = series._without(
+    series = series.without(
         (start < -slack) | (stop > calendar.until + slack), "outside the study's span"
     )
-    series = series._without(np.isnan(series.values) & ~series.suppressed, "no value")
+    series = series.without(np.isnan(series.values) & ~series.suppressed, "no value")
     if noise not in ("normal", "laplace") or series.kind != "prevalence":
         reason = "a fall in the cumulative total" if series.kind == "cumulative" else "negative"
-        series = series._without(series.values < 0, reason)
+        series = series.without(series.values < 0, reason)
     if series.trials is not None:
-        series = series._without(~(series.trials > 0), "no trials")
+        series = series.without(~(series.trials > 0), "no trials")
     if not len(series):
         reasons = "; ".join(f"{count} {reason}" for reason, count in series.left_out.items())
         raise place.error(
@@ -213,7 +213,7 @@ def _check_values(series: Series, noise: str, place: Location) -> None:
     if series.trials is not None:
         refuse(values > series.trials, 'the value exceeds its trials. Check "value" and "trials".')
     if NOISES[noise].log_cdf is None:
-        widths = series._readings[:, 2] - series._readings[:, 1]
+        widths = series.readings[:, 2] - series.readings[:, 1]
         refuse(
             widths > WIDEST_INTERVAL,
             f"its interval is past the limit of {WIDEST_INTERVAL:,} counts.",

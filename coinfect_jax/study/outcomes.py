@@ -40,7 +40,7 @@ def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
         if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
             return pooled(Expr(node.args[0].op, (node._replace(args=node.args[0].args),)))
         if node.op not in _OF_RUN:
-            if node.op in ("name", "python") and model._diagram.reads([node]) & {
+            if node.op in ("name", "python") and model.diagram.reads([node]) & {
                 *model.compartments,
                 *model.flows,
                 "t",
@@ -84,7 +84,7 @@ def check_label(key: str, place: Location) -> None:
 
 def infections(model: Model) -> list[str]:
     """The flows that give a disease to someone, and not to a vector."""
-    diagram = model._diagram
+    diagram = model.diagram
     pairs = [
         (arrow, disease)
         for arrow in diagram.arrows
@@ -100,7 +100,7 @@ def infections(model: Model) -> list[str]:
 
 def deaths(model: Model) -> list[str]:
     """The flows by which only infected people leave the model."""
-    diagram = model._diagram
+    diagram = model.diagram
     spared = {
         a.flow
         for a in diagram.arrows
@@ -134,7 +134,7 @@ def avertable(model: Model, outcomes: Mapping[str, Expr]) -> list[str]:
 
 def default_outcomes(model: Model, place: Location) -> dict[str, Expr]:
     """New infections, deaths that only the infected suffer, and each disease's peak."""
-    diagram = model._diagram
+    diagram = model.diagram
     sums = {"infections": infections(model), "deaths": deaths(model)}
     trees = {
         key: Expr("total", (total([*map(name, flows)]),)) for key, flows in sums.items() if flows

@@ -66,13 +66,13 @@ class PetabProblem(Problem):
             ) -> Any:
                 t, values = (
                     self.times[condition, moment],
-                    self.model._with(self.values_in(point, condition))._resolved(),
+                    self.model.with_values(self.values_in(point, condition)).resolved_values(),
                 )
                 known = values_at(values, t) | {
                     key: self.numbers(point)[place] for key, place in overrides.items()
                 }
                 scope = state_scope(
-                    self.model._diagram, known, t, list(runs.saved[condition, moment])
+                    self.model.diagram, known, t, list(runs.saved[condition, moment])
                 )
                 return scope.evaluate(observable.formula), scope.evaluate(observable.noise)
 
@@ -91,17 +91,17 @@ class PetabStudy(Study):
     _nominal: Point
 
     @property
-    def _problem(self) -> Problem:  # type: ignore[override]
+    def problem(self) -> Problem:  # type: ignore[override]
         return self._given
 
     @property
-    def _start(self) -> Point:
+    def starting_values(self) -> Point:
         return self._nominal
 
-    def _model_at(self, point: Point) -> Model:
-        return self.model._with(self._given.values_in(point, 0))
+    def model_at(self, point: Point) -> Model:
+        return self.model.with_values(self._given.values_in(point, 0))
 
-    def _need_one_model(self, analysis: str) -> None:
+    def need_one_model(self, analysis: str) -> None:
         if self._given.conditions:
             raise NotApplicableError(
                 f"{analysis} need one model, but this PEtab problem sets values by condition."

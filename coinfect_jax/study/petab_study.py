@@ -182,7 +182,7 @@ def load_petab(
         for key, by in grouped.items()
     ]
     observations = tuple(o for _, each in parts for o in each)
-    rows = tuple(Rows.of(o.name, o.noise, o.series._readings) for o in observations)
+    rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     places, settings = numbers.by_parameter(), Settings()
     problem = jax.device_put(
         PetabProblem(
@@ -201,7 +201,7 @@ def load_petab(
         model.name,
         "A PEtab problem."
         + f" The model's own sections show the condition {quote(used[0])}." * (len(used) > 1),
-        model._with(problem.values_in(start, 0)),
+        model.with_values(problem.values_in(start, 0)),
         Calendar(None, float(times.max()) or 1.0, model.time_unit),
         tuple(unknowns),
         observations,

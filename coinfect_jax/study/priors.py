@@ -96,7 +96,7 @@ class Prior:
         return max(float(low), self.range[0]), min(float(high), self.range[1])
 
     @functools.cached_property
-    def _mass(self) -> float:
+    def mass(self) -> float:
         """Of the whole distribution, within the range. Taken in the nearer tail, for precision."""
         ends = np.array(self.support)
         return float(max(np.diff(self._whole.cdf(ends))[0], -np.diff(self._whole.sf(ends))[0]))
@@ -107,13 +107,13 @@ class Prior:
 
     def log_density(self, x: Any) -> Any:
         """For `x` within the support."""
-        return _FAMILIES[self.family].log_density(x, *self.arguments) - math.log(self._mass)
+        return _FAMILIES[self.family].log_density(x, *self.arguments) - math.log(self.mass)
 
     def quantile(self, share: Any) -> np.ndarray:
         low, whole = self.support[0], self._whole
         if whole.cdf(low) > 0.5:
-            return whole.isf(whole.sf(low) - np.asarray(share) * self._mass)
-        return whole.ppf(whole.cdf(low) + np.asarray(share) * self._mass)
+            return whole.isf(whole.sf(low) - np.asarray(share) * self.mass)
+        return whole.ppf(whole.cdf(low) + np.asarray(share) * self.mass)
 
     def __str__(self) -> str:
         text = f"{self.family}({', '.join(map(format_number, self.arguments))})"
@@ -140,7 +140,7 @@ def read_prior(
     if names == ("low", "high") and arguments[0] >= arguments[1]:
         raise place.error(f"in {tree.op}(low, high), low must be below high. Swap them.")
     prior = Prior(tree.op, tuple(arguments), limits)
-    if prior.support[0] >= prior.support[1] or not prior._mass > 0:
+    if prior.support[0] >= prior.support[1] or not prior.mass > 0:
         raise place.error(
             f"{prior} has no weight in that range. Widen the range or move the prior."
         )

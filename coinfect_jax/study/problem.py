@@ -91,7 +91,7 @@ class Problem(eqx.Module):
         model = self.model
         return (
             "forward"
-            if self.size * len(model._diagram.columns(model.compartments)) <= 64
+            if self.size * len(model.diagram.columns(model.compartments)) <= 64
             else "reverse"
         )
 

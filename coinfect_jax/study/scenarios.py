@@ -73,10 +73,10 @@ class Scenario:
             if varied := next((k for k in (key, key + KNOT_VALUES) if k in kept), None):
                 kept[varied] = kept[varied] * factor
             elif key in model.compartments:
-                model = model._scaled_start(key, factor)
+                model = model.with_start_scaled(key, factor)
             else:
                 value = model.parameters[key]
-                model = model._with(
+                model = model.with_values(
                     {
                         key: value.scaled(as_array(factor))
                         if isinstance(value, Schedule)
@@ -93,7 +93,7 @@ class Scenario:
             f"#{k}": read_value(v, model.groups, Location("scenario")) for k, v in self.set.items()
         }
         added |= {f"#{k}": as_array(factor) for k, factor in self.scale.items()}
-        resolved = model._resolved()
+        resolved = model.resolved_values()
         for key in self.hold:
             added[f"#{key}"] = as_array(values_at(resolved, self.begin, np)[key])
             if key + KNOT_VALUES in points:
@@ -157,7 +157,7 @@ def read_scenario(
     for zero in (
         k
         for k in scale
-        if k in model.parameters and k not in model._scheduled() and not np.any(model.parameters[k])
+        if k in model.parameters and k not in model.scheduled and not np.any(model.parameters[k])
     ):
         warn(
             f"{place}: {quote(zero)} is 0, so scaling it changes nothing unless it is varied. Use set."

@@ -34,74 +34,74 @@ class Study:
     name: str
     description: str
     model: Model
-    _calendar: Calendar
-    _unknowns: tuple[Unknown, ...]
-    _observations: tuple[Observation, ...]
-    _settings: Settings
+    calendar: Calendar
+    unknowns: tuple[Unknown, ...]
+    observations: tuple[Observation, ...]
+    settings: Settings
     _tables: Mapping[str, Any]
-    _place: Location
-    _warnings: tuple[str, ...]  # raised while the data were read
-    _outcomes: Mapping[str, Expr] = field(default_factory=dict)
-    _scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    place: Location
+    warnings: tuple[str, ...]  # raised while the data were read
+    outcomes: Mapping[str, Expr] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
 
     @property
     def until(self) -> float:
         """The end of the run, in the model's time."""
-        return self._calendar.until
+        return self.calendar.until
 
     @property
     def data(self) -> dict[str, Series]:
         """The rows that enter the likelihood, by series."""
-        return {observation.name: observation.series for observation in self._observations}
+        return {observation.name: observation.series for observation in self.observations}
 
     @functools.cached_property
-    def _problem(self) -> Problem:
-        if not self._observations:
-            raise self._place.error("there are no data to fit. Add an [observe.NAME] table.")
-        return study_problem(self.model, self._unknowns, self._observations, self._settings)
+    def problem(self) -> Problem:
+        if not self.observations:
+            raise self.place.error("there are no data to fit. Add an [observe.NAME] table.")
+        return study_problem(self.model, self.unknowns, self.observations, self.settings)
 
     @property
-    def _start(self) -> Point:
+    def starting_values(self) -> Point:
         """The unknowns' values in `model`."""
         model = self.model
-        values = dict(zip(model.compartments, model._start(model._resolved()), strict=True))
+        values = dict(zip(model.compartments, model.start(), strict=True))
         values |= model.parameters
         return {
             u.key: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
-            for u in self._unknowns
+            for u in self.unknowns
         }
 
     def _options(self, section: str, **given: Any) -> Any:
         """`[fit]` or `[sample]`, with the options of a call in place of the file's."""
         kind = {"fit": FitOptions, "sample": SampleOptions}[section]
-        place = self._place.at(f"[{section}]", section)
-        return read_options(kind, self._tables.get(section, {}), self._calendar, place, given)
+        place = self.place.at(f"[{section}]", section)
+        return read_options(kind, self._tables.get(section, {}), self.calendar, place, given)
 
     @property
-    def _is_fitted(self) -> bool:
-        return bool(self._unknowns and self._observations)
+    def can_be_fitted(self) -> bool:
+        return bool(self.unknowns and self.observations)
 
     def _sweep(self, **given: Any) -> SweepSection:
-        place = self._place.at("[sweep]", "sweep")
+        place = self.place.at("[sweep]", "sweep")
         table = {
             **place.table(self._tables.get("sweep", {})),
             **{k: v for k, v in given.items() if v is not None},
         }
-        return read_sweep(table, self.model, self._unknowns, self.until, place)
+        return read_sweep(table, self.model, self.unknowns, self.until, place)
 
     def _control(self) -> ControlSection:
         if "control" not in self._tables:
-            raise self._place.error(
+            raise self.place.error(
                 'there is no [control]. Add one, with controls = { u = [0, 1] } and cost = "...".'
             )
         return read_control(
-            self._tables["control"], self.model, self.until, self._place.at("[control]", "control")
+            self._tables["control"], self.model, self.until, self.place.at("[control]", "control")
         )
 
-    def _model_at(self, point: Point) -> Model:
-        return self.model._with(point)
+    def model_at(self, point: Point) -> Model:
+        return self.model.with_values(point)
 
-    def _need_one_model(self, analysis: str) -> None:
+    def need_one_model(self, analysis: str) -> None:
         """Refuses where the data come from several conditions, which only PEtab has."""
 
     @functools.cached_property
@@ -110,17 +110,17 @@ class Study:
 
         # The caller may be inside `jax.jit`. Another thread is not, so its numbers are concrete.
         with ThreadPoolExecutor(1) as pool:
-            return pool.submit(lambda: supports_of(self._problem, self._start)).result()
+            return pool.submit(lambda: supports_of(self.problem, self.starting_values)).result()
 
     def numpyro_model(self) -> None:
         """The study as a NumPyro model, for your own inference: `NUTS(study.numpyro_model)`."""
         from .numpyro_model import run_sites
 
         supports = self._supports  # first, so that the problem too is built outside any trace
-        run_sites(self._problem, supports)
+        run_sites(self.problem, supports)
 
     def __repr__(self) -> str:
         return (
-            f"<Study {self.name}: {len(self._observations)} series, "
-            f"{len(self._unknowns)} estimated parameters>"
+            f"<Study {self.name}: {len(self.observations)} series, "
+            f"{len(self.unknowns)} estimated parameters>"
         )

@@ -66,7 +66,7 @@ def default_vary(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
     ranged = [
         k
         for k, ends in model.ranges.items()
-        if math.isfinite(sum(ends)) and k not in model._scheduled()
+        if math.isfinite(sum(ends)) and k not in model.scheduled
     ]
     return ranged or [u.name for u in unknowns if not u.shape]
 

@@ -14,7 +14,7 @@ def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
     found: dict[str, tuple[bool, float | None]] = {"t": (False, 0)}
     for name, value in model.parameters.items():
         if isinstance(value, Schedule):
-            found[name] = (np.ndim(model._resolved()[name].values) > 1, 0)
+            found[name] = (np.ndim(model.resolved_values()[name].values) > 1, 0)
         else:
             found[name] = (np.ndim(value) > 0, 0)
     found |= dict.fromkeys((*model.compartments, *model.flows), (True, 1))
@@ -34,7 +34,7 @@ def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
         keeps = node.op in ("+", "neg", "sum", "pick", "mix", "integral", "abs", "min", "max")
         return by_group, degrees[0] if keeps and len(set(degrees)) == 1 else None
 
-    for name, definition in model._diagram.definitions:
+    for name, definition in model.diagram.definitions:
         found[name] = shape(definition)
     return shape(tree)
 

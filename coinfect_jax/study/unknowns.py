@@ -74,7 +74,7 @@ class Unknown:
 
     @property
     def key(self) -> str:
-        """For `Model._with`."""
+        """For `Model.with_values`."""
         return self.name + KNOT_VALUES if self.knots else self.name
 
     @property

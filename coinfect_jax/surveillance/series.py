@@ -29,37 +29,37 @@ class Series:
     source: str
     kind: str
     unit: str  # number, day, week, month, quarter or year
-    _start: np.ndarray  # day ordinals, unless the unit is "number"
-    _stop: np.ndarray  # a day d runs from d to d + 1
-    _readings: np.ndarray  # a `Reading` in each row
+    start_times: np.ndarray  # day ordinals, unless the unit is "number"
+    stop_times: np.ndarray  # a day d runs from d to d + 1
+    readings: np.ndarray  # a `Reading` in each row
     trials: np.ndarray | None
     left_out: dict[str, int]  # counts of rows, by reason
     simulated: bool
 
     def __len__(self) -> int:
-        return len(self._start)
+        return len(self.start_times)
 
     @property
     def start(self) -> np.ndarray:
-        return self._start if self.unit == "number" else to_dates(self._start)
+        return self.start_times if self.unit == "number" else to_dates(self.start_times)
 
     @property
     def end(self) -> np.ndarray:
         """Each period's last day, or for numeric times, its end."""
         return (
-            self._stop
+            self.stop_times
             if self.unit == "number"
-            else to_dates(np.maximum(self._stop - 1, self._start))
+            else to_dates(np.maximum(self.stop_times - 1, self.start_times))
         )
 
     @property
     def values(self) -> np.ndarray:
         """NaN where the value is missing or suppressed."""
-        return self._readings[:, 0]
+        return self.readings[:, 0]
 
     @property
     def suppressed(self) -> np.ndarray:
-        return np.isfinite(self._readings[:, 1])
+        return np.isfinite(self.readings[:, 1])
 
     def to_pandas(self) -> "pd.DataFrame":
         """`start`, `end` and `value`. A suppressed count is text, such as `<5`."""
@@ -69,19 +69,19 @@ class Series:
         if self.suppressed.any():
             values = values.astype(object)
             values[self.suppressed] = [
-                _interval(*row[1:]) for row in self._readings[self.suppressed]
+                _interval(*row[1:]) for row in self.readings[self.suppressed]
             ]
         table = pd.DataFrame({"start": self.start, "end": self.end, "value": values})
         return table if self.trials is None else table.assign(trials=self.trials)
 
-    def _without(self, rows: np.ndarray, reason: str) -> "Series":
+    def without(self, rows: np.ndarray, reason: str) -> "Series":
         if not rows.any():
             return self
         return replace(
             self,
-            _start=self._start[~rows],
-            _stop=self._stop[~rows],
-            _readings=self._readings[~rows],
+            start_times=self.start_times[~rows],
+            stop_times=self.stop_times[~rows],
+            readings=self.readings[~rows],
             trials=None if self.trials is None else self.trials[~rows],
             left_out=self.left_out | {reason: int(rows.sum())},
         )
@@ -129,7 +129,7 @@ def series_from(source: Any, keys: Keys) -> Series:
         table.grid.source, keys.kind, unit, start, stop, readings, trials, left_out, simulated
     )
     low, high = _bound(keys.first, "from", unit, keys), _bound(keys.last, "to", unit, keys)
-    series = series._without((labels < low) | (labels > high), 'outside "from" and "to"')
+    series = series.without((labels < low) | (labels > high), 'outside "from" and "to"')
     if not len(series):
         raise table.error(None, None, 'no rows are left. Check "from", "to" and "kind".')
     _warn_of_odd_values(series, text(table.header[table.value[0]]))

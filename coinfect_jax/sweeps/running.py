@@ -34,10 +34,10 @@ _MANY_RUNS = 100_000
 
 def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None) -> tuple[Job, str]:
     """The job, and where its values come from."""
-    outcomes = study._outcomes or default_outcomes(study.model, study._place)
-    if "sweep" in study._tables or not (study._scenarios or study._outcomes):
+    outcomes = study.outcomes or default_outcomes(study.model, study.place)
+    if "sweep" in study._tables or not (study.scenarios or study.outcomes):
         section = study._sweep(runs=runs, seed=seed)
-    elif study._unknowns:
+    elif study.unknowns:
         section = study._sweep(design="posterior", runs=runs, seed=seed)
     else:
         section = SweepSection("single", 1, {}, 0, {}, study.until)
@@ -57,9 +57,9 @@ def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None)
             {k: v for k, v in draws.items() if k.removesuffix(KNOT_VALUES) not in section.vary},
         )
     else:
-        model, source = knowledge.model(), "the fit" if study._is_fitted else "the model"
-    settings = study._settings if section.total >= _MANY_RUNS else study._settings.for_few_runs()
-    return Job(model, Design(section, draws), outcomes, study._scenarios, times, settings), source
+        model, source = knowledge.model(), "the fit" if study.can_be_fitted else "the model"
+    settings = study.settings if section.total >= _MANY_RUNS else study.settings.for_few_runs()
+    return Job(model, Design(section, draws), outcomes, study.scenarios, times, settings), source
 
 
 def sweep_study(
@@ -80,7 +80,7 @@ def sweep_study(
     `restart` discards such a sweep. `scheduler` is a Dask `Client` or its scheduler's address.
     A study with data is first fitted or sampled, unless you pass its `fit` or `posterior`.
     """
-    study._need_one_model("Sweeps")
+    study.need_one_model("Sweeps")
     folder = None if out is None else Path(out) / CHECKPOINT
     with connected(scheduler) as client:
         job, source = _job(study, Knowledge(study, fit, posterior, out, progress), runs, seed)

@@ -25,11 +25,7 @@ def read_points(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray
             array = np.asarray(entries, dtype=np.float64)
         except (TypeError, ValueError):
             raise place.error("expected an array of numbers, one for each run.") from None
-        if (
-            not array.ndim
-            or not len(array)
-            or array.shape[1:] not in ((), model._diagram.row_shape)
-        ):
+        if not array.ndim or not len(array) or array.shape[1:] not in ((), model.diagram.row_shape):
             raise place.error(f"expected one value for each run, got the shape {array.shape}.")
         points[settable(model, name, place)] = array
     lengths = {name: len(array) for name, array in points.items()}
@@ -64,7 +60,7 @@ def sweep(
     )
     points, times = read_points(model, values), read_times(times)
     count = len(next(iter(points.values())))
-    shape = (len(model.compartments), *model._diagram.row_shape)
+    shape = (len(model.compartments), *model.diagram.row_shape)
     check_size(len(times), count * int(np.prod(shape)))
     saved, status = Batches(model, times, settings).solve(points)
     failed = status != OK
