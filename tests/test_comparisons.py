@@ -105,4 +105,4 @@ def test_a_strategy_that_is_worse_by_both_measures_is_dominated_without_a_warnin
         [{"strategy": k, **dict(zip(keys, v, strict=True))} for k, v in given.items()]
     )
     assert [row["strategy"] for row in rows if row["status"] == "dominated"] == ["poor", "tie"]
-    assert effect_warnings(treatment()._control(), rows) == []
+    assert effect_warnings(treatment().known_control, rows) == []

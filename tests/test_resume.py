@@ -93,7 +93,7 @@ def test_a_released_posterior_is_still_known_as_its_studys():
     folder = ROOT / "tests/stored/format-1"
     study = cj.load_study(folder / "study.toml")
     stored = json.loads((folder / "posterior.json").read_text())["options"]["fingerprint"]
-    assert sampling.mark_of(study, study._options("sample")) == stored
+    assert sampling.mark_of(study, study.sample_options) == stored
 
 
 def study_to_sample(model):

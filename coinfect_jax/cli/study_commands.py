@@ -136,9 +136,12 @@ def sample(
 ) -> None:
     """Draw from the posterior. Writes posterior.nc and posterior.json; a stopped run resumes."""
     from ..inference.bands import read_quantities
+    from ..study.options import read_options
 
     loaded = _load(study, data, set_, disease)
-    extras = loaded._options("sample", forecast=forecast, bands=band or None)
+    extras = read_options(
+        loaded.sample_options, dict(forecast=forecast, bands=band or None), loaded.calendar
+    )
     read_quantities(loaded.model, extras.bands, Location("bands"))
     check_writable(out)
     options: dict[str, Any] = dict(

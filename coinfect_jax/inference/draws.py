@@ -54,8 +54,7 @@ class Knowledge:
             return None
         return (
             stored
-            if stored.options.get("fingerprint")
-            == mark_of(self._study, self._study._options("sample"))
+            if stored.options.get("fingerprint") == mark_of(self._study, self._study.sample_options)
             else None
         )
 
@@ -75,7 +74,7 @@ class Knowledge:
                 )
             return prior_points(study, count, np.random.default_rng(seed)), "the priors"
         posterior = self._posterior or self._stored()
-        if posterior is None and (exact or "sample" in study._tables):
+        if posterior is None and (exact or study.asks_to_sample):
             posterior = sample(study, fit=self._fit, out=self._out, progress=self._progress)
         elif posterior is None:
             self.model()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import warn
-from ..study.options import FitOptions
+from ..study.options import FitOptions, read_options
 from ..study.problem import Point, Problem
 from ..study.study import Study
 from .fit_result import Fit, fitted_table, named_values, row_counts
@@ -41,9 +41,10 @@ def fit(
     scored and nothing is fitted. A fit that does not converge warns, and says so in `converged`.
     """
     problem = study.problem
-    options = study._options(
-        "fit", starts=starts, seed=seed, max_iterations=max_iterations, random_starts=random_starts
+    given = dict(
+        starts=starts, seed=seed, max_iterations=max_iterations, random_starts=random_starts
     )
+    options = read_options(study.fit_options, given, study.calendar)
     if evaluate:
         return _result(
             study, study.starting_values, np.full(problem.size, np.nan), False, [], options, []

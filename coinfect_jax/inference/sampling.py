@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, warn
-from ..study.options import SampleOptions
+from ..study.options import SampleOptions, read_options
 from ..study.problem import Problem
 from ..study.study import Study
 from ..support.files import PathLike
@@ -38,13 +38,13 @@ _LAPLACE = (
 def mark_of(study: Study, options: SampleOptions) -> str:
     """Of all that the draws depend on."""
     return fingerprint(
-        study.problem, tuple(options._replace(forecast=0.0, bands=())), study._options("fit")[:4]
+        study.problem, tuple(options._replace(forecast=0.0, bands=())), study.fit_options[:4]
     )
 
 
 def _for_chains(study: Study) -> Problem:
     """A mode and its curvature need a smoother likelihood than chains do."""
-    if "rtol" in study._tables.get("solver", {}):
+    if study.states_rtol:
         return study.problem
     return study.problem.with_rtol(_CHAIN_RTOL)
 
@@ -54,7 +54,7 @@ def _prepare(
 ) -> dict[str, np.ndarray]:
     """The mode of the density that the chains see, the curvature there, and their starts."""
     known = fit is not None and fit.study is study and fit.minima
-    minima = fit.minima if fit and known else find_modes(study, study._options("fit"), progress)
+    minima = fit.minima if fit and known else find_modes(study, study.fit_options, progress)
     objective = energy_of(study.problem, 1)
     mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
     basis = whitening(refined_curvature(objective, mode), 0.05)
@@ -99,9 +99,8 @@ def sample(
     the same draws. `restart` discards such a run.
     """
     given = dict(chains=chains, draws=draws, warmup=warmup, seed=seed, target_accept=target_accept)
-    options = study._options(
-        "sample", **given, max_depth=max_depth, method=method, hold_out=hold_out
-    )
+    more = dict(max_depth=max_depth, method=method, hold_out=hold_out)
+    options = read_options(study.sample_options, given | more, study.calendar)
     if not study.problem.size:
         raise study.place.error("there is nothing to sample. Add [estimate].")
     read_quantities(study.model, options.bands, study.place.at("[sample]", "sample", "bands"))

@@ -39,7 +39,7 @@ def _values(
         return knowledge.model(), {}, "the fit" if study.can_be_fitted else "the model"
     if study.unknowns:
         return study.model, *knowledge.draws(section.draws, section.seed)
-    design = Design(study._sweep(design="lhs", runs=section.draws, seed=section.seed))
+    design = Design(study.sweep_with(design="lhs", runs=section.draws, seed=section.seed))
     return study.model, design.points(0, section.draws), "the ranges"
 
 
@@ -200,7 +200,7 @@ def control(
     A study with data is first fitted or sampled, unless you pass its `fit` or `posterior`. With
     `out`, the result is saved in that folder. A plan that is not optimal warns, and says so in `status`.
     """
-    section = study._control()
+    section = study.known_control
     model, draws, source = _values(study, section, Knowledge(study, fit, posterior, out, progress))
     problem = ControlProblem(model, section, draws, study.until, study.settings)
     starts = [

@@ -80,7 +80,9 @@ class Plan:
         figure = plot_series(
             self.study.calendar.axis(when), series, self.study.model.time_unit, columns=2
         )
-        for ax, (low, high) in zip(figure.axes, self.study._control().bounds.values(), strict=True):
+        for ax, (low, high) in zip(
+            figure.axes, self.study.known_control.bounds.values(), strict=True
+        ):
             ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
         return figure
 

@@ -114,7 +114,7 @@ def _tasks(study: Study, found: Results, asked: dict[str, Any]) -> dict[str, Cal
     if "R0" in tasks and not study.data and len(model.diagram.infected) <= 10:
         tasks["closed form"] = lambda: closed_forms(model, time_limit=10)
     if posterior:
-        options = study._options("sample")
+        options = study.sample_options
         ahead = np.linspace(0, study.until + options.forecast, 121)
         tasks["bands"] = lambda: posterior.bands(*options.bands, times=ahead)
         if options.forecast:
@@ -144,12 +144,12 @@ def _write(page: Page, study: Study, found: Results, parts: dict[str, Any]) -> N
     if found.sweep:
         if found.sweep.scenarios:
             add_scenarios(page, study, found.sweep)
-        if "sweep" in study._tables or not found.sweep.scenarios:
+        if study.sweep or not found.sweep.scenarios:
             add_sweep(page, study, found.sweep)
         seeds["sweep"] = found.sweep.seed
     if found.plan:
         add_plan(page, found.plan)
-        seeds |= {"plan's draws": study._control().seed} if found.plan.draws else {}
+        seeds |= {"plan's draws": study.known_control.seed} if found.plan.draws else {}
     page.findings += about_model
     add_provenance(page, study, seeds)
 
@@ -184,22 +184,18 @@ def run(
         found = Results(Path(out), page.findings, page.warnings, sound, fitted)
         if not sound:
             warn("Nothing is sampled, swept or planned, since the fit did not converge.")
-        elif "sample" in study._tables:
+        elif study.asks_to_sample:
             found = replace(
                 found,
                 posterior=sample(study, fit=fitted, out=out, restart=restart, progress=progress),
             )
         known: dict[str, Any] = dict(fit=fitted, posterior=found.posterior, progress=progress)
         asked: dict[str, Callable[[], Any]] = {}
-        if sound and (
-            "sweep" in study._tables
-            or study.scenarios
-            or (study.outcomes and "control" not in study._tables)
-        ):
+        if sound and (study.sweep or study.scenarios or (study.outcomes and not study.control)):
             asked["sweep"] = lambda: sweep_study(
                 study, out, **known, scheduler=scheduler, restart=restart
             )
-        if sound and "control" in study._tables:
+        if sound and study.control:
             found = replace(found, plan=control(study, **known))
         singles = [u.name for u in study.unknowns if not u.shape]
         if (
@@ -207,7 +203,7 @@ def run(
             and sound
             and singles
             and (
-                study._options("fit").profile
+                study.fit_options.profile
                 or (found.posterior and study.problem.size <= _MOST_PROFILES)
             )
         ):

@@ -19,7 +19,7 @@ def add_plan(page: Page, plan: Plan) -> None:
         f"{kind} costs {show(plan.objective)}, against {show(plan.objective_without)} without control."
     )
     section.text(
-        f"The cost is the integral of {study._control().cost}"
+        f"The cost is the integral of {study.known_control.cost}"
         + f", averaged over {plan.draws} draws from {plan.source}" * bool(plan.draws)
         + f". Status: {plan.status}."
     )
@@ -66,7 +66,7 @@ def add_plan(page: Page, plan: Plan) -> None:
             f"Each is optimised on its own, and averts the total of {plan.effect}. "
             "The ICER is the extra cost for each unit averted, "
             "over the efficient strategy before it.",
-            *effect_warnings(study._control(), plan.strategies),
+            *effect_warnings(study.known_control, plan.strategies),
         )
         section.table(plan.comparison().rename(columns={"icer": "ICER"}))
         section.figure(

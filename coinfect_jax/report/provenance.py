@@ -33,7 +33,7 @@ def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
     ]
     if files:
         section.table(pd.DataFrame(files, columns=["input", "file", "SHA-256 begins"]))
-    if changes := study._tables.get("set"):
+    if changes := study.changes:
         section.text("Values set: " + "; ".join(f"{k} = {v}" for k, v in changes.items()) + ".")
     versions = {"coinfect-jax": __version__, "Python": platform.python_version()}
     versions |= {

@@ -24,10 +24,13 @@ from ..support.document import Location, flatten, read_toml
 from ..support.files import PathLike
 from . import unknowns as estimates
 from .calendar import read_calendar
+from .control_section import read_control
 from .observations import check_noise, read_observation
+from .options import FitOptions, SampleOptions, read_options
 from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
 from .study import Study
+from .sweep_section import read_sweep
 from .unknowns import Unknown, read_unknown
 
 KEYS = (
@@ -142,7 +145,8 @@ def _from_tables(
         for key, entry in section("scenarios").items()
     }
     scenarios.pop(BASELINE, None)
-    study = Study(
+    until, places = calendar.until, {key: file.at(f"[{key}]", key) for key in KEYS}
+    return Study(
         name,
         description,
         model,
@@ -150,19 +154,22 @@ def _from_tables(
         tuple(unknowns),
         observations,
         settings,
-        {**tables, "set": fixed},
         file,
         tuple(notes),
-        outcomes,
-        scenarios,
+        changes={key: str(value) for key, value in fixed.items()},
+        states_rtol="rtol" in section("solver"),
+        outcomes=outcomes,
+        scenarios=scenarios,
+        fit_options=read_options(FitOptions(), section("fit"), calendar, places["fit"]),
+        sample_options=read_options(SampleOptions(), section("sample"), calendar, places["sample"]),
+        asks_to_sample="sample" in tables,
+        sweep=read_sweep(section("sweep"), model, unknowns, until, places["sweep"])
+        if "sweep" in tables
+        else None,
+        control=read_control(section("control"), model, until, places["control"])
+        if "control" in tables
+        else None,
     )
-    for key in ("fit", "sample"):
-        study._options(key)
-    if "sweep" in tables:
-        study._sweep()
-    if "control" in tables:
-        study._control()
-    return study
 
 
 def _declare(

@@ -1,7 +1,6 @@
 """A study's `[fit]` and `[sample]`."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..support.document import Location
 from .calendar import Calendar, as_date
@@ -28,6 +27,7 @@ class SampleOptions(NamedTuple):
     bands: tuple[str, ...] = ()
 
 
+_Options = TypeVar("_Options", FitOptions, SampleOptions)
 _COUNTS = {
     "seed": (0, 2**31 - 1),
     "draws": (4, 10**6),
@@ -49,13 +49,14 @@ def read_span(value: Any, calendar: Calendar, place: Location, *, ahead: bool) -
 
 
 def read_options(
-    kind: Any, table: Any, calendar: Calendar, section: Location, given: Mapping[str, Any]
-) -> Any:
-    """Those given in a call, else the file's, else the defaults."""
-    given = {key: value for key, value in given.items() if value is not None}
+    usual: _Options, table: object, calendar: Calendar, section: Location | None = None
+) -> _Options:
+    """`usual`, with the entries of a file's `section`, or with none, of a call's arguments."""
     options: dict[str, Any] = {}
-    for key, value in {**section.table(table, kind._fields), **given}.items():
-        place = Location(key) if key in given else section.key(key)
+    for key, value in (section or Location("options")).table(table, usual._fields).items():
+        place = section.key(key) if section else Location(key)
+        if value is None:
+            continue
         if key in ("hold_out", "forecast"):
             options[key] = read_span(value, calendar, place, ahead=key == "forecast")
         elif key == "target_accept":
@@ -68,4 +69,4 @@ def read_options(
             options[key] = place.strings(value) if key == "bands" else place.flag(value)
         else:
             options[key] = place.count(value, *_COUNTS.get(key, ()))
-    return kind(**options)
+    return usual._replace(**options)

@@ -20,6 +20,7 @@ from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .observations import Observation
+from .options import FitOptions
 from .petab_conditions import Conditions, Numbers
 from .petab_files import Row, Tables, read_tables, read_unknown
 from .petab_names import Names
@@ -206,9 +207,8 @@ def load_petab(
         tuple(unknowns),
         observations,
         settings,
-        {"fit": {"starts": STARTS}},
         file,
-        (),
+        fit_options=FitOptions(starts=STARTS),
         _given=problem,
         _nominal=start,
     )

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from ..solve.settings import Settings
 from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
-from .control_section import ControlSection, read_control
+from .control_section import ControlSection
 from .likelihood import study_problem
 from .observations import Observation
-from .options import FitOptions, SampleOptions, read_options
+from .options import FitOptions, SampleOptions
 from .problem import Point, Problem
 from .scenarios import Scenario
 from .sweep_section import SweepSection, read_sweep
@@ -38,11 +38,17 @@ class Study:
     unknowns: tuple[Unknown, ...]
     observations: tuple[Observation, ...]
     settings: Settings
-    _tables: Mapping[str, Any]
     place: Location
-    warnings: tuple[str, ...]  # raised while the data were read
+    warnings: tuple[str, ...] = ()  # raised while the data were read
+    changes: Mapping[str, str] = field(default_factory=dict)  # `[set]`, as it was written
+    states_rtol: bool = False  # whether `settings.rtol` is the user's own
     outcomes: Mapping[str, Expr] = field(default_factory=dict)
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    fit_options: FitOptions = field(default_factory=FitOptions)
+    sample_options: SampleOptions = field(default_factory=SampleOptions)
+    asks_to_sample: bool = False
+    sweep: SweepSection | None = None
+    control: ControlSection | None = None
 
     @property
     def until(self) -> float:
@@ -71,32 +77,29 @@ class Study:
             for u in self.unknowns
         }
 
-    def _options(self, section: str, **given: Any) -> Any:
-        """`[fit]` or `[sample]`, with the options of a call in place of the file's."""
-        kind = {"fit": FitOptions, "sample": SampleOptions}[section]
-        place = self.place.at(f"[{section}]", section)
-        return read_options(kind, self._tables.get(section, {}), self.calendar, place, given)
-
     @property
     def can_be_fitted(self) -> bool:
         return bool(self.unknowns and self.observations)
 
-    def _sweep(self, **given: Any) -> SweepSection:
+    def sweep_with(
+        self, design: str | None = None, runs: int | None = None, seed: int | None = None
+    ) -> SweepSection:
+        """`[sweep]`, or without one its defaults, with these entries in place of its own."""
         place = self.place.at("[sweep]", "sweep")
-        table = {
-            **place.table(self._tables.get("sweep", {})),
-            **{k: v for k, v in given.items() if v is not None},
-        }
+        if self.sweep:
+            return self.sweep.changed(design, runs, seed, place)
+        given = {"design": design, "runs": runs, "seed": seed}
+        table = {key: value for key, value in given.items() if value is not None}
         return read_sweep(table, self.model, self.unknowns, self.until, place)
 
-    def _control(self) -> ControlSection:
-        if "control" not in self._tables:
+    @property
+    def known_control(self) -> ControlSection:
+        """`[control]`, which must be there."""
+        if self.control is None:
             raise self.place.error(
                 'there is no [control]. Add one, with controls = { u = [0, 1] } and cost = "...".'
             )
-        return read_control(
-            self._tables["control"], self.model, self.until, self.place.at("[control]", "control")
-        )
+        return self.control
 
     def model_at(self, point: Point) -> Model:
         return self.model.with_values(point)

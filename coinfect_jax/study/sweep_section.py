@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..analysis.scans import varied_name
@@ -37,6 +37,27 @@ class SweepSection:
         if self.design == "grid":
             return self.runs ** len(self.vary)
         return self.runs * (len(self.vary) + 2) if self.design == "sobol" else self.runs
+
+    def within_limit(self, place: Location) -> "SweepSection":
+        if self.total > limits.SWEEP_RUNS:
+            raise place.error(
+                f"the design is past the limit of {limits.SWEEP_RUNS:,} runs. Vary fewer "
+                f"parameters, or lower `{'points' if self.design == 'grid' else 'runs'}`."
+            )
+        return self
+
+    def changed(
+        self, design: str | None, runs: int | None, seed: int | None, place: Location
+    ) -> "SweepSection":
+        """With each of these that is not None."""
+        if runs is not None and (design or self.design) == "grid":
+            raise place.key("runs").error("a grid design takes `points` instead.")
+        return replace(
+            self,
+            design=design or self.design,
+            runs=self.runs if runs is None else place.key("runs").count(runs),
+            seed=self.seed if seed is None else place.key("seed").count(seed, 0),
+        ).within_limit(place)
 
 
 def _distribution(
@@ -117,11 +138,7 @@ def read_sweep(
         keep,
         place.key("every").positive(arithmetic(table.get("every", until / 52), place.key("every"))),
     )
-    if section.total > limits.SWEEP_RUNS:
-        raise place.error(
-            f"the design is past the limit of {limits.SWEEP_RUNS:,} runs. Vary fewer parameters, or lower `{size}`."
-        )
-    return section
+    return section.within_limit(place)
 
 
 def column_name(name: str, taken: Any) -> str:

@@ -35,10 +35,10 @@ _MANY_RUNS = 100_000
 def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None) -> tuple[Job, str]:
     """The job, and where its values come from."""
     outcomes = study.outcomes or default_outcomes(study.model, study.place)
-    if "sweep" in study._tables or not (study.scenarios or study.outcomes):
-        section = study._sweep(runs=runs, seed=seed)
+    if study.sweep or not (study.scenarios or study.outcomes):
+        section = study.sweep_with(runs=runs, seed=seed)
     elif study.unknowns:
-        section = study._sweep(design="posterior", runs=runs, seed=seed)
+        section = study.sweep_with(design="posterior", runs=runs, seed=seed)
     else:
         section = SweepSection("single", 1, {}, 0, {}, study.until)
     times = np.array([study.until])
@@ -50,7 +50,7 @@ def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None)
     draws: dict[str, np.ndarray] = {}
     if section.design == "posterior":
         draws, source = knowledge.draws(
-            min(section.runs, _MOST_DRAWS), section.seed, exact="sweep" in study._tables
+            min(section.runs, _MOST_DRAWS), section.seed, exact=study.sweep is not None
         )
         model, draws = (
             study.model,
