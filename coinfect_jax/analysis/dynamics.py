@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.diagram import AGEING
+from ..model.hidden import Hidden
 from ..model.model import Model
 from .system import freeze, with_jacobian
 from .topology import arrivals, departures, positions, tallies
@@ -42,8 +42,8 @@ def _kernel(tree: Any, parameter: str | None) -> Any:
             back = jnp.where(fluxes < floor, -fluxes, 0.0)
             ahead = jnp.where(fluxes < floor, 0.0, fluxes)
             gains, losses = into @ ahead + out_of @ back, out_of @ ahead + into @ back
-            if AGEING in system.values:
-                rates = weights[-1] * jnp.append(system.values[AGEING], 0.0)
+            if Hidden.AGEING in system.values:
+                rates = weights[-1] * jnp.append(system.values[Hidden.AGEING], 0.0)
                 ageing = rates[None, :] * x[:-1].reshape(gains.shape)
                 gains, losses = gains + jnp.roll(ageing, 1, axis=1), losses + ageing
             return jnp.stack([gains.ravel(), losses.ravel(), system.start])

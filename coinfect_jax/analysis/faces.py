@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
 
-from ..model.diagram import AGEING
+from ..model.hidden import Hidden
 from .disease_free import heirs, shared_out
 from .dynamics import Balance, Dynamics
 from .topology import is_new_infection
@@ -94,7 +94,7 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
             source, target = (e if e == outside or dynamics.live[e] else outside for e in ends)
             moves[source, target] = True
             moves[target, source] |= source == outside and flux < 0
-    for group in np.flatnonzero(dynamics.model.values.get(AGEING, ())):
+    for group in np.flatnonzero(dynamics.model.values.get(Hidden.AGEING, ())):
         ageing = np.arange(group, outside, width)
         moves[ageing, ageing + 1] |= members[ageing]
     return moves

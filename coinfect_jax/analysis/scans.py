@@ -21,13 +21,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _BATCH = 256
-AT = "#at"  # in a point, the time at which to hold its schedules
 
 
 def r0_at(model: Model, point: dict[str, Any], at: Any) -> tuple[Any, Any]:
-    """R0 and the disease-free state. NaN where it is undefined, or a rate is negative."""
-    at = point.get(AT, at)
-    model = model.with_values({name: value for name, value in point.items() if name != AT})
+    """R0 and the disease-free state. NaN where it is undefined, or a rate is negative.
+
+    A point may give its own time `t` in place of `at`.
+    """
+    at = point.get("t", at)
+    model = model.with_values({name: value for name, value in point.items() if name != "t"})
     result, values = threshold(model, at), model.resolved_values()
     sound = starts_soundly(model, values, jnp.asarray(model.start(values)))
     return jnp.where(sound, result.r0, jnp.nan), result.free.state

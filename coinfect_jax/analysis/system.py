@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..errors import NotApplicableError
-from ..model.diagram import AGEING, Arrow, Diagram
+from ..model.diagram import Arrow, Diagram
 from ..model.expression import Expr
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope, add
@@ -95,8 +96,8 @@ class System(eqx.Module):
 
     def change(self, y: State, fluxes: Float[Array, "arrows groups"]) -> State:
         change = (arrivals(self.diagram) - departures(self.diagram)) @ fluxes
-        if AGEING in self.values:
-            leaving = jnp.append(self.values[AGEING], 0.0)[None, :] * y.reshape(change.shape)
+        if Hidden.AGEING in self.values:
+            leaving = jnp.append(self.values[Hidden.AGEING], 0.0)[None, :] * y.reshape(change.shape)
             change = change - leaving + jnp.roll(leaving, 1, axis=1)
         return change.ravel()
 

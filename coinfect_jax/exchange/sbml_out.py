@@ -8,8 +8,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from ..errors import NotApplicableError, need_extra
-from ..model.diagram import AGEING, CONTACTS
 from ..model.expression import Expr, name, number, product, total
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..model.write import arrows_by_flow, initial_values, schedule_table
@@ -78,7 +78,7 @@ class _Writer:
                 else self.xml(args[0], self.source.groups.index(tree.value))
             )
         if op in ("mix", "sum"):
-            contacts = self.source.values.get(CONTACTS, np.eye(len(self.groups)))
+            contacts = self.source.values.get(Hidden.CONTACTS, np.eye(len(self.groups)))
             weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
             terms = [
                 f"<apply><times/>{self.xml(number(w), g)}{self.xml(args[0], g)}</apply>"
@@ -206,7 +206,7 @@ class _Writer:
                         flow if len(arrows) == 1 else f"{flow} {i}", group, ends, rate
                     )
                     named += [made] * (flow in (self.diagram.new_infections or ()))
-        for group, rate in enumerate(np.asarray(self.source.values.get(AGEING, ()))):
+        for group, rate in enumerate(np.asarray(self.source.values.get(Hidden.AGEING, ()))):
             for key in self.source.compartments:
                 ends = [self.id(key, group), self.id(key, group + 1)]
                 self.reaction(f"ageing {key}", group, ends, product(number(rate), name(key)))

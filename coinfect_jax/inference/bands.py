@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..analysis.invasion import effective_numbers
 from ..analysis.reproduction import check_model
-from ..analysis.scans import AT, r0_many
+from ..analysis.scans import r0_many
 from ..analysis.topology import carrying_hosts
 from ..errors import ComputationError, warn
 from ..model.checks import known_names, read_expression
@@ -100,7 +100,7 @@ def band_table(
         grid = {
             key: np.repeat(values[sound], len(moments), axis=0) for key, values in points.items()
         }
-        numbers = r0_many(model, grid | {AT: np.tile(moments, len(sound))}, 0.0)[0]
+        numbers = r0_many(model, grid | {"t": np.tile(moments, len(sound))}, 0.0)[0]
         draws["R0"] = np.broadcast_to(numbers.reshape(len(sound), -1), (len(sound), len(times)))
     parts = []
     for name in wanted:

@@ -57,7 +57,7 @@ class Fit:
     def point(self) -> Point:
         values = self.estimates
         return {
-            u.key: as_array(values[u.name]["values"] if u.knots else values[u.name])
+            u.name: as_array(values[u.name]["values"] if u.knots else values[u.name])
             for u in self.known_study.unknowns
         }
 
@@ -117,7 +117,7 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
 
 
 def named_values(problem: Problem, point: Point) -> dict[str, Any]:
-    values = {u.name: np.asarray(point[u.key]).tolist() for u in problem.unknowns}
+    values = {u.name: np.asarray(point[u.name]).tolist() for u in problem.unknowns}
     walks = {
         u.name: {"times": list(u.knots), "values": values[u.name]}
         for u in problem.unknowns

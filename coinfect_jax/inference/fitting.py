@@ -92,7 +92,7 @@ def _result(
     total = -float(sum(np.sum(np.asarray(part)) for part in likelihoods))
     if not np.isfinite(total):
         raise why_not(study, point)
-    spreads = {u.key: part.reshape(u.shape) for u, part in problem.parts(errors)}
+    spreads = {u.name: part.reshape(u.shape) for u, part in problem.parts(errors)}
     return Fit(
         negative_log_likelihood=total,
         estimates=named_values(problem, point),

@@ -23,7 +23,7 @@ def _slopes(problem: Problem, z: np.ndarray, directions: np.ndarray) -> np.ndarr
         variance = normal_form(rows.noise, usual, parameter)[1]
         parts += [normal_form(rows.noise, mean, parameter)[0] / np.sqrt(variance.mean(axis=0))]
         parts += [np.log(variance) / np.sqrt(2)]
-    parts += [np.diff(np.log(points[u.key])) / u.walk for u in problem.unknowns if u.knots]
+    parts += [np.diff(np.log(points[u.name])) / u.walk for u in problem.unknowns if u.knots]
     ahead, behind = np.split(np.hstack(parts), 2)
     return np.vstack([(ahead - behind).T / (2 * _STEP), np.zeros((directions.shape[1],) * 2)])
 
@@ -44,7 +44,7 @@ def unidentified(problem: Problem, z: np.ndarray) -> list[dict[str, Any]]:
         return []
     null = np.linalg.solve(null[:, linalg.qr(null, pivoting=True)[2][: len(null)]], null)
     nudged = points_of(problem, np.stack([z - 1e-5, z + 1e-5]))
-    low, high = np.hstack([nudged[u.key].reshape(2, -1) for u in problem.unknowns])
+    low, high = np.hstack([nudged[u.name].reshape(2, -1) for u in problem.unknowns])
     by_log = (high - low) / np.maximum(np.abs(high + low), 1e-300)
     owners = np.array(
         [u.name if u.knots else label for u in problem.unknowns for label in u.labels]

@@ -47,7 +47,7 @@ def starting_vectors(
     random = np.random.default_rng(seed)
 
     def draw(spread: float) -> np.ndarray:
-        return problem.vector({u.key: u.draw(random, spread) for u in problem.unknowns})
+        return problem.vector({u.name: u.draw(random, spread) for u in problem.unknowns})
 
     medians, vectors = draw(0.0), []
     if start is not None:

@@ -71,7 +71,7 @@ class Posterior:
     def points(self, count: int | None = None, study: Study | None = None) -> dict[str, np.ndarray]:
         """All draws, or `count` that are evenly spaced; with more than there are, some repeat."""
         flat = {
-            u.key: self[u.name].reshape(-1, *u.shape) for u in (study or self.known_study).unknowns
+            u.name: self[u.name].reshape(-1, *u.shape) for u in (study or self.known_study).unknowns
         }
         total = len(next(iter(flat.values())))
         rows = np.arange(total) if count is None else np.arange(count) * total // count

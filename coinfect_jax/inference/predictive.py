@@ -54,7 +54,7 @@ def draw_data(
 
 def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     return {
-        u.key: np.array([u.draw(random) for _ in range(count)])
+        u.name: np.array([u.draw(random) for _ in range(count)])
         if u.knots
         else u.prior.quantile(random.random((count, *u.shape)))
         for u in study.unknowns
@@ -207,9 +207,9 @@ def extended(
                     u.knots[1] * i for i in range(math.ceil(until / u.knots[1] - 1e-9) + 1)
                 ),
             )
-            longer[u.key] = np.array([u.walk_on(values, random) for values in points[u.key]])
+            longer[u.name] = np.array([u.walk_on(values, random) for values in points[u.name]])
             model = model.set(
-                {u.name: {"times": u.knots, "values": longer[u.key][0], "shape": "linear"}}
+                {u.name: {"times": u.knots, "values": longer[u.name][0], "shape": "linear"}}
             )
         unknowns.append(u)
     calendar = replace(study.calendar, until=until)

@@ -162,7 +162,7 @@ def profile(
         points = points_of(
             problem, np.where(np.arange(len(start)) == i, np.array(places)[:, None], 0.0)
         )
-        return np.hstack([points[u.key].reshape(len(places), -1) for u in problem.unknowns])[
+        return np.hstack([points[u.name].reshape(len(places), -1) for u in problem.unknowns])[
             :, i
         ].tolist()
 

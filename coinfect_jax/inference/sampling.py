@@ -171,8 +171,8 @@ def _summaries(
     for (u, mine), (_, places) in zip(
         problem.parts(z), problem.parts(np.arange(problem.size)), strict=True
     ):
-        draws = points[u.key]
-        theirs = np.ma.masked_invalid([u.inverse(value) for value in prior[u.key]])
+        draws = points[u.name]
+        theirs = np.ma.masked_invalid([u.inverse(value) for value in prior[u.name]])
         numbers = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), **quantiles(draws)}
         numbers["shift"] = ((mine.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)).reshape(
             u.shape

@@ -58,7 +58,7 @@ def score(problem: Problem, point: Point) -> tuple[Prediction, list[np.ndarray]]
 
 def points_of(problem: Problem, vectors: np.ndarray) -> dict[str, np.ndarray]:
     """The values for each row of unconstrained vectors."""
-    return {u.key: np.asarray(jax.vmap(u.value)(part)) for u, part in problem.parts(vectors)}
+    return {u.name: np.asarray(jax.vmap(u.value)(part)) for u, part in problem.parts(vectors)}
 
 
 def replicate(

@@ -18,6 +18,7 @@ from .checks import check_names, check_totals, check_values, in_order
 from .diagram import Arrow, Diagram
 from .expression import NAME, Expr, name, total
 from .groups import check_reciprocity, read_groups
+from .hidden import Hidden
 from .model import DAYS, About, Model, ParameterInfo
 from .slips import check_rates_are_per_person
 from .values import read_initial, read_range, read_value
@@ -198,7 +199,7 @@ class _Builder:
         if not callable(rate):
             return read_initial(rate, self.groups, place)
         # A network's arrays become leaves of the model, so that gradients reach them.
-        key = f"#{place.keys[-1]}#{len(self.functions)}"
+        key = Hidden.WEIGHTS.of(len(self.functions))
         arrays, self.functions[key] = eqx.partition(rate, eqx.is_inexact_array)
         self.values[key] = jax.tree.map(schedule.as_array, arrays)
         return Expr("python", (), key)

@@ -42,7 +42,7 @@ def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
                 formulas[name] = use_own_names(model, tree)
                 continue
         numbers[name] = read_numbers(value, model.groups, here)
-    model = model.with_values(numbers)
+    model = model.with_values(numbers, whole=True)
     if formulas:
         model = replace(
             model,

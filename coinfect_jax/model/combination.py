@@ -326,7 +326,7 @@ class _Crossing:
 
 
 def _function_name(part: Part, key: str) -> str:
-    return f"{part.label}.function_{key.rsplit('#', 1)[1]}"
+    return f"{part.label}.function_{key.rsplit('.', 1)[1]}"
 
 
 def _with_named_functions(part: Part, tree: Expr) -> Expr:

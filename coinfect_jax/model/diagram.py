@@ -7,10 +7,6 @@ from typing import Any, NamedTuple
 
 from .expression import Expr, constant
 
-# Keys, among a model's values, of those that expressions cannot name.
-CONTACTS = "#contacts"
-AGEING = "#ageing"
-
 
 class Arrow(NamedTuple):
     """One arrow of a flow. Its rate is per person in the source, or absolute if it has none."""

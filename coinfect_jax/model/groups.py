@@ -10,8 +10,8 @@ from ..errors import InputError, quote, warn
 from ..support.document import Location
 from ..tables.matrix import read_matrix
 from .catalogue import relative_path
-from .diagram import AGEING, CONTACTS
 from .expression import arithmetic
+from .hidden import Hidden
 from .model import Model
 from .schedule import as_array, is_list
 
@@ -35,7 +35,7 @@ def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ..
         )
     values = {}
     if "contacts" in table:
-        values[CONTACTS] = as_array(
+        values[Hidden.CONTACTS] = as_array(
             _contacts(table["contacts"], names, place.key("contacts"), folder)
         )
     if "ageing" in table:
@@ -49,7 +49,7 @@ def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ..
                 f"expected {len(names) - 1} rates that are not negative, one from each group to the "
                 f"next, got {quote(rates)}."
             )
-        values[AGEING] = as_array(rates)
+        values[Hidden.AGEING] = as_array(rates)
     return names, values
 
 
@@ -89,10 +89,10 @@ def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
 
 def check_reciprocity(model: Model) -> None:
     """Group i's contacts with j are j's with i, so a matrix that is transposed shows."""
-    if CONTACTS not in model.values:
+    if Hidden.CONTACTS not in model.values:
         return
     scope = model.scope_at_start()
-    contacts, sizes = scope[CONTACTS], scope.per_group(scope["N"])
+    contacts, sizes = scope[Hidden.CONTACTS], scope.per_group(scope["N"])
     given, transposed = _imbalance(contacts, sizes), _imbalance(contacts.T, sizes)
     if given > _FAR and transposed < 0.9 * given:
         warn(

@@ -15,6 +15,7 @@ from ..plotting import as_image
 from ..support.document import Location
 from .diagram import Diagram
 from .expression import Expr, number, product
+from .hidden import Hidden
 from .schedule import Schedule, values_at
 from .scope import Scope, arrow_rates, derivatives, fluxes, is_traced, state_scope
 from .switches import signs_over_time
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-KNOT_VALUES = "#values"
 
 
 class ParameterInfo(NamedTuple):
@@ -184,13 +184,16 @@ class Model(eqx.Module):
         """The model's own spelling of a name that may be qualified, as in `tb.beta_tb`."""
         return dict(self.about.aliases).get(name, name)
 
-    def with_values(self, values: Mapping[str, Any]) -> "Model":
-        """`set` without checks, for compiled code. The key `beta#values` fills in a schedule."""
+    def with_values(self, values: Mapping[str, Any], *, whole: bool = False) -> "Model":
+        """`set` without its checks, for compiled code and for names that are known to be right.
+
+        An array for a schedule gives the values at its times, unless `whole` says that it replaces it.
+        """
         parameters, initial = dict(self.values), dict(self.initial_overrides)
-        for key, value in values.items():
-            name = key.removesuffix(KNOT_VALUES)
-            if name != key:
-                value = eqx.tree_at(lambda schedule: schedule.values, parameters[name], value)
+        for name, value in values.items():
+            old = parameters.get(name)
+            if isinstance(old, Schedule) and not whole and getattr(value, "ndim", 0):
+                value = eqx.tree_at(lambda schedule: schedule.values, old, value)
             (initial if name in self.diagram.index else parameters)[name] = value
         return replace(self, values=parameters, initial_overrides=initial)
 
@@ -221,10 +224,11 @@ class Model(eqx.Module):
         formulas = dict(self.about.initial)
         known = {**values_at(values, 0.0, xp), "t": np.float64(0)}
         for name, value in initial.items():
-            known[f"#{name}"], formulas[name] = value, Expr("name", (), f"#{name}")
+            known[Hidden.INITIAL.of(name)] = value
+            formulas[name] = Expr("name", (), Hidden.INITIAL.of(name))
         for name, shift in shifts.items():
-            known[f"#+{name}"] = shift
-            formulas[name] = Expr("+", (formulas[name], Expr("name", (), f"#+{name}")))
+            known[Hidden.SHIFT.of(name)] = shift
+            formulas[name] = Expr("+", (formulas[name], Expr("name", (), Hidden.SHIFT.of(name))))
         scope = _InitialScope(self.diagram, known, formulas, xp=xp)
         with np.errstate(all="ignore"):
             return xp.stack([scope[name] for name in self.compartments])

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from .diagram import AGEING
 from .expression import Expr, name, product, total
+from .hidden import Hidden
 from .model import Model
 
 _GREEK = dict(
@@ -254,7 +254,7 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
         terms += [
             Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
         ]
-        if AGEING in model.values:
+        if Hidden.AGEING in model.values:
             terms.append(Expr("ageing", (name(compartment),)))
         d = style.word("d")
         left = style.fraction(

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import UnknownNameError, unknown
-from .diagram import AGEING, CONTACTS, Arrow, Diagram
+from .diagram import Arrow, Diagram
 from .expression import Expr, constant
+from .hidden import Hidden
 
 
 def is_traced(tree: Any) -> bool:
@@ -22,11 +23,6 @@ def is_traced(tree: Any) -> bool:
 
 def add(terms: Sequence[Any]) -> Any:
     return functools.reduce(operator.add, terms) if len(terms) else 0.0
-
-
-def side_of(condition: Expr) -> str:
-    """The name under which a scope can be told which side of `if_positive` to take."""
-    return f"#side of {condition}"
 
 
 class Scope:
@@ -115,16 +111,16 @@ class Scope:
         if op == "log":
             return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
         if op == "if_positive":
-            return xp.where(self._known.get(side_of(tree.args[0]), args[0]) > 0, *args[1:])
+            return xp.where(self._known.get(Hidden.SIDE.of(tree.args[0]), args[0]) > 0, *args[1:])
         if op in ("min", "max"):
             return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
         if op in ("mix", "sum") and not groups:
             return args[0]
         if op == "mix":
-            if CONTACTS not in self._known:  # without a matrix, each group keeps to itself
+            if Hidden.CONTACTS not in self._known:  # without a matrix, each group keeps to itself
                 return args[0]
             # A matrix product inside the solver's loop would stop XLA from fusing that loop.
-            return (self[CONTACTS] * self.per_group(args[0])[None, :]).sum(axis=1)
+            return (self[Hidden.CONTACTS] * self.per_group(args[0])[None, :]).sum(axis=1)
         if op == "sum":
             return self.per_group(args[0]).sum()
         if op == "list":
@@ -201,7 +197,7 @@ def derivatives(
 ) -> list[Any]:
     """The rate of change of each compartment: its arrows' fluxes, and ageing between groups."""
     change = net_change(diagram, amounts)
-    if AGEING not in values:
+    if Hidden.AGEING not in values:
         return change
-    leaving = [jnp.append(values[AGEING], 0.0) * row for row in rows]
+    leaving = [jnp.append(values[Hidden.AGEING], 0.0) * row for row in rows]
     return [net - out + jnp.roll(out, 1) for net, out in zip(change, leaving, strict=True)]

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..errors import NotApplicableError
 from ..support.document import FORMAT
-from .diagram import AGEING, CONTACTS, Arrow, Diagram
+from .diagram import Arrow, Diagram
 from .expression import Expr, format_number, name, number, product
+from .hidden import Hidden
 from .model import Model
 from .schedule import Schedule
 
@@ -68,7 +69,7 @@ def parameter_table(model: Model, key: str) -> dict[str, Any]:
 
 
 def groups_table(model: Model) -> dict[str, Any]:
-    arrays = {"contacts": CONTACTS, "ageing": AGEING}
+    arrays = {"contacts": Hidden.CONTACTS, "ageing": Hidden.AGEING}
     found = {
         k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
     }

@@ -13,9 +13,9 @@ from scipy import linalg
 from ..errors import warn
 from ..model.changes import blend, rewired, with_parameters
 from ..model.expression import Expr, name, number, product
-from ..model.model import KNOT_VALUES, Model
+from ..model.hidden import Hidden
+from ..model.model import Model
 from ..model.schedule import Knots, Schedule, as_array
-from ..solve.field import PUSH
 from ..solve.lanes import solve_every_lane
 from ..solve.run import along
 from ..solve.settings import OK, Settings
@@ -53,10 +53,10 @@ def _compiled(tree: Any, names: tuple[str, ...], trees: tuple[Expr, ...], has_bu
         plan: Any, push: Any, leaves: Any, active: Any, penalty: Penalty
     ) -> tuple[Any, Score]:
         model, block, settings, grid, times, limits = tree.unflatten(leaves)
-        planned = {f"#plan.{key}{KNOT_VALUES}": row for key, row in zip(names, plan, strict=True)}
-        planned |= {f"#on.{key}": flag for key, flag in zip(names, active, strict=True)}
+        planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
+        planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
         model, count = (
-            model.with_values(planned | {PUSH: Knots(grid, push, "linear")}),
+            model.with_values(planned | {Hidden.INFLOW: Knots(grid, push, "linear")}),
             len(model.compartments),
         )
         saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
@@ -121,13 +121,14 @@ class ControlProblem:
         self.times = _split(self.grid, _CHECKS if section.ceilings else 1)
         self.discounts = np.exp(-section.discount * self.knots)
 
-        added: dict[str, Any] = {f"#on.{key}": as_array(0.0) for key in self.names}
+        added: dict[str, Any] = {Hidden.PLANNED.of(key): as_array(0.0) for key in self.names}
         added |= {
-            f"#plan.{key}": Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
+            Hidden.PLAN.of(key): Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
             for key in self.names
         }
         self.formulas = {
-            key: blend(f"#on.{key}", name(key), name(f"#plan.{key}")) for key in self.names
+            key: blend(Hidden.PLANNED.of(key), name(key), name(Hidden.PLAN.of(key)))
+            for key in self.names
         }
         self.model = rewired(with_parameters(model, added), self.formulas)
         worth = [Expr("exp", (product(number(-section.discount), name("t")),))] * bool(
@@ -164,11 +165,10 @@ class ControlProblem:
 
     def with_plan(self, plan: np.ndarray, used: Collection[str]) -> Model:
         values = {
-            f"#plan.{key}{KNOT_VALUES}": as_array(row)
-            for key, row in zip(self.names, plan, strict=True)
+            Hidden.PLAN.of(key): as_array(row) for key, row in zip(self.names, plan, strict=True)
         }
         return self.model.with_values(
-            values | {f"#on.{key}": as_array(key in used) for key in self.names}
+            values | {Hidden.PLANNED.of(key): as_array(key in used) for key in self.names}
         )
 
     def costates(self, by_push: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..model.hidden import Hidden
 from ..plotting import plot_bars, plot_contours, plot_heat_map
 from ..study.study import Study
 from ..sweeps.result import Sweep
@@ -102,7 +103,7 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
         section.heading(outcome)
         if sweep.design == "grid" and len(sweep.varied) == 2:
             grid = sweep.grid(outcome)
-            level = 1.0 if str(study.outcomes.get(outcome)) == "#r0" else None
+            level = 1.0 if str(study.outcomes.get(outcome)) == Hidden.R0 else None
             numbers = grid.rename(f"{outcome} value").to_dataframe().reset_index()
             section.figure(
                 f"contours_{outcome}",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.expression import Expr
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
@@ -27,7 +28,7 @@ _RESULT_NUMBERS = 300_000  # of one call, so that they are still in the cache wh
 class Reading(NamedTuple):
     """What is kept of each run. With nothing named, each compartment at each time.
 
-    `numbers` may use the parameters, `#integral0`, `#peak0`, `#peak_time0`, `#final0` and so on.
+    `numbers` may use the parameters, and names such as `Hidden.PEAK.of(0)`.
     """
 
     numbers: tuple[Expr, ...] = ()
@@ -62,11 +63,11 @@ def read_block(
     def lane(point: dict[str, Any], saved: Any, peaks: Any, _: Any) -> list[Any]:
         values = model.with_values(point).resolved_values()
         states = jnp.stack(saved[:count], axis=1) if saved else jnp.zeros(0)
-        known = {f"#integral{i}": row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
+        known = {Hidden.INTEGRAL.of(i): row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
         for i, peak in enumerate(peaks):
-            known |= {f"#peak{i}": peak.value, f"#peak_time{i}": peak.time}
+            known |= {Hidden.PEAK.of(i): peak.value, Hidden.PEAK_TIME.of(i): peak.time}
         for i, tree in enumerate(reading.finals):
-            known[f"#final{i}"] = along(diagram, values, tree, times[-1:], states[-1:])[0]
+            known[Hidden.FINAL.of(i)] = along(diagram, values, tree, times[-1:], states[-1:])[0]
         scope = Scope(diagram, values_at(values, 0.0) | known)
         numbers = [jnp.asarray(scope.evaluate(tree), float) for tree in reading.numbers]
         return numbers + [along(diagram, values, tree, times, states) for tree in reading.curves]

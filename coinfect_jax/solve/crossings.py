@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 from ..errors import ComputationError, listing, quote, warn
 from ..model.diagram import Diagram
 from ..model.expression import Expr, number, product, total
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope, side_of
+from ..model.scope import Scope
 from ..model.switches import comparisons
 from .field import slopes
 from .settings import STEPS_IN_TIME, Settings
@@ -49,7 +50,7 @@ class Crossings:
 
     def _field(self, moment: Moment, sides: Array) -> list[Array]:
         """The vector field, with each condition taken to be on the side given."""
-        forced = dict(zip(map(side_of, self.conditions), sides, strict=True))
+        forced = dict(zip(map(Hidden.SIDE.of, self.conditions), sides, strict=True))
         return slopes(self.diagram, self.integrands, moment.t, moment.rows, moment.values | forced)
 
     def _speeds(self, moment: Moment, field: list[Array], drift: dict[str, Any]) -> Array:

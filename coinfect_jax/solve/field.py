@@ -4,10 +4,8 @@ from typing import Any
 
 from ..model.diagram import Diagram
 from ..model.expression import Expr
+from ..model.hidden import Hidden
 from ..model.scope import arrow_rates, derivatives, flow_sums, fluxes, state_scope
-
-# Among the values, an extra inflow to each compartment. Its gradient gives the co-states.
-PUSH = "#push"
 
 
 def slopes(
@@ -18,8 +16,8 @@ def slopes(
     scope = state_scope(diagram, values, t, rows)
     amounts = fluxes(diagram, arrow_rates(diagram, scope), rows)
     change = derivatives(diagram, values, amounts, rows)
-    if PUSH in values:
-        change = [row + push for row, push in zip(change, values[PUSH], strict=True)]
+    if Hidden.INFLOW in values:
+        change = [row + push for row, push in zip(change, values[Hidden.INFLOW], strict=True)]
     if integrands:
         scope = scope.knowing(flow_sums(diagram.arrows, amounts))
     return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from ..model.diagram import Diagram
 from ..model.expression import Expr
-from ..model.model import KNOT_VALUES, Model
+from ..model.hidden import Hidden
+from ..model.model import Model
 from ..model.schedule import Knots, values_at
 from ..model.scope import arrow_rates, state_scope
 from ..model.switches import comparisons
@@ -40,7 +41,7 @@ def _linked(model: Model, varied: Collection[str], field: str) -> set[str]:
 def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr, ...]) -> bool:
     """Whether runs that differ in these values switch at different times."""
     timed = comparisons(model.diagram, model.values, integrands).timed
-    differing = {key.removesuffix(KNOT_VALUES) for key in varied} | _linked(model, varied, "values")
+    differing = set(varied) | _linked(model, varied, "values")
     return bool(_linked(model, varied, "times") or model.diagram.reads(timed) & differing)
 
 
@@ -97,9 +98,9 @@ def solve_block(
     `watched`. Only `status` marks a lane that failed.
     """
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
-    block = block or {"#nothing": jnp.zeros(1)}
+    block = block or {Hidden.NOTHING: jnp.zeros(1)}
     diagram = model.diagram
-    own = {key.removesuffix(KNOT_VALUES) for key in block} - set(model.compartments)
+    own = set(block) - set(model.compartments)
     own |= _linked(model, block, "values")
 
     def prepare(point: dict[str, Any]) -> tuple[Any, ...]:
@@ -112,7 +113,8 @@ def solve_block(
 
     levels, start, atol, sound = jax.vmap(prepare, in_axes=-1, out_axes=-1)(block)
     values = model.resolved_values() | levels
-    for name in own & (set(model.scheduled) - set(block)):
+    replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
+    for name in own & (set(model.scheduled) - replaced):
         knots = model.resolved_values()[name]
         values[name] = Knots(knots.times, levels[name], knots.shape)
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ComputationError, InputError, quote, warn
-from ..model.diagram import AGEING, Diagram
+from ..model.diagram import Diagram
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import arrow_rates, fluxes, state_scope
@@ -89,14 +90,14 @@ def _amounts(diagram: Diagram, values: dict[str, Any], t: Any, y: Any) -> Any:
     parts = [
         scope.per_group(flux).ravel() for flux in fluxes(diagram, arrow_rates(diagram, scope), rows)
     ]
-    parts += [values[AGEING] * row[:-1] for row in rows if AGEING in values]
+    parts += [values[Hidden.AGEING] * row[:-1] for row in rows if Hidden.AGEING in values]
     return jnp.concatenate(parts)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _means(diagram: Diagram, values: dict[str, Any], t: Any, step: Any, states: Any) -> Any:
     """The expected count along each channel, for states whose last axis is the runs."""
-    channels = _Channels(diagram, AGEING in values)
+    channels = _Channels(diagram, Hidden.AGEING in values)
 
     def by_place(amounts: Any, places: np.ndarray) -> Any:
         return jax.ops.segment_sum(amounts, places, channels.size + 1)[:-1]
@@ -177,7 +178,7 @@ def simulate_stochastic(
         Location("runs").count(runs),
         Location("seed").count(seed, 0, 2**53),
     )
-    channels, start = _Channels(diagram, AGEING in values), whole_people(model)
+    channels, start = _Channels(diagram, Hidden.AGEING in values), whole_people(model)
     width = len(diagram.groups) or 1
     check_size(len(times), runs * (channels.size + len(diagram.flows) * width))
     options = dict(atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)

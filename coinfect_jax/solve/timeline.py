@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..model.diagram import Diagram
 from ..model.expression import Expr
+from ..model.hidden import Hidden
 from ..model.schedule import Knots
-from ..model.scope import side_of
 from ..model.switches import signs_over_time
 
 
@@ -75,7 +75,7 @@ def timeline(
 ) -> Timeline:
     """The model's schedules, and one for each comparison in its rates that is linear in time."""
     signs = signs_over_time(diagram, values, integrands)
-    values = values | {side_of(tree): knots for tree, knots in signs.items()}
+    values = values | {Hidden.SIDE.of(tree): knots for tree, knots in signs.items()}
     constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
     switches, pieces, count = {}, {}, 0
     for name in sorted(values.keys() - constants.keys()):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.expression import Expr, name
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import state_scope
@@ -51,7 +52,7 @@ class StudyProblem(Problem):
 
         def row(t: Any, state: Any, totals: Any) -> tuple[Any, Any]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
-            scope = scope.knowing({f"#{i}": total for i, total in enumerate(totals)})
+            scope = scope.knowing({Hidden.INTEGRAL.of(i): total for i, total in enumerate(totals)})
             return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
 
         states = saved[reader.last if reader.middle is None else reader.middle, :count]
@@ -61,12 +62,12 @@ class StudyProblem(Problem):
 
 
 def with_totals(tree: Expr, flows: Sequence[str], integrands: list[Expr]) -> Expr:
-    """`tree`, with each flow or integral replaced by the name `#i` of its entry in `integrands`."""
+    """`tree`, with each flow or integral replaced by the hidden name of its entry in `integrands`."""
     if tree.op == "integral" or (tree.op == "name" and tree.value in flows):
         integrand = tree.args[0] if tree.args else tree
         if integrand not in integrands:
             integrands.append(integrand)
-        return name(f"#{integrands.index(integrand)}")
+        return name(Hidden.INTEGRAL.of(integrands.index(integrand)))
     return tree._replace(args=tuple(with_totals(arg, flows, integrands) for arg in tree.args))
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..analysis.scans import r0_many
 from ..model.expression import Expr
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..solve.batches import Batches
 from ..solve.settings import OK, Settings
-from .outcomes import R0, reading_of
+from .outcomes import reading_of
 
 _ALWAYS_DEFINED = ("+", "neg", "*", "sum", "pick", "number")
 
@@ -49,9 +50,9 @@ def measure(
     settings: Settings,
 ) -> Measurements:
     """`outcomes`, and `curves` at `times`, for each row of `points`. With no points there is one run."""
-    values = dict(points) or {"#nothing": np.zeros(1)}
-    if any(R0 in tree.names() for tree in outcomes):
-        values[R0] = r0_many(model, values, 0.0, threads=False)[0]
+    values = dict(points) or {Hidden.NOTHING: np.zeros(1)}
+    if any(Hidden.R0 in tree.names() for tree in outcomes):
+        values[Hidden.R0] = r0_many(model, values, 0.0, threads=False)[0]
     trees = [*outcomes, *curves]
     arrays, status = Batches(model, times, settings, reading_of(outcomes, curves)).solve(
         values, threads=False

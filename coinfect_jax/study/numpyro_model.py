@@ -114,7 +114,7 @@ def _predict(problem: Problem, point: Point) -> Prediction:
 def run_sites(problem: Problem, supports: list[Support]) -> None:
     """A site for each unknown; for each series, `NAME_mean` and the factor `NAME_likelihood`."""
     point = {
-        u.key: numpyro.sample(u.name, _UnknownPrior(u, support))
+        u.name: numpyro.sample(u.name, _UnknownPrior(u, support))
         for u, support in zip(problem.unknowns, supports, strict=True)
     }
     prediction = _predict(problem, point)

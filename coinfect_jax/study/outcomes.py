@@ -8,6 +8,7 @@ from ..analysis.topology import carrying_hosts, hosts, is_new_infection
 from ..errors import listing, quote, unknown
 from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, name, number, product, total
+from ..model.hidden import Hidden
 from ..model.model import Model
 from ..solve.batches import Reading
 from ..support.document import Location
@@ -21,7 +22,6 @@ _OF_RUN = {
     "total": "integrands",
 }
 _FUNCTIONS = {**FUNCTIONS, **dict.fromkeys(_OF_RUN, 1), "r0": 0}
-R0 = "#r0"  # in a point, the R0 of that run
 AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
 
@@ -36,7 +36,7 @@ def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
     def pooled(node: Expr) -> Expr:
         if node.op == "r0":
             check_model(model, 0.0)
-            return name(R0)
+            return name(Hidden.R0)
         if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
             return pooled(Expr(node.args[0].op, (node._replace(args=node.args[0].args),)))
         if node.op not in _OF_RUN:
@@ -166,8 +166,10 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
         known = parts[_OF_RUN[node.op]]
         known += [node.args[0]] * (node.args[0] not in known)
         index = known.index(node.args[0])
-        value = name(f"#{node.op.replace('total', 'integral')}{index}")
-        return _undefined_with(value, name(f"#peak{index}")) if node.op == "peak_time" else value
+        value = name(Hidden[node.op.replace("total", "integral").upper()].of(index))
+        return (
+            _undefined_with(value, name(Hidden.PEAK.of(index))) if node.op == "peak_time" else value
+        )
 
     numbers = tuple(map(named, outcomes))
     return Reading(numbers, tuple(curves), **{kind: tuple(trees) for kind, trees in parts.items()})

@@ -38,7 +38,7 @@ class PetabProblem(Problem):
 
     def numbers(self, point: Point) -> Any:
         return jnp.concatenate(
-            [*(jnp.reshape(point[u.key], 1) for u in self.unknowns), self.constants]
+            [*(jnp.reshape(point[u.name], 1) for u in self.unknowns), self.constants]
         )
 
     def values_in(self, point: Point, condition: Any) -> Point:

@@ -197,7 +197,7 @@ def load_petab(
             tuple(o for o, _ in parts),
         )
     )
-    start = {u.key: np.float64(nominal[ids.get(u.name, u.name)]) for u in unknowns}
+    start = {u.name: np.float64(nominal[ids.get(u.name, u.name)]) for u in unknowns}
     return PetabStudy(
         model.name,
         "A PEtab problem."

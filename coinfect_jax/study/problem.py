@@ -16,7 +16,7 @@ from ..solve.settings import Settings
 from .noise import NOISES, usable
 from .unknowns import Unknown
 
-Point = dict[str, Any]  # by `Unknown.key`
+Point = dict[str, Any]  # by `Unknown.name`
 Vector = Float[Array, " unknowns"]
 
 
@@ -113,17 +113,17 @@ class Problem(eqx.Module):
             first = last
 
     def point(self, z: Vector) -> Point:
-        return {unknown.key: unknown.value(part) for unknown, part in self.parts(z)}
+        return {unknown.name: unknown.value(part) for unknown, part in self.parts(z)}
 
     def vector(self, point: Point) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(u.inverse(point[u.key]) for u in self.unknowns)])
+        return np.concatenate([np.zeros(0), *(u.inverse(point[u.name]) for u in self.unknowns)])
 
     def log_slopes(self, z: Vector) -> Vector:
         """log |d value / dz| for each entry."""
         return jnp.concatenate([unknown.log_slopes(part) for unknown, part in self.parts(z)])
 
     def log_prior(self, point: Point, *, for_mode: bool) -> Any:
-        return sum(u.log_prior(point[u.key], for_mode=for_mode) for u in self.unknowns)
+        return sum(u.log_prior(point[u.name], for_mode=for_mode) for u in self.unknowns)
 
     def log_likelihoods(self, prediction: Prediction) -> list[Array]:
         series = zip(self.rows, prediction.means, prediction.parameters, strict=True)
@@ -137,6 +137,6 @@ class Problem(eqx.Module):
         point = self.point(z)
         likelihood = sum(x.sum() for x in self.log_likelihoods(self.predict(point, self.mode)))
         of_z = self.log_prior(point, for_mode=False) + self.log_slopes(z).sum()
-        steps = sum(u.log_steps(point[u.key]) for u in self.unknowns if u.knots)
+        steps = sum(u.log_steps(point[u.name]) for u in self.unknowns if u.knots)
         for_mode = jnp.where(jacobian < 0, steps, self.log_prior(point, for_mode=True))
         return -(likelihood + jnp.where(jacobian > 0, of_z, for_mode))

@@ -14,7 +14,8 @@ from ..model import schedule
 from ..model.catalogue import relative_path
 from ..model.changes import blend, changed, check_only_in_rates, rewired, settable, with_parameters
 from ..model.expression import Expr, arithmetic, name, product
-from ..model.model import KNOT_VALUES, Model
+from ..model.hidden import Hidden
+from ..model.model import Model
 from ..model.schedule import Knots, Schedule, as_array, values_at
 from ..model.values import read_value
 from ..support.document import Location, flatten
@@ -24,7 +25,6 @@ from .outcomes import check_label
 
 KEYS = ("set", "scale", "hold", "plan", "from", "to", "description")
 BASELINE = "baseline"
-_ON = "#scenario"
 
 
 def undated(values: Mapping[str, Any], calendar: Calendar, place: Location) -> dict[str, Any]:
@@ -64,14 +64,10 @@ class Scenario:
         if self.begin or self.hold or math.isfinite(self.end):
             return self._for_a_time(model, dict(points))
         model = changed(model, self.set, Location("scenario"))
-        kept = {
-            key: values
-            for key, values in points.items()
-            if key.removesuffix(KNOT_VALUES) not in self.set
-        }
+        kept = {key: values for key, values in points.items() if key not in self.set}
         for key, factor in self.scale.items():
-            if varied := next((k for k in (key, key + KNOT_VALUES) if k in kept), None):
-                kept[varied] = kept[varied] * factor
+            if key in kept:
+                kept[key] = kept[key] * factor
             elif key in model.compartments:
                 model = model.with_start_scaled(key, factor)
             else:
@@ -88,24 +84,27 @@ class Scenario:
     def _for_a_time(self, model: Model, points: dict[str, np.ndarray]) -> Variant:
         """Each parameter gets a second value, and a switch that is on from `begin` to `end`."""
         times = [-1.0, self.begin, self.end][: 2 + math.isfinite(self.end)]
-        added: dict[str, Any] = {_ON: Schedule(times, [0, 1, 0][: len(times)])}
+        added: dict[str, Any] = {Hidden.SCENARIO: Schedule(times, [0, 1, 0][: len(times)])}
         added |= {
-            f"#{k}": read_value(v, model.groups, Location("scenario")) for k, v in self.set.items()
+            Hidden.SCENARIO.of(k): read_value(v, model.groups, Location("scenario"))
+            for k, v in self.set.items()
         }
-        added |= {f"#{k}": as_array(factor) for k, factor in self.scale.items()}
+        added |= {Hidden.SCENARIO.of(k): as_array(factor) for k, factor in self.scale.items()}
         resolved = model.resolved_values()
         for key in self.hold:
-            added[f"#{key}"] = as_array(values_at(resolved, self.begin, np)[key])
-            if key + KNOT_VALUES in points:
-                knots = Knots(resolved[key].times, points[key + KNOT_VALUES].T, resolved[key].shape)
-                points[f"#{key}"] = knots.at(self.begin, np)
+            added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin, np)[key])
+            if key in points and key in model.scheduled and points[key].ndim > 1:
+                knots = Knots(resolved[key].times, points[key].T, resolved[key].shape)
+                points[Hidden.SCENARIO.of(key)] = knots.at(self.begin, np)
             elif key in points:
-                points[f"#{key}"] = points[key]
+                points[Hidden.SCENARIO.of(key)] = points[key]
         formulas = {
             key: blend(
-                _ON,
+                Hidden.SCENARIO,
                 name(key),
-                product(name(f"#{key}"), name(key)) if key in self.scale else name(f"#{key}"),
+                product(name(Hidden.SCENARIO.of(key)), name(key))
+                if key in self.scale
+                else name(Hidden.SCENARIO.of(key)),
             )
             for key in (*self.set, *self.scale, *self.hold)
         }

@@ -33,7 +33,7 @@ def start_region(problem: Problem, own: Point) -> StartRegion:
     random = np.random.default_rng(0)
 
     def draw(spread: float) -> np.ndarray:
-        return problem.vector({u.key: u.draw(random, spread) for u in problem.unknowns})
+        return problem.vector({u.name: u.draw(random, spread) for u in problem.unknowns})
 
     def energy(z: np.ndarray) -> float:
         value = float(_energy(problem, z))

@@ -73,7 +73,7 @@ class Study:
         values = dict(zip(model.compartments, model.start(), strict=True))
         values |= model.parameters
         return {
-            u.key: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
+            u.name: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
             for u in self.unknowns
         }
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from ..model.model import KNOT_VALUES
 from ..model.values import read_range
 from ..support import limits
 from ..support.document import Location
@@ -71,11 +70,6 @@ class Unknown:
     groups: tuple[str, ...] = ()
     log_search: bool = False  # PEtab: whatever the prior, search on the log scale,
     plain_mode: bool = False  # and take the mode of the density on the plain scale
-
-    @property
-    def key(self) -> str:
-        """For `Model.with_values`."""
-        return self.name + KNOT_VALUES if self.knots else self.name
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,7 +13,6 @@ from ..inference.checkpoint import claim, fingerprint
 from ..inference.draws import Knowledge
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
-from ..model.model import KNOT_VALUES
 from ..solve.settings import check_size
 from ..study.outcomes import default_outcomes
 from ..study.study import Study
@@ -54,7 +53,7 @@ def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None)
         )
         model, draws = (
             study.model,
-            {k: v for k, v in draws.items() if k.removesuffix(KNOT_VALUES) not in section.vary},
+            {k: v for k, v in draws.items() if k not in section.vary},
         )
     else:
         model, source = knowledge.model(), "the fit" if study.can_be_fitted else "the model"

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from ..model.model import KNOT_VALUES
+from ..model.hidden import Hidden
 from ..study.scenarios import BASELINE
 from ..study.sweep_section import column_name
 from .job import Chunk, Job
@@ -27,7 +27,7 @@ class Store:
         first = job.design.points(0, 1)
         self.inputs = {
             key: column_name(
-                f"{key}(0)" if key in job.model.compartments else key.removesuffix(KNOT_VALUES),
+                f"{key}(0)" if key in job.model.compartments else key,
                 self._results,
             )
             for key in first
@@ -67,7 +67,7 @@ class Store:
         if self.kept:
             self._add("time", {"time": len(job.times)})[:] = job.times
         for name, tree in job.outcomes.items():
-            self._add(name, lead | runs, formula=str(tree).replace("#r0", "r0()"))
+            self._add(name, lead | runs, formula=str(tree).replace(Hidden.R0, "r0()"))
         for name in self.kept.values():
             self._add(name, lead | runs | {"time": len(job.times)})
         for key, name in self.inputs.items():

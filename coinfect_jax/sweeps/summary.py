@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, listing, quote
+from ..model.hidden import Hidden
 from ..solve.settings import OK, failure
 from ..study.measuring import needs_solve
-from ..study.outcomes import R0, avertable
+from ..study.outcomes import avertable
 from ..study.scenarios import BASELINE
 from .indices import RankCorrelations, fewest_runs, rank_correlations, sobol_indices
 from .job import Job
@@ -160,7 +161,7 @@ def _undefined(job: Job, data: xr.Dataset, codes: np.ndarray, notes: list[str]) 
         hint = (
             "R0 needs a stable disease-free state and no negative rate: run `coinfect analyse` "
             "with that run's values."
-            if R0 in tree.names()
+            if Hidden.R0 in tree.names()
             else "Look for a division by zero, or the root or logarithm of a negative number."
         )
         notes.append(
@@ -178,7 +179,7 @@ def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
     notes: list[str] = []
     _note_failures(job, codes, notes)
     undefined = _undefined(job, data, codes, notes)
-    if any(R0 in tree.names() for tree in job.outcomes.values()) and (
+    if any(Hidden.R0 in tree.names() for tree in job.outcomes.values()) and (
         late := [k for k, s in job.scenarios.items() if s.begin]
     ):
         notes.append(

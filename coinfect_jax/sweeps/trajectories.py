@@ -60,6 +60,7 @@ def sweep(
     )
     points, times = read_points(model, values), read_times(times)
     count = len(next(iter(points.values())))
+    model = model.with_values({k: points[k][0] for k in model.scheduled if k in points}, whole=True)
     shape = (len(model.compartments), *model.diagram.row_shape)
     check_size(len(times), count * int(np.prod(shape)))
     saved, status = Batches(model, times, settings).solve(points)
