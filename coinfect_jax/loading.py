@@ -1,18 +1,20 @@
-"""The ways to a model: from a file, from the same tables in Python, and from other models."""
+"""The ways to a model or a study: from a file of any kind, or from its tables in Python."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .analysis.topology import populations
 from .errors import InputError, quote, warn
-from .exchange.sbml_in import read_sbml
+from .exchange.sbml.read import read_sbml
 from .model import combination
 from .model.build import from_tables, with_diseases
 from .model.catalogue import is_petab, is_sbml, locate
 from .model.groups import read_groups
 from .model.model import Model
+from .model.topology import populations
+from .study import load as study_file
+from .study.study import Study
 from .support.document import Location, read_toml
 from .support.files import PathLike
 
@@ -114,3 +116,59 @@ def find_model(entry: Any, folder: Path, place: Location) -> Path:
             f"there is no file {path}. A path starts at the folder of the file that names it."
         )
     return path
+
+
+def load_study(
+    path: PathLike,
+    *,
+    data: PathLike | None = None,
+    set: Mapping[str, Any] | None = None,
+    diseases: Mapping[str, Any] | None = None,
+) -> Study:
+    """Read a study file and its data, or a PEtab problem's YAML file.
+
+    `data` is a folder to look for the data files in instead. `set` adds to the file's `[set]`, and
+    `diseases` replaces its `[diseases]`.
+    """
+    if is_petab(Path(path)):
+        from .exchange.petab.study import load_petab
+
+        if data is not None:
+            raise Location(str(path)).error(
+                "a PEtab problem names its own files. Leave out --data."
+            )
+        return load_petab(Path(path), set or {}, diseases)
+    tables, file = (
+        ({"combine": ()}, Location(str(path))) if is_sbml(Path(path)) else read_toml(Path(path))
+    )
+    tables |= {"diseases": diseases} if diseases else {}
+    if "model" not in tables and {"compartments", "combine"} & tables.keys():
+        raise file.error(
+            'this is a model, but a study is needed here. A study names it: model = "...".'
+        )
+    return _study(tables, file, Path(path).parent, data, set or {})
+
+
+def build_study(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Study:
+    """A study from the tables of a study file. `model` may be a `Model`, and `file` a DataFrame."""
+    return _study({**(tables or {}), **sections}, Location("study"), Path(), None, {})
+
+
+def _study(
+    tables: Mapping[str, Any],
+    file: Location,
+    folder: Path,
+    data: PathLike | None,
+    changes: Mapping[str, Any],
+) -> Study:
+    file.table(tables, study_file.KEYS, ("model",))
+    file.check_format(tables)
+    model, diseases = (
+        tables["model"],
+        file.at("[diseases]", "diseases").table(tables.get("diseases", {})),
+    )
+    if not isinstance(model, Model):
+        model = load(find_model(model, folder, file.key("model")), diseases=diseases)
+    elif "diseases" in tables:
+        model = with_diseases(model, diseases)
+    return study_file.read_study(tables, model, file, folder, data, changes)

@@ -5,7 +5,7 @@ import pytest
 from support import PAPERS, sir
 
 import coinfect_jax as cj
-from coinfect_jax.analysis.closed_form import closed_forms
+from coinfect_jax.analysis.symbolic.closed_form import closed_forms
 
 
 def compiles(text, folder):

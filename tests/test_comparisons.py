@@ -5,8 +5,8 @@ import pytest
 from support import SIR, by_scipy, sir, sir_by_scipy, write
 
 import coinfect_jax as cj
-from coinfect_jax.cli.text import describe_plan, describe_sweep
-from coinfect_jax.planning.economics import effect_warnings, with_icers
+from coinfect_jax.display.text import describe_plan, describe_sweep
+from coinfect_jax.optimal_control.economics import effect_warnings, with_icers
 from coinfect_jax.report.page import Page
 from coinfect_jax.report.plan_sections import add_plan
 from coinfect_jax.report.sweep_sections import add_scenarios

@@ -6,7 +6,7 @@ import pytest
 from support import SIR, sir, sir_by_scipy, write
 
 import coinfect_jax as cj
-from coinfect_jax.planning.economics import with_icers
+from coinfect_jax.optimal_control.economics import with_icers
 
 PAPER = """\
 model = "inayaturohmat2022"
@@ -33,12 +33,14 @@ def test_the_papers_problem_and_its_plan_as_a_scenario(coinfect, tmp_path):
     )
 
 
-def tank(**control):
+def tank(sections=(), **control):
     """x' = u, from x = 1."""
     model = cj.build(
         compartments={"x": 1}, parameters={"u": 0, "goal": 3}, flows={"fill": "-> x: u"}
     )
-    return cj.build_study(model=model, until=2, control={"controls": {"u": [0, 5]}, **control})
+    return cj.build_study(
+        dict(sections), model=model, until=2, control={"controls": {"u": [0, 5]}, **control}
+    )
 
 
 def test_a_linear_quadratic_problem_and_its_costate():
@@ -96,8 +98,7 @@ def test_a_ceiling_holds_and_an_impossible_one_is_infeasible(coinfect, tmp_path)
 
 def test_one_plan_for_many_draws():
     """The best plan is linear in the goal, so it is that for the mean goal."""
-    study = tank(cost="(x - goal)**2 + u**2", draws=64)
-    study = cj.build_study(study._tables, sweep={"vary": {"goal": [2, 4]}})
+    study = tank({"sweep": {"vary": {"goal": [2, 4]}}}, cost="(x - goal)**2 + u**2", draws=64)
     plan = cj.control(study)
     assert plan.objective == pytest.approx(4 * np.tanh(2) + 2 / 3, rel=2e-3)
 

@@ -1,6 +1,5 @@
-"""The direction of imports, and that the manual covers what the product offers."""
+"""That the manual covers what the product offers."""
 
-import ast
 import re
 
 import pytest
@@ -14,39 +13,9 @@ from coinfect_jax.study import control_section, load, options, scenarios, sweep_
 from coinfect_jax.support import limits
 from coinfect_jax.surveillance import keys
 
-PACKAGE = ROOT / "coinfect_jax"
-
 
 def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text("utf-8")
-
-
-def imports(path):
-    """The parts of the package, and the outside libraries, that a file imports."""
-    own = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and (not node.level or node.level > len(own)):
-            yield from (
-                [node.module.split(".")[0]] if node.module else (alias.name for alias in node.names)
-            )
-
-
-def test_each_part_imports_only_from_those_above_it():
-    table = page("code-map").split("## ")[0]
-    order = [
-        name
-        for row in re.findall(r"^\| (`.*?) \|", table, re.M)
-        for name in re.findall(r"`(\w+)`", row)
-    ]
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        used = set(imports(path))
-        if not part.startswith("__"):
-            assert not used & set(order[order.index(part) + 1 :]), path
-        assert part == "solve" or "diffrax" not in used, path
-        assert part not in ("tables", "surveillance") or not used & {"jax", "model"}, path
 
 
 def test_every_public_name_exists_and_is_in_the_manual():

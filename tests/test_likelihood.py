@@ -9,9 +9,9 @@ from scipy import stats
 from support import sir, sir_by_scipy
 
 import coinfect_jax as cj
-from coinfect_jax.study.noise import NOISES
-from coinfect_jax.study.priors import read_prior
-from coinfect_jax.study.unknowns import read_unknown
+from coinfect_jax.likelihood.noise import NOISES
+from coinfect_jax.likelihood.priors import read_prior
+from coinfect_jax.likelihood.unknowns import read_unknown
 from coinfect_jax.support.document import Location
 
 PRIORS = {

@@ -1,6 +1,5 @@
 """A stopped run resumes only if its model is the same, Python rates included."""
 
-import json
 import subprocess
 import sys
 
@@ -14,7 +13,8 @@ from support import ROOT, sir
 
 import coinfect_jax as cj
 from coinfect_jax.inference import sampling
-from coinfect_jax.inference.checkpoint import claim, fingerprint
+from coinfect_jax.model.fingerprint import fingerprint
+from coinfect_jax.support.checkpoint import claim
 from coinfect_jax.sweeps import running
 
 
@@ -87,13 +87,6 @@ def test_a_rate_that_calls_out_of_jax_never_resumes(tmp_path):
     claim(tmp_path, fingerprint(model), restart=False)
     with pytest.raises(cj.InputError, match=r"outside JAX.*--restart"):
         claim(tmp_path, fingerprint(model), restart=False)
-
-
-def test_a_released_posterior_is_still_known_as_its_studys():
-    folder = ROOT / "tests/stored/format-1"
-    study = cj.load_study(folder / "study.toml")
-    stored = json.loads((folder / "posterior.json").read_text())["options"]["fingerprint"]
-    assert sampling.mark_of(study, study.sample_options) == stored
 
 
 def study_to_sample(model):

@@ -13,7 +13,7 @@ from scipy import stats
 from support import SIR, sir, sir_by_scipy, write
 
 import coinfect_jax as cj
-from coinfect_jax.sweeps.designs import shuffled
+from coinfect_jax.study.designs import shuffled
 
 PEAK = {"peak": "peak(I)"}
 

@@ -8,7 +8,7 @@ import pytest
 from support import PAPERS, SIR, sir, write
 
 import coinfect_jax as cj
-from coinfect_jax.analysis.stability import routh_hurwitz
+from coinfect_jax.analysis.equilibria.stability import routh_hurwitz
 
 
 def sirs(**parameters):

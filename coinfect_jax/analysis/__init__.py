@@ -1,1 +1,1 @@
-"""Reproduction numbers and the states that they are taken at."""
+"""Threshold analysis: reproduction numbers, equilibria and closed forms."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..model.hidden import Hidden
 from ..model.model import Model
+from ..model.topology import arrivals, departures, positions, tallies
 from .system import freeze, with_jacobian
-from .topology import arrivals, departures, positions, tallies
 
 
 class Balance(NamedTuple):

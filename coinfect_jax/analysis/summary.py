@@ -5,13 +5,19 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ..errors import NotApplicableError, warn
+from ..errors import warn
 from ..model.model import Model
-from ..plotting import plot_bars
 from .dynamics import Dynamics
-from .equilibrium import SEARCH, Equilibrium, default_starts, endemic_equilibria, free_equilibrium
-from .invasion import invasion_numbers, r0_by_disease
-from .reproduction import assumptions, check_model, self_sustaining, with_elasticities
+from .equilibria.equilibrium import (
+    SEARCH,
+    Equilibrium,
+    default_starts,
+    endemic_equilibria,
+    free_equilibrium,
+)
+from .equilibria.invasion import invasion_numbers
+from .reproduction.by_disease import r0_by_disease
+from .reproduction.threshold import assumptions, check_model, self_sustaining, with_elasticities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,10 +66,9 @@ class Analysis:
 
     def plot(self) -> "Figure":
         """The elasticities of R0 that are not zero."""
-        if self.r0_note:
-            raise NotApplicableError(f"There are no elasticities to draw. {self.r0_note}")
-        shown = {name: value for name, value in self.r0_elasticities.items() if abs(value) > 1e-9}
-        return plot_bars(shown, "elasticity of R0")
+        from ..display.threshold_figures import plot_elasticities
+
+        return plot_elasticities(self)
 
     def __repr__(self) -> str:
         return (

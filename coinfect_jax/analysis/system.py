@@ -16,7 +16,7 @@ from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope, add
-from .topology import arrivals, carriers, departures, gained, needs_contact
+from ..model.topology import arrivals, carriers, departures, gained, needs_contact
 
 State = Float[Array, " states"]
 
@@ -31,11 +31,11 @@ class _Exact(Scope):
 class _WithoutContact(Scope):
     """A scope in which some compartments infect no one, yet count in `N` and in denominators."""
 
-    _full: Scope
+    full: Scope
 
     def _apply(self, tree: Expr) -> Any:
         if tree.op == "/":
-            return self._divide(self.evaluate(tree.args[0]), self._full.evaluate(tree.args[1]))
+            return self._divide(self.evaluate(tree.args[0]), self.full.evaluate(tree.args[1]))
         return super()._apply(tree)
 
 
@@ -59,7 +59,7 @@ class System(eqx.Module):
         scope = (_Exact if self.exact else Scope)(
             self.diagram, {**self.values, "t": self.t, **named}
         )
-        scope._trees |= {key: value for key, value in held.items() if not isinstance(key, str)}
+        scope.evaluated |= {key: value for key, value in held.items() if not isinstance(key, str)}
         return scope
 
     def rates(self, y: State, held: dict[str, Any] | None = None) -> tuple[list[Any], list[Any]]:
@@ -72,7 +72,7 @@ class System(eqx.Module):
                 known = {**self.values, "t": self.t, **{c: full[c] for c in diagram.compartments}}
                 known |= {"N": full["N"]} | {c: jnp.zeros(diagram.row_shape) for c in silent}
                 scope = scopes[silent] = _WithoutContact(diagram, known)
-                scope._full = full
+                scope.full = full
             return scopes[silent]
 
         imported = [

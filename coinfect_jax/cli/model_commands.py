@@ -7,11 +7,11 @@ import typer
 
 import coinfect_jax as cj
 
+from ..display import text
 from ..model.catalogue import builtin_names, builtin_path
 from ..support.document import read_toml
 from ..support.files import to_csv
 from . import options as o
-from . import text
 
 
 def models(
@@ -66,7 +66,9 @@ def simulate(
     out: o.OutFile = None,
 ) -> None:
     """Solve a model, and print its compartments over time as CSV."""
-    chance = {k: v for k, v in dict(runs=runs, seed=seed, step=step).items() if v is not None}
+    chance: dict[str, Any] = {
+        k: v for k, v in dict(runs=runs, seed=seed, step=step).items() if v is not None
+    }
     options: dict[str, Any] = dict(
         rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size
     )

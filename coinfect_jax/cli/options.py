@@ -73,7 +73,7 @@ To = Annotated[
 def _figure_path(path: Path | None) -> Path | None:
     if path is None:
         return None
-    from ..plotting import check_figure_path
+    from ..display.plotting import check_figure_path
 
     return check_figure_path(path)
 
@@ -85,7 +85,7 @@ Figure = Annotated[
 
 def draw(plot: Callable[[], Any], path: Path | None) -> None:
     if path is not None:
-        from ..plotting import save_figure
+        from ..display.plotting import save_figure
 
         save_figure(plot(), path)
 

@@ -7,12 +7,12 @@ import typer
 
 import coinfect_jax as cj
 
+from ..display import text
 from ..errors import ComputationError, listing, warn
 from ..model.catalogue import is_petab, is_sbml, locate
 from ..support.document import Location, read_toml
 from ..support.files import check_writable, spare_earlier, to_csv, write_text
 from . import options as o
-from . import text
 
 if TYPE_CHECKING:
     from ..study.study import Study

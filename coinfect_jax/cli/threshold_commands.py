@@ -6,11 +6,11 @@ import typer
 
 import coinfect_jax as cj
 
+from ..display import threshold_text as text
 from ..errors import InputError
 from ..support.document import Location
 from ..support.files import to_csv, to_json
 from . import options as o
-from . import threshold_text as text
 
 
 def analyse(
@@ -71,7 +71,7 @@ def rt(
     """Print each disease's effective reproduction number along a run, as CSV."""
     import pandas as pd
 
-    from ..analysis.figures import plot_rt
+    from ..display.threshold_figures import plot_rt
 
     loaded, times = o.load_model(model, set_, disease), o.time_grid(until, every)
     numbers = cj.rt(cj.simulate(loaded, times, solver=solver))
@@ -91,7 +91,7 @@ def critical(
     out: o.OutFile = None,
 ) -> None:
     """Print the values of a parameter at which R0 is 1."""
-    from ..analysis.scans import span_of
+    from ..analysis.reproduction.scans import span_of
 
     loaded = o.load_model(model, set_, disease)
     values = cj.critical_values(loaded, parameter, from_, to, at=at)
@@ -122,7 +122,7 @@ def r0_grid(
     """Print R0 over a grid of two parameters, as CSV. The figure has the contour R0 = 1."""
     import numpy as np
 
-    from ..analysis.scans import span_of
+    from ..analysis.reproduction.scans import span_of
     from ..model.changes import settable
     from ..model.values import read_range
 

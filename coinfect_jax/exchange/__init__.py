@@ -1,1 +1,1 @@
-"""SBML, in and out. It needs the extra `exchange`."""
+"""SBML and PEtab. They need the extra `exchange`."""

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..analysis.invasion import effective_numbers
-from ..analysis.reproduction import check_model
-from ..analysis.scans import r0_many
-from ..analysis.topology import carrying_hosts
+from ..analysis.reproduction.by_disease import effective_numbers
+from ..analysis.reproduction.scans import r0_many
+from ..analysis.reproduction.threshold import check_model
 from ..errors import ComputationError, warn
 from ..model.checks import known_names, read_expression
 from ..model.expression import Expr
 from ..model.model import Model
+from ..model.topology import carrying_hosts
+from ..model.totals import over_groups
 from ..solve.batches import Batches
 from ..solve.run import along
 from ..solve.settings import OK, Settings
-from ..study.totals import over_groups
 from ..support import runtime
 from ..support.document import Location
 from .predictive import quantiles

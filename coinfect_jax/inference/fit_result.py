@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
+from ..likelihood.problem import Point, Prediction, Problem
 from ..model.model import Model
 from ..model.schedule import as_array
-from ..study.problem import Point, Prediction, Problem
 from ..study.study import Study
 from ..support.files import PathLike, read_result, staged, to_csv, to_json
-from .figures import plot_fit
 from .optimise import Minimum
 
 if TYPE_CHECKING:
@@ -63,6 +62,8 @@ class Fit:
 
     def plot(self) -> "Figure":
         """Each series' data against the fit."""
+        from ..display.inference_figures import plot_fit
+
         expected = {name: rows["expected"] for name, rows in self.fitted.groupby("series")}
         return plot_fit(
             self.known_study, {name: np.asarray(expected[name]) for name in self.known_study.data}

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import warn
+from ..likelihood.problem import Point, Problem
 from ..study.options import FitOptions, read_options
-from ..study.problem import Point, Problem
 from ..study.study import Study
 from .fit_result import Fit, fitted_table, named_values, row_counts
 from .identifiability import unidentified

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import listing
-from ..study.noise import normal_form
-from ..study.problem import Problem
+from ..likelihood.noise import normal_form
+from ..likelihood.problem import Problem
 from .scores import points_of, score_many
 
 _STEP = 1e-3

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ..errors import warn
+from ..likelihood.problem import Point, Problem
 from ..study.options import FitOptions
-from ..study.problem import Point, Problem
 from ..study.study import Study
 from ..support import runtime
 from ..support.progress import Progress

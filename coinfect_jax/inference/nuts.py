@@ -16,11 +16,11 @@ import numpy as np
 from numpyro.infer import hmc_util
 
 from ..errors import ComputationError
+from ..likelihood.problem import Problem
 from ..study.options import SampleOptions
-from ..study.problem import Problem
 from ..support import runtime
+from ..support.checkpoint import read_arrays, write_arrays
 from ..support.progress import Progress
-from .checkpoint import read_arrays, write_arrays
 from .diagnostics import mixing
 from .optimise import Objective
 

@@ -18,7 +18,6 @@ from ..support.document import Location
 from ..support.files import PathLike, read_result, staged, to_json
 from .bands import band_table, default_quantities, read_quantities
 from .diagnostics import as_arviz, leave_one_out
-from .figures import plot_predictive
 from .predictive import extended, forecast_table, predictive_table
 
 if TYPE_CHECKING:
@@ -133,6 +132,8 @@ class Posterior:
 
     def plot(self) -> "Figure":
         """Each series' data against the posterior's predictions."""
+        from ..display.inference_figures import plot_predictive
+
         return plot_predictive(self.known_study, self.predictive(), cut=self.options["hold_out"])
 
     def to_dict(self) -> dict[str, Any]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import NotApplicableError, quote, warn
-from ..study.observations import Observation, row_times
+from ..likelihood.observation import Observation
+from ..study.observations import row_times
 from ..study.study import Study
 from ..support import limits
 from ..support.document import Location

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import interpolate, stats
 
 from ..errors import InputError, listing, unknown, warn
-from ..plotting import BLUE, GREY, panels, plain
 from ..support import runtime
 from ..support.document import Location
 from ..support.files import PathLike, staged, to_csv, to_json
@@ -41,18 +40,9 @@ class Profiles:
         return pd.DataFrame([{"parameter": name, **row} for name, row in self.intervals.items()])
 
     def plot(self) -> "Figure":
-        figure, axes = panels(len(self.intervals))
-        for ax, (name, curve) in zip(
-            axes, self.curves.groupby("parameter", sort=False), strict=True
-        ):
-            ax.plot(curve["value"], curve["rise"], ".-", color=BLUE)
-            ax.axhline(stats.chi2.ppf(self.level, 1) / 2, color=GREY, ls=":")
-            if curve["value"].max() > 20 * curve["value"].min() > 0:
-                ax.set_xscale("log")
-            ax.set_xlabel(plain(name), fontsize=9)
-            ax.set_ylabel("fall in log-likelihood", fontsize=9)
-            ax.set_ylim(-0.2, 2 * stats.chi2.ppf(self.level, 1) / 2)
-        return figure
+        from ..display.inference_figures import plot_profiles
+
+        return plot_profiles(self)
 
     def save(self, folder: PathLike) -> None:
         """Write `profiles.json` and `profiles.csv`."""

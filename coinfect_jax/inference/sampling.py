@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, warn
+from ..likelihood.problem import Problem
+from ..model.fingerprint import fingerprint
 from ..study.options import SampleOptions, read_options
-from ..study.problem import Problem
 from ..study.study import Study
+from ..support.checkpoint import claim, read_arrays, write_arrays
 from ..support.files import PathLike
 from ..support.progress import Progress
 from .bands import read_quantities
-from .checkpoint import claim, fingerprint, read_arrays, write_arrays
 from .diagnostics import mixing, verdict
 from .fit_result import Fit
 from .identifiability import unidentified

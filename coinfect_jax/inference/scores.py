@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ComputationError, quote
+from ..likelihood.noise import NOISES, impossible_argument
+from ..likelihood.problem import Point, Prediction, Problem
 from ..solve.settings import OK, failure
-from ..study.noise import NOISES, impossible_argument
-from ..study.problem import Point, Prediction, Problem
 from ..study.study import Study
 from ..support import runtime
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import listing
-from ..study.problem import Problem
+from ..likelihood.problem import Problem
 from .optimise import Minimum, Objective, curvature, whitening
 
 _FLAT = 1e-2  # curvature of a direction whose standard error is 10 on the unconstrained scale

@@ -14,12 +14,13 @@ from ..errors import noting_warnings, quote, unknown
 from ..support import limits
 from ..support.document import Location
 from . import schedule
+from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order
 from .diagram import Arrow, Diagram
 from .expression import NAME, Expr, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
-from .model import DAYS, About, Model, ParameterInfo
+from .model import Model
 from .slips import check_rates_are_per_person
 from .values import read_initial, read_range, read_value
 

@@ -1,17 +1,22 @@
 """`Model.set`: new parameter values and initial values, checked as a file's are."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import UnknownNameError, quote, unknown
 from ..support.document import Location
+from .about import ParameterInfo
 from .checks import check_names, check_totals, check_values, use_own_names
 from .expression import Expr, constant, number, product, total
-from .model import Model, ParameterInfo
 from .schedule import Schedule
 from .scope import is_traced
 from .values import read_initial, read_numbers, read_value
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def settable(model: Model, name: str, place: Location) -> str:

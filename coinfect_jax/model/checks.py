@@ -1,16 +1,21 @@
 """Refusing a bad model before anything compiles."""
 
+from __future__ import annotations
+
 import graphlib
 from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import UnknownNameError, listing, quote, unknown, warn
 from ..support.document import Location
 from .expression import FUNCTIONS, Expr, Functions, name, parse
-from .model import Model, _namespace
 from .schedule import Schedule, values_at
-from .scope import Scope, arrow_rates, state_scope
+from .scope import Scope, arrow_rates, state_scope, with_library
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> list[str]:
@@ -81,7 +86,7 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
     diagram, file = model.diagram, model.about.place
     after = f" after setting {listing(changed)}" if changed else ""
     _check_link_shapes(model)
-    _, values = _namespace(model.resolved_values())
+    _, values = with_library(model.resolved_values())
     times = {0.0}
     for key in model.scheduled:
         knots, place = values[key], file.entry("parameter", "parameters", key)
@@ -128,7 +133,7 @@ def check_totals(model: Model, *, strict: bool = True) -> None:
 
 
 def _check_link_shapes(model: Model) -> None:
-    scope = Scope(model.diagram, _namespace(model.values)[1], xp=np)
+    scope = Scope(model.diagram, with_library(model.values)[1], xp=np)
     for key in model.scheduled:
         for link in model.values[key].links:
             with np.errstate(all="ignore"):

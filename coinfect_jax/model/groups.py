@@ -33,7 +33,7 @@ def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ..
         raise place.key("names").error(
             "give each group a name of its own, with no square brackets."
         )
-    values = {}
+    values: dict[str, Any] = {}
     if "contacts" in table:
         values[Hidden.CONTACTS] = as_array(
             _contacts(table["contacts"], names, place.key("contacts"), folder)

@@ -1,55 +1,27 @@
 """The model: a diagram, its values, and what the file says about them."""
 
-import html
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..plotting import as_image
 from ..support.document import Location
+from .about import About
+from .changes import changed
 from .diagram import Diagram
 from .expression import Expr, number, product
 from .hidden import Hidden
 from .schedule import Schedule, values_at
-from .scope import Scope, arrow_rates, derivatives, fluxes, is_traced, state_scope
+from .scope import Scope, arrow_rates, derivatives, fluxes, state_scope, with_library
 from .switches import signs_over_time
+from .write import to_toml
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-
-
-class ParameterInfo(NamedTuple):
-    description: str = ""
-    range: tuple[float, float] | None = None
-    source: str = ""
-
-
-@dataclass(frozen=True)
-class About:
-    """What a model says beside its diagram and values."""
-
-    name: str
-    time_unit: str
-    parameters: tuple[tuple[str, ParameterInfo], ...]
-    initial: tuple[tuple[str, Expr], ...]
-    description: str = ""
-    citation: str = ""
-    compartment_descriptions: tuple[tuple[str, str], ...] = ()
-    parameter_groups: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    aliases: tuple[tuple[str, str], ...] = ()
-    totals: tuple[str, ...] = ()  # definitions of the combined models' populations at the start
-    outputs: tuple[str, ...] = ()  # definitions that tables show beside the compartments
-    columns: int = 0  # for a combination, the compartments of its last part
-    warnings: tuple[str, ...] = ()
-    place: Location = field(default=Location("model"), compare=False, repr=False)
 
 
 class Model(eqx.Module):
@@ -113,8 +85,6 @@ class Model(eqx.Module):
 
         Names that Python reserves, or that hold a dot, go in a dict: `set({"lambda": 2})`.
         """
-        from .changes import changed
-
         return changed(self, {**(changes or {}), **named}, Location(self.about.place.source))
 
     def initial_state(self) -> Float[Array, "compartments *groups"]:
@@ -143,29 +113,22 @@ class Model(eqx.Module):
 
     def to_toml(self) -> str:
         """A plain model file that loads as this model, with any combination written out."""
-        from .write import to_toml
-
         return to_toml(self)
 
     def plot(self) -> "Figure":
         """The transmission diagram."""
-        from .drawing import draw_diagram
+        from ..display.diagram import draw_diagram
 
         return draw_diagram(self)
 
     def _repr_html_(self) -> str:
-        from .drawing import MOST_BOXES
-        from .notation import MathML, equations, mathml_line
+        from ..display.diagram import model_as_html
 
-        lines = [] if len(self.compartments) > MOST_BOXES else equations(self, MathML())
-        body = "".join(f"<p>{mathml_line(left, terms)}</p>" for left, terms in lines)
-        return (
-            f"<p>{html.escape(repr(self)[1:-1])}</p>{as_image(self.plot()) if lines else ''}{body}"
-        )
+        return model_as_html(self)
 
     def scope_at_start(self) -> Scope:
         """Every name's value at t = 0, in NumPy. The model must not be traced."""
-        _, values = _namespace(self.resolved_values())
+        _, values = with_library(self.resolved_values())
         rows = list(self.start(values))
         return state_scope(self.diagram, values_at(values, 0.0, np), np.float64(0), rows, xp=np)
 
@@ -192,7 +155,7 @@ class Model(eqx.Module):
         parameters, initial = dict(self.values), dict(self.initial_overrides)
         for name, value in values.items():
             old = parameters.get(name)
-            if isinstance(old, Schedule) and not whole and getattr(value, "ndim", 0):
+            if isinstance(old, Schedule) and not whole and getattr(value, "ndim", 0) > 0:
                 value = eqx.tree_at(lambda schedule: schedule.values, old, value)
             (initial if name in self.diagram.index else parameters)[name] = value
         return replace(self, values=parameters, initial_overrides=initial)
@@ -210,7 +173,7 @@ class Model(eqx.Module):
         schedules = {name: self.values[name] for name in self.scheduled}
         if not schedules:
             return self.values
-        xp, values = _namespace(self.values)
+        xp, values = with_library(self.values)
         scope = Scope(self.diagram, values, xp=xp)
         with np.errstate(all="ignore"):
             return self.values | {k: v.resolve(scope, xp) for k, v in schedules.items()}
@@ -220,7 +183,9 @@ class Model(eqx.Module):
     ) -> Any:
         """The initial state. `shifts` are added to initial values before others use them."""
         resolved = self.resolved_values() if resolved is None else resolved
-        xp, (values, initial, shifts) = _namespace((resolved, self.initial_overrides, shifts or {}))
+        xp, (values, initial, shifts) = with_library(
+            (resolved, self.initial_overrides, shifts or {})
+        )
         formulas = dict(self.about.initial)
         known = {**values_at(values, 0.0, xp), "t": np.float64(0)}
         for name, value in initial.items():
@@ -238,8 +203,3 @@ class _InitialScope(Scope):
     def _define(self, name: str) -> Any:
         value = super()._define(name)
         return self.per_group(value) if name in self._diagram.index else value
-
-
-def _namespace(tree: Any) -> tuple[Any, Any]:
-    """NumPy and NumPy arrays where the values are concrete, so that nothing compiles."""
-    return (jnp, tree) if is_traced(tree) else (np, jax.tree.map(np.asarray, tree))

@@ -15,6 +15,7 @@ from ..support.document import Location
 from .diagram import Arrow
 from .expression import Expr, constant, name, number
 from .model import Model
+from .scope import Names
 from .write import arrows_by_flow, is_background_death, own_definitions
 
 
@@ -52,18 +53,7 @@ class Renamed(eqx.Module):
     names: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
     def __call__(self, scope: Any) -> Any:
-        return self.function(_View(scope, dict(self.names)))
-
-
-@dataclass
-class _View:
-    _scope: Any
-    _names: dict[str, str]
-
-    def __getitem__(self, key: str) -> Any:
-        return self._scope[self._names.get(key, key)]
-
-    __getattr__ = __getitem__
+        return self.function(Names(scope, dict(self.names)))
 
 
 def canonical(tree: Expr) -> Expr:

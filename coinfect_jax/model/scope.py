@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -25,10 +25,24 @@ def add(terms: Sequence[Any]) -> Any:
     return functools.reduce(operator.add, terms) if len(terms) else 0.0
 
 
+class Names:
+    """What a Python rate is called with. It reads any name's value as `v["I"]` or `v.I`."""
+
+    def __init__(self, values: "Scope | Names", spelt: Mapping[str, str] | None = None) -> None:
+        """`spelt` gives the spelling in `values` of each name that has another there."""
+        self._values, self._spelt = values, spelt or {}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[self._spelt.get(name, name)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
 class Scope:
     """The value of every name, worked out when first asked for.
-
-    A Python rate is called with one, and reads names as `v["I"]` or `v.I`.
 
     `known` holds `t`, the parameters' values at `t` and the compartments. `formulas` adds to the
     diagram's definitions. With `xp=numpy`, nothing is compiled.
@@ -42,34 +56,29 @@ class Scope:
         *,
         xp: Any = jnp,
     ) -> None:
-        self._diagram, self._known, self._xp = diagram, dict(known), xp
+        self._diagram, self.known, self._xp = diagram, dict(known), xp
         self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
-        self._trees: dict[Expr, Any] = {}
+        self.evaluated: dict[Expr, Any] = {}
 
     def __getitem__(self, name: str) -> Any:
         pending = [name]  # a stack, since chains of definitions can outrun Python's recursion
         while pending:
             current = pending[-1]
-            if current in self._known:
+            if current in self.known:
                 pending.pop()
                 continue
             if current not in self._formulas:
-                names = [n for n in (*self._known, *self._formulas) if not n.startswith("#")]
+                names = [n for n in (*self.known, *self._formulas) if not n.startswith("#")]
                 raise UnknownNameError(unknown("name", current, names))
-            missing = [n for n in self._formulas[current].names() if n not in self._known]
+            missing = [n for n in self._formulas[current].names() if n not in self.known]
             if missing:
                 pending.extend(missing)
             else:
-                self._known[current] = self._define(current)
-        return self._known[name]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
+                self.known[current] = self._define(current)
+        return self.known[name]
 
     def knowing(self, more: Mapping[str, Any]) -> "Scope":
-        return Scope(self._diagram, {**self._known, **more}, xp=self._xp)
+        return Scope(self._diagram, {**self.known, **more}, xp=self._xp)
 
     def _define(self, name: str) -> Any:
         return self.evaluate(self._formulas[name])
@@ -77,9 +86,9 @@ class Scope:
     def evaluate(self, tree: Expr) -> Any:
         if tree.op == "name":
             return self[tree.value]
-        if tree not in self._trees:
-            self._trees[tree] = self._apply(tree)
-        return self._trees[tree]
+        if tree not in self.evaluated:
+            self.evaluated[tree] = self._apply(tree)
+        return self.evaluated[tree]
 
     def per_group(self, value: Any) -> Any:
         """`value` in the shape of a compartment: one entry for each group, if there are any."""
@@ -92,7 +101,7 @@ class Scope:
         if op == "python":
             function = eqx.combine(self[tree.value], dict(self._diagram.functions)[tree.value])
             renamed = {key: self.evaluate(formula) for key, formula in self._diagram.renamed}
-            value = xp.asarray(function(self.knowing(renamed) if renamed else self))
+            value = xp.asarray(function(Names(self.knowing(renamed) if renamed else self)))
             return value.reshape(()) if value.size == 1 else value
         args = [self.evaluate(arg) for arg in tree.args]
         if op == "+":
@@ -111,13 +120,13 @@ class Scope:
         if op == "log":
             return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
         if op == "if_positive":
-            return xp.where(self._known.get(Hidden.SIDE.of(tree.args[0]), args[0]) > 0, *args[1:])
+            return xp.where(self.known.get(Hidden.SIDE.of(tree.args[0]), args[0]) > 0, *args[1:])
         if op in ("min", "max"):
             return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
         if op in ("mix", "sum") and not groups:
             return args[0]
         if op == "mix":
-            if Hidden.CONTACTS not in self._known:  # without a matrix, each group keeps to itself
+            if Hidden.CONTACTS not in self.known:  # without a matrix, each group keeps to itself
                 return args[0]
             # A matrix product inside the solver's loop would stop XLA from fusing that loop.
             return (self[Hidden.CONTACTS] * self.per_group(args[0])[None, :]).sum(axis=1)
@@ -201,3 +210,12 @@ def derivatives(
         return change
     leaving = [jnp.append(values[Hidden.AGEING], 0.0) * row for row in rows]
     return [net - out + jnp.roll(out, 1) for net, out in zip(change, leaving, strict=True)]
+
+
+if TYPE_CHECKING:
+    pass
+
+
+def with_library(tree: Any) -> tuple[Any, Any]:
+    """NumPy and NumPy arrays where the values are concrete, so that nothing compiles."""
+    return (jnp, tree) if is_traced(tree) else (np, jax.tree.map(np.asarray, tree))

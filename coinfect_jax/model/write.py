@@ -1,9 +1,11 @@
 """From a `Model` back to the tables of a model file, and to that file's text."""
 
+from __future__ import annotations
+
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -13,8 +15,10 @@ from ..support.document import FORMAT
 from .diagram import Arrow, Diagram
 from .expression import Expr, format_number, name, number, product
 from .hidden import Hidden
-from .model import Model
 from .schedule import Schedule
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def initial_values(model: Model) -> dict[str, Expr]:

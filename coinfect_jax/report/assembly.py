@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.closed_form import closed_forms
-from ..analysis.invasion import rt
+from ..analysis.reproduction.by_disease import rt
 from ..analysis.summary import Analysis, analyse
+from ..analysis.symbolic.closed_form import closed_forms
 from ..errors import CoinfectError, noting_warnings, warn
 from ..inference.fit_result import Fit
 from ..inference.fitting import fit
 from ..inference.posterior import Posterior
 from ..inference.profiles import Profiles, profile
 from ..inference.sampling import sample
+from ..loading import build_study
 from ..model.model import Model
-from ..planning.optimum import control
-from ..planning.plan import Plan
+from ..optimal_control.plan import Plan
 from ..solve.run import run_model
 from ..solve.sensitivity import derivatives_of
-from ..study.load import build_study
 from ..study.study import Study
 from ..support import runtime
 from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
 from ..sweeps.result import Sweep
-from ..sweeps.running import sweep_study
+from ..workflow.planning import control
+from ..workflow.sweeping import sweep_study
 from .fit_sections import add_fit, add_identifiability
 from .model_sections import add_model, add_run, add_sensitivities
 from .page import Page

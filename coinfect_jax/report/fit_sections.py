@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..inference.figures import plot_schedule, schedule_bands
+from ..display.inference_figures import plot_schedule, schedule_bands
 from ..inference.fit_result import Fit, describe_rows
 from ..inference.profiles import Profiles
 from .page import Page, Section

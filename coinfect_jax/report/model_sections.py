@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.figures import plot_rt
-from ..analysis.paper import GROUP_NOTATION
-from ..analysis.topology import carrying_hosts
-from ..model.drawing import MOST_BOXES
+from ..display.diagram import MOST_BOXES
+from ..display.latex import GROUP_NOTATION
+from ..display.notation import MathML, equations
+from ..display.plotting import plot_bars, plot_series
+from ..display.threshold_figures import plot_rt
 from ..model.model import Model
-from ..model.notation import MathML, equations
 from ..model.schedule import Schedule
-from ..plotting import plot_bars, plot_series
+from ..model.topology import carrying_hosts
 from ..solve.run import Run
 from ..study.calendar import Calendar
 from .page import Page, show

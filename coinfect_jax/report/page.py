@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from ..model.notation import mathml_line
-from ..plotting import render
+from ..display.notation import mathml_line
+from ..display.plotting import render
 from ..support.files import to_csv
 
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from ..planning.economics import effect_warnings
-from ..planning.plan import Plan
-from ..plotting import plot_series
+from ..display.plotting import plot_series
+from ..optimal_control.economics import effect_warnings
+from ..optimal_control.plan import Plan
 from .page import Page, show
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..inference.figures import plot_bands, plot_marginals, plot_predictive
+from ..display.inference_figures import plot_bands, plot_marginals, plot_predictive
 from ..inference.posterior import Posterior
 from .page import Page, Section, show
 

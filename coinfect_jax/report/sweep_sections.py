@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ..display.plotting import plot_bars, plot_contours, plot_heat_map
 from ..model.hidden import Hidden
-from ..plotting import plot_bars, plot_contours, plot_heat_map
 from ..study.study import Study
 from ..sweeps.result import Sweep
 from .page import Page, show

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from ..analysis.closed_form import ClosedForms
-from ..analysis.paper import closed_style
 from ..analysis.summary import Analysis
-from ..model.notation import MathML
-from ..plotting import plot_bars
+from ..analysis.symbolic.closed_form import ClosedForms
+from ..display.latex import closed_style
+from ..display.notation import MathML
+from ..display.plotting import plot_bars
 from .page import Page, Section, show
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import UnknownNameError, unknown
 from ..model.model import Model
-from ..plotting import plot_series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,17 +61,9 @@ class Ensemble:
 
     def plot(self, *names: str) -> "Figure":
         """The median of each compartment, in a band that holds 95% of the runs."""
-        levels = {
-            k: np.quantile(self[k], [0.025, 0.5, 0.975], axis=0)
-            for k in names or self.model.compartments
-        }
-        return plot_series(
-            self.times,
-            {name: level[1] for name, level in levels.items()},
-            self.model.time_unit,
-            self.model.groups,
-            bands={name: (level[0], level[2]) for name, level in levels.items()},
-        )
+        from ..display.run_figures import plot_ensemble
+
+        return plot_ensemble(self, *names)
 
     def __repr__(self) -> str:
         return f"<Ensemble of {self.model.name}: {len(self.states)} runs, {len(self.times)} times>"

@@ -16,7 +16,7 @@ from . import settings as status
 from .controller import Controller
 from .crossings import Crossings, Moment, chatter_error, crossings_in
 from .field import slopes
-from .peaks import Watch
+from .peaks import PeakTracker
 from .settings import STEPS_IN_TIME, Method, Settings, absolute_tolerance, failure
 from .steppers import Chord, Piecewise, Saltation
 from .timeline import Inputs, Timeline, in_order, timeline
@@ -114,7 +114,7 @@ def solve(
     uses_time: bool,
     lanes: bool = False,
     stepper: Any = None,
-    watch: Watch | None = None,
+    watch: PeakTracker | None = None,
     saltation: Saltation | None = None,
 ) -> Solution:
     method = settings.method

@@ -22,7 +22,7 @@ from . import settings as status
 from .crossings import Moment, crossings_in
 from .field import slopes
 from .integrate import Solution, integrate, solve, verdict
-from .peaks import Watch
+from .peaks import PeakTracker
 from .settings import Settings, absolute_tolerance
 from .taylor import Series, Taylor
 from .timeline import Inputs, timeline
@@ -170,7 +170,7 @@ def solve_block(
         lanes=True,
         saltation=saltation if crossings else None,
         stepper=series and Taylor(expand),
-        watch=Watch(watch, tuple(_is_smooth(diagram, tree) for tree in watched))
+        watch=PeakTracker(watch, tuple(_is_smooth(diagram, tree) for tree in watched))
         if watched
         else None,
     )

@@ -46,7 +46,7 @@ def _highest(samples: list[Any], smooth: bool) -> tuple[Any, Any]:
     return jnp.where(value > best, value, best), jnp.where(value > best, x, place)
 
 
-class Watch(eqx.Module):
+class PeakTracker(eqx.Module):
     """`values(t, y, inputs)` gives each expression. One with a kink is only sampled, not refined."""
 
     values: Callable[..., list[Any]]

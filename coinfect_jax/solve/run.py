@@ -1,6 +1,5 @@
 """`simulate` and its result."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..errors import InputError, quote, warn
+from ..errors import quote, warn
 from ..model.checks import read_expression
 from ..model.diagram import Diagram
 from ..model.expression import Expr, name
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import flow_sums, fluxes, is_traced, state_scope
-from ..plotting import plot_series
 from ..support.document import Location
 from .crossings import warn_of_short_pulses
 from .integrate import integrate, raise_if_failed
@@ -80,8 +78,9 @@ class Run(eqx.Module):
 
     def plot(self, *names: str) -> "Figure":
         """A panel for each of these compartments or expressions; by default, every compartment."""
-        series = {key: np.asarray(self[key]) for key in names or self.model.compartments}
-        return plot_series(np.asarray(self.times), series, self.model.time_unit, self.model.groups)
+        from ..display.run_figures import plot_run
+
+        return plot_run(self, *names)
 
     def _repr_html_(self) -> str:
         return (
@@ -92,21 +91,6 @@ class Run(eqx.Module):
 
     def __repr__(self) -> str:
         return f"<Run of {self.model.name}: {np.shape(self.times)[-1]} times>"
-
-
-def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
-    """Runs with the same times, one line each, in a panel for each compartment or expression."""
-    first = next(iter(runs.values()), None)
-    if first is None or any(not np.array_equal(run.times, first.times) for run in runs.values()):
-        raise InputError("plot_runs: give one or more runs by name, all saved at the same times.")
-    series = {
-        key: np.stack(
-            [np.reshape(run[key], (len(first.times), -1)).sum(axis=1) for run in runs.values()],
-            axis=1,
-        )
-        for key in names or first.model.compartments
-    }
-    return plot_series(np.asarray(first.times), series, first.model.time_unit, list(runs))
 
 
 def along(diagram: Diagram, values: dict[str, Any], tree: Expr, times: Any, states: Any) -> Array:

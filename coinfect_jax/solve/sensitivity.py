@@ -14,7 +14,6 @@ from jax.lax import stop_gradient
 from ..errors import InputError, unknown
 from ..model.model import Model
 from ..model.schedule import Schedule
-from ..plotting import plot_series
 from .crossings import crossings_in, warn_of_short_pulses
 from .integrate import Solution, judged, raise_if_failed, single_field, single_saltation, solve
 from .settings import (
@@ -29,7 +28,6 @@ from .timeline import Inputs, timeline
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-    from matplotlib.figure import Figure
 
 
 class _Input(NamedTuple):
@@ -250,19 +248,4 @@ def rank_parameters(
         rows += [(group, rank, *row) for rank, row in enumerate(ranked, 1)]
     return pd.DataFrame(
         rows, columns=["group", "rank", "parameter", "value", "compartment", "time"]
-    )
-
-
-def plot_sensitivities(
-    sensitivity: "xr.DataArray", parameters: Sequence[str] | None = None
-) -> "Figure":
-    """A panel for each parameter, with a line for each compartment."""
-    known = sensitivity["parameter"].values.tolist()
-    for key in parameters or ():
-        if key not in known:
-            raise InputError(unknown("parameter", key, known))
-    series = {key: sensitivity.sel(parameter=key).values for key in parameters or known}
-    times, lines = sensitivity["time"].values, sensitivity["compartment"].values.tolist()
-    return plot_series(
-        times, series, sensitivity.attrs["time_unit"], lines, ylabel=str(sensitivity.name)
     )

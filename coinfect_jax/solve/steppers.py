@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix
 from jax.lax import stop_gradient
 
-from .peaks import Watch
+from .peaks import PeakTracker
 from .timeline import Inputs
 
 # From a step's times and states to its end state, with the derivative of any switch inside it.
@@ -43,7 +43,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
     solver: Any  # type: ignore[misc]
     mode: str
-    watch: Watch | None = None
+    watch: PeakTracker | None = None
     saltation: Saltation | None = None
 
     @property

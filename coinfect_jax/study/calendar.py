@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import quote
+from ..model.about import DAYS
 from ..model.expression import arithmetic
-from ..model.model import DAYS
 from ..support.document import Location
 
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import quote
+from ..model.about import DAYS
 from ..model.changes import changed, check_only_in_rates, settable
 from ..model.checks import read_expression
 from ..model.expression import Expr, arithmetic, name, number, total
-from ..model.model import DAYS, Model
+from ..model.model import Model
+from ..model.totals import over_groups
 from ..model.values import read_range
 from ..support import limits
 from ..support.document import Location, flatten
 from .outcomes import infections
-from .totals import over_groups
 
 KEYS = (
     "controls", "cost", "final_cost", "discount", "every", "budget", "spending", "ceilings", "effect",

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import noting_warnings, quote, unknown, warn
-from ..loading import find_model, load
+from ..likelihood import unknowns as estimates
+from ..likelihood.unknowns import Unknown, read_unknown
 from ..model import schedule
-from ..model.build import check_identifier, with_diseases
-from ..model.catalogue import is_petab, is_sbml
+from ..model.build import check_identifier
 from ..model.changes import changed, settable, with_parameters
 from ..model.checks import known_names
 from ..model.expression import NAME
@@ -20,9 +20,8 @@ from ..model.schedule import Schedule, values_at
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from ..support import limits
-from ..support.document import Location, flatten, read_toml
+from ..support.document import Location, flatten
 from ..support.files import PathLike
-from . import unknowns as estimates
 from .calendar import read_calendar
 from .control_section import read_control
 from .observations import check_noise, read_observation
@@ -31,7 +30,6 @@ from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
 from .study import Study
 from .sweep_section import read_sweep
-from .unknowns import Unknown, read_unknown
 
 KEYS = (
     "format", "name", "description", "model", "start", "end", "until", "set", "estimate", "observe",
@@ -40,60 +38,19 @@ KEYS = (
 STUDY_RTOL = 1e-7
 
 
-def load_study(
-    path: PathLike,
-    *,
-    data: PathLike | None = None,
-    set: Mapping[str, Any] | None = None,
-    diseases: Mapping[str, Any] | None = None,
-) -> Study:
-    """Read a study file and its data, or a PEtab problem's YAML file.
-
-    `data` is a folder to look for the data files in instead. `set` adds to the file's `[set]`, and
-    `diseases` replaces its `[diseases]`.
-    """
-    if is_petab(Path(path)):
-        from .petab_study import load_petab
-
-        if data is not None:
-            raise Location(str(path)).error(
-                "a PEtab problem names its own files. Leave out --data."
-            )
-        return load_petab(Path(path), set or {}, diseases)
-    tables, file = (
-        ({"combine": ()}, Location(str(path))) if is_sbml(Path(path)) else read_toml(Path(path))
-    )
-    tables |= {"diseases": diseases} if diseases else {}
-    if "model" not in tables and {"compartments", "combine"} & tables.keys():
-        raise file.error(
-            'this is a model, but a study is needed here. A study names it: model = "...".'
-        )
-    return _from_tables(tables, file, Path(path).parent, data, set or {})
-
-
-def build_study(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Study:
-    """A study from the tables of a study file. `model` may be a `Model`, and `file` a DataFrame."""
-    return _from_tables({**(tables or {}), **sections}, Location("study"), Path(), None, {})
-
-
-def _from_tables(
+def read_study(
     tables: Mapping[str, Any],
+    model: Model,
     file: Location,
     folder: Path,
     data: PathLike | None,
     extra: Mapping[str, Any],
 ) -> Study:
-    file.table(tables, KEYS, ("model",))
-    file.check_format(tables)
+    """`data` is a folder to look for the data files in, and `extra` adds to `[set]`."""
 
     def section(key: str) -> Mapping[str, Any]:
         return file.at(f"[{key}]", key).table(tables.get(key, {}))
 
-    model = tables["model"]
-    if not isinstance(model, Model):
-        model = load(find_model(model, folder, file.key("model")), diseases=section("diseases"))
-    elif "diseases" in tables:
-        model = with_diseases(model, section("diseases"))
     calendar = read_calendar(tables, model.time_unit, file)
     fixed = {**flatten(section("set"), schedule.KEYS), **extra}
     estimated = flatten(section("estimate"), estimates.KEYS)

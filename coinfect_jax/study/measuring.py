@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.scans import r0_many
+from ..analysis.reproduction.scans import r0_many
 from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.model import Model

@@ -2,54 +2,31 @@
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, UnknownNameError, listing, quote, unknown, warn
+from ..likelihood.noise import NOISES, impossible_argument
+from ..likelihood.observation import Observation
 from ..model.catalogue import relative_path
 from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, number
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
+from ..model.totals import over_groups
 from ..support.document import Location
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
 from ..surveillance.series import Series, series_from
 from .calendar import Calendar
-from .noise import NOISES, impossible_argument
-from .totals import over_groups
 
 KEYS = ("file", "url", "mean", "noise", "group", "description", *table_keys.KEYS)
 MEAN_FUNCTIONS = {**FUNCTIONS, "integral": 1}
 NOISE_FUNCTIONS = {**FUNCTIONS, **{name: 1 if n.argument else 0 for name, n in NOISES.items()}}
 WIDEST_INTERVAL = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    name: str
-    description: str
-    series: Series  # the rows that are used
-    mean: Expr
-    noise: str
-    noise_parameter: Expr
-    start: np.ndarray  # of each row, in the model's time
-    stop: np.ndarray
-    path: Path | None
-
-    @property
-    def is_stock(self) -> bool:
-        return self.series.kind == "prevalence"
-
-    @property
-    def title(self) -> str:
-        return (self.description or self.name) + (
-            " (simulated data)" if self.series.simulated else ""
-        )
 
 
 def find_file(name: str, folder: Path, data: Path | None) -> Path:

@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..analysis.reproduction import check_model
-from ..analysis.topology import carrying_hosts, hosts, is_new_infection
+from ..analysis.reproduction.threshold import check_model
 from ..errors import listing, quote, unknown
 from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, name, number, product, total
 from ..model.hidden import Hidden
 from ..model.model import Model
+from ..model.topology import carrying_hosts, hosts, is_new_infection
+from ..model.totals import over_groups
 from ..solve.batches import Reading
 from ..support.document import Location
-from .totals import over_groups
 
 _OF_RUN = {
     "peak": "watched",

@@ -8,6 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..likelihood.observation import Observation
+from ..likelihood.problem import Point, Problem
+from ..likelihood.series_problem import study_problem
+from ..likelihood.unknowns import Unknown
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
@@ -15,16 +19,12 @@ from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .control_section import ControlSection
-from .likelihood import study_problem
-from .observations import Observation
 from .options import FitOptions, SampleOptions
-from .problem import Point, Problem
 from .scenarios import Scenario
 from .sweep_section import SweepSection, read_sweep
-from .unknowns import Unknown
 
 if TYPE_CHECKING:
-    from .numpyro_model import Support
+    from ..likelihood.numpyro_model import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Study:
 
     @functools.cached_property
     def _supports(self) -> list["Support"]:
-        from .numpyro_model import supports_of
+        from ..likelihood.numpyro_model import supports_of
 
         # The caller may be inside `jax.jit`. Another thread is not, so its numbers are concrete.
         with ThreadPoolExecutor(1) as pool:
@@ -117,7 +117,7 @@ class Study:
 
     def numpyro_model(self) -> None:
         """The study as a NumPyro model, for your own inference: `NUTS(study.numpyro_model)`."""
-        from .numpyro_model import run_sites
+        from ..likelihood.numpyro_model import run_sites
 
         supports = self._supports  # first, so that the problem too is built outside any trace
         run_sites(self.problem, supports)

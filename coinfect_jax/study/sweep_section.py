@@ -5,19 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..analysis.scans import varied_name
+from ..analysis.reproduction.scans import varied_name
 from ..errors import quote
+from ..likelihood.priors import Prior, read_prior
+from ..likelihood.unknowns import Unknown
 from ..model.checks import read_expression
 from ..model.expression import Expr, arithmetic
 from ..model.model import Model
 from ..model.schedule import is_list
+from ..model.totals import over_groups
 from ..model.values import read_range
 from ..support import limits
 from ..support.document import Location, flatten
 from .outcomes import AXES
-from .priors import Prior, read_prior
-from .totals import over_groups
-from .unknowns import Unknown
 
 KEYS = ("design", "runs", "points", "vary", "seed", "keep", "every")
 DESIGNS = ("grid", "lhs", "sobol", "posterior")

@@ -3,12 +3,13 @@
 import functools
 import gc
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
+
+import wrapt
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -29,14 +30,13 @@ def with_loop_flag(flags: str) -> str:
 
 
 def _set_option(name: str, value: bool | float | str) -> None:
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update(name, value)
-    else:
-        os.environ[name.upper()] = str(value)
+    """Now, or as soon as anyone imports JAX. The environment would hand it on to child processes."""
+    wrapt.register_post_import_hook(lambda jax: jax.config.update(name, value), "jax")
 
 
 def configure() -> None:
     """Settings that every use needs. Runs when the package is imported."""
+    # XLA reads this option from the environment alone.
     os.environ["XLA_FLAGS"] = with_loop_flag(os.environ.get("XLA_FLAGS", ""))
     # float32 cannot tell 10**8 people from 10**8 + 1.
     _set_option("jax_enable_x64", True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .designs import Design
+from ..study.designs import Design
 
 _BINS = 10
 _EXACT_RANKS = (

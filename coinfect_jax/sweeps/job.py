@@ -11,10 +11,10 @@ import numpy as np
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
+from ..study.designs import Design
 from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
 from ..support import runtime
-from .designs import Design
 
 Chunk = tuple[
     list[np.ndarray], np.ndarray

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, NotApplicableError, unknown
-from ..plotting import plot_bars, plot_heat_map
 from ..support.files import PathLike, read_result
 from .store import FORMAT, open_store
 from .summary import baseline
@@ -102,7 +101,7 @@ class Sweep:
         counted = averted["outcome"].isin(self.avertable)
         return averted[counted], changes[~counted]
 
-    def _outcome(self, name: str | None) -> str:
+    def outcome_name(self, name: str | None) -> str:
         if name is not None and name not in self.outcomes:
             raise InputError(unknown("outcome", name, self.outcomes))
         return name or next(iter(self.outcomes))
@@ -112,7 +111,7 @@ class Sweep:
         if self.design != "grid":
             raise NotApplicableError(f'This sweep\'s design is {self.design}. Use design = "grid".')
         outcome, axes = (
-            self._outcome(outcome),
+            self.outcome_name(outcome),
             {k: np.unique(self.data[v]) for k, v in self.varied.items()},
         )
         values = baseline(self.data, outcome).values.reshape([len(axis) for axis in axes.values()])
@@ -120,32 +119,15 @@ class Sweep:
 
     def plot(self, outcome: str | None = None, index: str = "prcc") -> "Figure":
         """Bars of `prcc`, or of Sobol's `first` or `total` index, with their intervals."""
-        outcome = self._outcome(outcome)
-        if index == "prcc" and self.prcc:
-            return plot_bars(
-                self.prcc[outcome], f"PRCC with {outcome}", self.prcc_intervals[outcome]
-            )
-        if index not in ("first", "total") or not self.sobol:
-            raise NotApplicableError(
-                f'This sweep has no {index} indices. Sobol\'s need design = "sobol".'
-            )
-        found = self.sobol[outcome]
-        return plot_bars(
-            found[index], f"Sobol's {index} index of {outcome}", found[f"{index}_intervals"]
-        )
+        from ..display.sweep_figures import plot_indices
+
+        return plot_indices(self, outcome, index)
 
     def plot_over_time(self, kept: str) -> "Figure":
         """A heat map of a kept trajectory's PRCC, by parameter and time."""
-        if kept not in self.prcc_over_time:
-            raise InputError(unknown("kept trajectory", kept, self.prcc_over_time))
-        times, values = self.prcc_over_time[kept].values()
-        return plot_heat_map(
-            list(values.values()),
-            list(values),
-            times,
-            f"PRCC with {kept}",
-            self.data.attrs["time_unit"],
-        )
+        from ..display.sweep_figures import plot_prcc_over_time
+
+        return plot_prcc_over_time(self, kept)
 
     def __repr__(self) -> str:
         return f"<Sweep: {self.runs:,} runs of design {self.design}, {self.failed:,} failed>"

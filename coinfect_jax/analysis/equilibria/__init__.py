@@ -1,0 +1,1 @@
+"""Equilibria, their stability, and how they move with a parameter."""

@@ -1,0 +1,65 @@
+"""Eigenvalues without the zeros of conserved totals, and the Routh-Hurwitz conditions."""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..dynamics import Dynamics
+from .subspaces import Subspace
+
+LARGEST_POLYNOMIAL = 30
+
+
+class Spectrum(NamedTuple):
+    within: np.ndarray  # the eigenvalues for changes that stay on the subspace
+    across: np.ndarray  # and for those that bring in absent infection
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """The largest real part first."""
+        return np.sort_complex(np.r_[self.within, self.across])[::-1]
+
+    @property
+    def growth(self) -> float:
+        return float(self.eigenvalues[0].real)
+
+    @property
+    def rounding(self) -> float:
+        return float(1e-13 * np.abs(self.eigenvalues).max())
+
+    @property
+    def stable(self) -> bool:
+        return self.growth < -self.rounding
+
+
+def spectrum(dynamics: Dynamics, subspace: Subspace, y: np.ndarray) -> Spectrum:
+    """On a subspace the Jacobian is block triangular. Each conserved total removes one compartment."""
+    jacobian = dynamics.balance(y).jacobian
+    free, absent = subspace.members.copy(), dynamics.live & ~subspace.members
+    free[subspace.pivots] = False
+    reduced = (jacobian - jacobian[:, subspace.pivots] @ subspace.totals)[np.ix_(free, free)]
+    return Spectrum(np.linalg.eigvals(reduced), np.linalg.eigvals(jacobian[np.ix_(absent, absent)]))
+
+
+def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[dict[str, float | bool]]]:
+    """The characteristic polynomial, highest power first, and whether each Hurwitz minor is positive.
+
+    The minors are products down Routh's table, in exact fractions, since they can underflow.
+    """
+    if len(eigenvalues) > LARGEST_POLYNOMIAL:
+        return [], []
+    coefficients = np.real(np.poly(eigenvalues)).tolist()
+    exact: list[Any] = [*map(Fraction, coefficients), Fraction(0)]
+    upper, lower = exact[0::2], [*exact[1::2], Fraction(0)]
+    conditions: list[dict[str, float | bool]] = []
+    minor = Fraction(1)
+    for order in range(1, len(coefficients)):
+        minor *= lower[0]
+        size = float(max(min(minor, Fraction(10**308)), Fraction(-(10**308))))
+        conditions.append({"order": order, "minor": size, "positive": minor > 0})
+        if not minor:
+            break
+        pairs = zip([*upper[1:], 0], [*lower[1:], 0], strict=False)
+        upper, lower = lower, [a - upper[0] * b / lower[0] for a, b in pairs]
+    return coefficients, conditions

@@ -1,0 +1,1 @@
+"""Reproduction numbers, and the disease-free equilibrium at which they are taken."""

@@ -1,0 +1,180 @@
+"""Figures of a fit and of a posterior."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from ..inference.profiles import Profiles
+from ..likelihood.observation import Observation
+from ..study.study import Study
+from .plotting import (
+    BLUE,
+    GREY,
+    RED,
+    label_time,
+    legend_below,
+    panels,
+    plain,
+    plot_series,
+    short_number,
+    title,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def draw_data(ax: "Axes", study: Study, observation: Observation) -> Any:
+    """The observed points, at the middle of their periods."""
+    when = study.calendar.axis((observation.start + observation.stop) / 2)
+    series = observation.series
+    (points,) = ax.plot(when, series.values, "o", color=GREY, ms=3, mew=0, zorder=3)
+    hidden = series.suppressed
+    if hidden.any():
+        ax.vlines(when[hidden], *series.readings[hidden][:, [1, 3]].T, color=GREY, lw=1)
+    title(ax, observation.title)
+    ax.set_ylabel("level" if observation.is_stock else _per_period(study, observation), fontsize=9)
+    ax.yaxis.set_major_formatter(short_number)
+    label_time(ax, when, study.model.time_unit)
+    return points
+
+
+def _per_period(study: Study, observation: Observation) -> str:
+    series = observation.series
+    length = float(np.median(series.stop_times - series.start_times))
+    if series.unit == "number":
+        return (
+            f"per {length:g} {study.model.time_unit}s"
+            if length != 1
+            else f"per {study.model.time_unit}"
+        )
+    names = {
+        1: "day",
+        7: "week",
+        30: "month",
+        31: "month",
+        91: "quarter",
+        92: "quarter",
+        365: "year",
+    }
+    return f"per {names.get(round(length), f'{length:g} days')}"
+
+
+def plot_fit(study: Study, expected: Mapping[str, Any]) -> "Figure":
+    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
+    for ax, observation in zip(axes, study.observations, strict=True):
+        points = draw_data(ax, study, observation)
+        (line,) = ax.plot(points.get_xdata(), expected[observation.name], color=BLUE, lw=1.5)
+    simulated = any(series.simulated for series in study.data.values())
+    legend_below(figure, [points, line], ["simulated data" if simulated else "data", "model"])
+    return figure
+
+
+def schedule_bands(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> dict[str, Any]:
+    """For each walk: its times, values, and a 95% interval that is symmetric on the log scale."""
+    bands = {}
+    for name, estimate in estimates.items():
+        if isinstance(estimate, dict):
+            values = np.array(estimate["values"])
+            factor = np.exp(1.96 * np.array(errors[name]["values"]) / values)
+            bands[name] = (np.array(estimate["times"]), values, values / factor, values * factor)
+    return bands
+
+
+def plot_schedule(study: Study, name: str, band: tuple[Any, ...]) -> "Figure":
+    times, values, low, high = band
+    when, unit = study.calendar.axis(times), study.model.time_unit
+    description = dict(study.model.about.parameters)[name].description
+    label = f"{name}: {description}" if description else name
+    if any(series.simulated for series in study.data.values()):
+        label += " (from simulated data)"
+    return plot_series(when, {label: values}, unit, bands={label: (low, high)}, ylabel=name)
+
+
+def _fan(ax: "Axes", when: Any, rows: Any, colour: str) -> dict[str, Any]:
+    return {
+        "90% interval": ax.fill_between(
+            when, rows["q05"], rows["q95"], color=colour, alpha=0.18, lw=0
+        ),
+        "50% interval": ax.fill_between(
+            when, rows["q25"], rows["q75"], color=colour, alpha=0.35, lw=0
+        ),
+        "median": ax.plot(when, rows["median"], color=colour, lw=1.3)[0],
+    }
+
+
+def plot_predictive(
+    study: Study, table: Any, forecast: Any = None, *, cut: float = 0.0, wide: bool = False
+) -> "Figure":
+    """`cut` is the length of time that was held out. `wide` suits a prior, with a log scale."""
+    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
+    simulated, keys = any(series.simulated for series in study.data.values()), {}
+    for ax, observation in zip(axes, study.observations, strict=True):
+        keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
+        rows = table[table["series"] == observation.name]
+        keys |= _fan(ax, study.calendar.axis(rows["time"]), rows, BLUE)
+        if forecast is not None and len(rows := forecast[forecast["series"] == observation.name]):
+            keys["forecast"] = _fan(ax, study.calendar.axis(rows["time"]), rows, RED)["median"]
+        if cut:
+            keys["held out after this"] = ax.axvline(
+                study.calendar.axis(study.until - cut).item(), color=GREY, ls=":"
+            )
+        if wide:
+            values = np.abs(observation.series.values)
+            ax.set_yscale("symlog", linthresh=np.min(values[values > 0], initial=1.0))
+            ax.set_ylim(bottom=min(0.0, np.nanmin(observation.series.values, initial=0.0)))
+    legend_below(figure, list(keys.values()), list(keys))
+    return figure
+
+
+def plot_bands(study: Study, table: Any) -> "Figure":
+    figure, axes = panels(table["quantity"].nunique(), columns=2)
+    for ax, (name, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):
+        when = study.calendar.axis(rows["time"])
+        keys = _fan(ax, when, rows, BLUE)
+        if name == "R0" or name.startswith("Rt of "):
+            ax.axhline(1, color=GREY, lw=0.8, ls=":")
+        title(ax, name)
+        ax.yaxis.set_major_formatter(short_number)
+        label_time(ax, when, study.model.time_unit)
+    legend_below(figure, list(keys.values()), list(keys))
+    return figure
+
+
+def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any]) -> "Figure":
+    """A histogram for each chain, under the prior's density."""
+    figure, axes = panels(len(draws), height=1.9)
+    for ax, (name, chains) in zip(axes, draws.items(), strict=True):
+        low, high = np.quantile(chains, [0.002, 0.998])
+        edges = np.linspace(low, max(high, low + 1e-9 * abs(low) + 1e-300), 25)
+        for chain in chains:
+            heights = np.histogram(chain, edges)[0] / len(chain) / (edges[1] - edges[0])
+            outline = ax.stairs(heights, edges, color=BLUE, alpha=0.6)
+        (curve,) = ax.plot(edges, np.exp(priors[name].log_density(edges)), color=RED, ls="--")
+        title(ax, name)
+        ax.set_yticks([])
+        ax.locator_params(axis="x", nbins=4)
+    legend_below(figure, [outline, curve], ["posterior, by chain", "prior"])
+    return figure
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_profiles(profiles: Profiles) -> "Figure":
+    figure, axes = panels(len(profiles.intervals))
+    for ax, (name, curve) in zip(
+        axes, profiles.curves.groupby("parameter", sort=False), strict=True
+    ):
+        ax.plot(curve["value"], curve["rise"], ".-", color=BLUE)
+        ax.axhline(stats.chi2.ppf(profiles.level, 1) / 2, color=GREY, ls=":")
+        if curve["value"].max() > 20 * curve["value"].min() > 0:
+            ax.set_xscale("log")
+        ax.set_xlabel(plain(name), fontsize=9)
+        ax.set_ylabel("fall in log-likelihood", fontsize=9)
+        ax.set_ylim(-0.2, 2 * stats.chi2.ppf(profiles.level, 1) / 2)
+    return figure

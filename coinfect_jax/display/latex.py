@@ -1,0 +1,122 @@
+"""A model's equations, parameters and closed forms as a LaTeX document."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..analysis.symbolic.closed_form import TIME_LIMIT, ClosedForms, closed_forms
+from ..errors import NotApplicableError
+from ..model.model import Model
+from ..model.schedule import Schedule
+from .notation import Latex, equations, latex_text
+
+_HEAD = r"""\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{amsmath,graphicx,longtable}
+\allowdisplaybreaks
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{6pt}
+% A formula that is shrunk if it is wider than the page.
+\newcommand{\fitted}[1]{\sbox0{$\displaystyle #1$}%
+  \[\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi\]}
+\begin{document}
+"""
+GROUP_NOTATION = (
+    "Each compartment has an entry for each group, and products are taken entry by entry. mix(x) is "
+    "the contact matrix times x, sum(x) adds the groups, and ageing(x) is the net gain by ageing."
+)
+
+
+def closed_style(model: Model, forms: ClosedForms, kind: type[Latex]) -> Latex:
+    """Compartments get a star, and abbreviations a letter that the model does not number."""
+    plain = kind()
+    taken = {re.sub(r"_?\d+$", "#", name) for name in (*model.parameters, *model.compartments)}
+    letter = next((c for c in "kghqmwz" if f"{c}#" not in taken), "kk")
+    symbols = {
+        c: plain.script(plain.name(c), plain.sign("*"), above=True) for c in model.compartments
+    }
+    return kind(symbols | {key: plain.name(letter + key[1:]) for key in forms.abbreviations})
+
+
+def _aligned(lines: Sequence[tuple[str, list[str]]]) -> str:
+    rows = []
+    for left, terms in lines:
+        parts = [""]
+        for term in terms:
+            if parts[-1] and len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", parts[-1] + term)) > 62:
+                parts.append("")
+            parts[-1] += term
+        rows.append(f"{left} &= " + " \\nonumber\\\\\n  &\\quad ".join(parts))
+    return "\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}"
+
+
+def _parameters(model: Model) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, Schedule):
+            return "schedule"
+        ends = dict.fromkeys(float(f"{end:.6g}") for end in (np.min(value), np.max(value)))
+        return " to ".join(f"${Latex().number(end)}$" for end in ends)
+
+    rows = [
+        rf"${Latex().name(name)}$ & {shown(model.parameters[name])} & "
+        rf"{latex_text(info.description)} & {latex_text(info.source)} \\"
+        for name, info in model.about.parameters
+    ]
+    head = (
+        r"\begin{longtable}{llp{5.5cm}p{4cm}}"
+        + "\n"
+        + r"Parameter & Value & Meaning & Source \\ \hline"
+    )
+    return "\n".join([head, *rows, r"\end{longtable}"])
+
+
+def _closed(model: Model, forms: ClosedForms) -> list[str]:
+    style, parts = closed_style(model, forms, Latex), []
+    if forms.state:
+        parts.append(r"\section*{Disease-free state}")
+        for name, tree in forms.state.items():
+            is_free = tree.op == "name" and tree.value == name
+            right = (
+                r"\text{ is set by the initial state}" if is_free else f" = {style.formula(tree)}"
+            )
+            parts.append(rf"\fitted{{{style.name(name)}{right}}}")
+    parts.append(r"\section*{Basic reproduction number}")
+    if forms.new:
+        order = ", ".join(f"${Latex().name(name)}$" for name in model.diagram.infected)
+        parts.append(f"With the infected compartments in the order {order}:")
+        for label, matrix in (("F", forms.new), ("V", forms.transitions)):
+            body = " \\\\\n".join(" & ".join(map(style.formula, row)) for row in matrix)
+            parts.append(
+                rf"\fitted{{{label} = \left(\begin{{array}}{{{'c' * len(matrix)}}}{body}\end{{array}}\right)}}"
+            )
+    if forms.abbreviations and (forms.new or forms.roots):
+        parts += [
+            "where",
+            _aligned([(style.name(k), style.terms(v)) for k, v in forms.abbreviations.items()]),
+        ]
+    names = [rf"\mathcal{{R}}_{{{i + (len(forms.roots) > 1)}}}" for i in range(len(forms.roots))]
+    if len(names) > 1:
+        parts.append(rf"\fitted{{\mathcal{{R}}_0 = \max({', '.join(names)})}}")
+    parts += [
+        rf"\fitted{{{name} = {style.formula(root)}}}"
+        for name, root in zip(names, forms.roots, strict=True)
+    ]
+    return parts + [latex_text(note) for note in forms.notes]
+
+
+def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> str:
+    """A whole document: equations, parameters, and the closed forms of the disease-free state, F, V, R0.
+
+    The algebra stops after `time_limit` seconds. The document says what has no closed form, and why.
+    """
+    parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
+    parts += [_aligned(equations(model, Latex())), GROUP_NOTATION * bool(model.groups)]
+    parts += [rf"\section*{{Parameters}} Rates are per {model.time_unit}.", _parameters(model)]
+    if model.diseases:
+        try:
+            parts += _closed(model, closed_forms(model, at=at, time_limit=time_limit))
+        except NotApplicableError as error:
+            parts.append(latex_text(str(error)))
+    return _HEAD + "\n".join(filter(None, parts)) + "\n\\end{document}\n"

@@ -1,0 +1,273 @@
+"""Expressions as a reader sees them, in LaTeX or in MathML. Users' text is escaped in both."""
+
+import html
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from ..model.expression import Expr, name, product, total
+from ..model.hidden import Hidden
+from ..model.model import Model
+
+_GREEK = dict(
+    zip(
+        [
+            "alpha",
+            "beta",
+            "gamma",
+            "delta",
+            "epsilon",
+            "zeta",
+            "eta",
+            "theta",
+            "iota",
+            "kappa",
+            "lambda",
+            "mu",
+            "nu",
+            "xi",
+            "pi",
+            "rho",
+            "sigma",
+            "tau",
+            "upsilon",
+            "phi",
+            "varphi",
+            "chi",
+            "psi",
+            "omega",
+            "Gamma",
+            "Delta",
+            "Theta",
+            "Lambda",
+            "Xi",
+            "Pi",
+            "Sigma",
+            "Phi",
+            "Psi",
+            "Omega",
+        ],
+        "αβγδϵζηθικλμνξπρστυϕφχψωΓΔΘΛΞΠΣΦΨΩ",
+        strict=True,
+    )
+)
+_COMMANDS = {letter: word for word, letter in _GREEK.items()} | {"ε": "varepsilon", "µ": "mu"}
+_ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
+_ESCAPES |= {
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+_ESCAPES |= {
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "–": "--",
+    "—": "---",
+    "’": "'",
+    "‘": "`",
+    "“": "``",
+    "”": "''",
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0308\u0327\u030c",
+        ["`", "'", "^", "~", '"', "c", "v"],
+        strict=True,
+    )
+)
+
+
+def latex_text(text: str) -> str:
+    """Text that plain pdfLaTeX can set. A letter that it lacks is shown by its Unicode number."""
+
+    def letter(c: str) -> str:
+        if c in _ESCAPES or c in _COMMANDS:
+            return _ESCAPES.get(c) or rf"\ensuremath{{\{_COMMANDS[c]}}}"
+        if c.isspace() or (c.isascii() and c.isprintable()):
+            return " " if c.isspace() else c
+        base, *marks = list(unicodedata.normalize("NFD", c))
+        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return rf"\{_ACCENTS[marks[0]]}{{{base}}}"
+        return f"(U+{ord(c):04X})"
+
+    return "".join(map(letter, text))
+
+
+class Latex:
+    """The pieces of a formula. `symbols` replaces the usual rendering of some names."""
+
+    def __init__(self, symbols: Mapping[str, str] | None = None) -> None:
+        self.symbols = symbols or {}
+
+    def word(self, text: str) -> str:
+        letter = _GREEK.get(text, text)
+        if letter in _COMMANDS:
+            return rf"{{\{_COMMANDS[letter]}}}"
+        is_plain = text.isascii() and (text.isdigit() or (len(text) == 1 and text.isalpha()))
+        return text if is_plain else rf"\textit{{{latex_text(text)}}}"
+
+    def digits(self, text: str) -> str:
+        return text
+
+    def sign(self, text: str) -> str:
+        return {"×": r" \times ", "·": r" \cdot ", "": r"\,"}.get(text, f" {text} ")
+
+    def function(self, text: str) -> str:
+        return rf"\operatorname{{{text}}}"
+
+    def row(self, parts: Sequence[str]) -> str:
+        return "".join(parts)
+
+    def brackets(self, inner: str) -> str:
+        return rf"\left({inner}\right)"
+
+    def fraction(self, top: str, bottom: str) -> str:
+        return rf"\frac{{{top}}}{{{bottom}}}"
+
+    def script(self, base: str, mark: str, *, above: bool) -> str:
+        return f"{{{base}}}{'^' if above else '_'}{{{mark}}}"
+
+    def root(self, inner: str) -> str:
+        return rf"\sqrt{{{inner}}}"
+
+    def name(self, text: str) -> str:
+        """`beta2` and `I_TC` get a subscript."""
+        if text in self.symbols:
+            return self.symbols[text]
+        match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", text)
+        if not match or (len(match[1]) > 2 and match[1] not in _GREEK):
+            return self.word(text)
+        return self.script(self.word(match[1]), self.word(match[2] or match[3]), above=False)
+
+    def number(self, value: float) -> str:
+        mantissa, _, exponent = f"{value:.10g}".partition("e")
+        if not exponent:
+            return self.digits(mantissa)
+        power = self.script(self.digits("10"), self.digits(str(int(exponent))), above=True)
+        return self.row([self.digits(mantissa), self.sign("×"), power])
+
+    def terms(self, tree: Expr) -> list[str]:
+        """The terms of a sum, each but the first with its sign, so that a line can break between them."""
+        if tree.op != "+":
+            return [self.formula(tree)]
+        signed = [("-", arg.args[0]) if arg.op == "neg" else ("+", arg) for arg in tree.args]
+        return [
+            self.row([self.sign(sign)] * (i > 0 or sign == "-") + [self.formula(term, 2)])
+            for i, (sign, term) in enumerate(signed)
+        ]
+
+    def formula(self, tree: Expr, outer: int = 0) -> str:
+        op, args, binding = tree.op, tree.args, 5
+        if op == "name":
+            text = self.name(tree.value)
+        elif op == "number":
+            text = self.number(tree.value)
+            binding = 1 if tree.value < 0 else 2 if "e" in f"{tree.value:.10g}" else 5
+        elif op == "+":
+            text, binding = self.row(self.terms(tree)), 1
+        elif op == "neg":
+            text, binding = self.row([self.sign("-"), self.formula(args[0], 2)]), 1
+        elif op == "*":
+            first = next(node for node in args[1].walk() if node.op not in ("*", "**"))
+            wordy = any(
+                n.op == "name"
+                and len(n.value.split("_")[0].rstrip("0123456789")) > 2
+                and n.value.split("_")[0].rstrip("0123456789") not in _GREEK
+                for n in tree.walk()
+            )
+            sign = self.sign("·" if first.op == "number" or wordy else "")
+            text, binding = self.row([self.formula(args[0], 2), sign, self.formula(args[1], 2)]), 2
+        elif op == "/":
+            text, binding = self.fraction(*map(self.formula, args)), 3
+        elif op == "**":
+            text, binding = (
+                self.script(self.formula(args[0], 5), self.formula(args[1]), above=True),
+                4,
+            )
+        elif op == "sqrt":
+            text, binding = self.root(self.formula(args[0])), 4
+        elif op == "pick":
+            text = self.script(self.formula(args[0], 5), self.word(tree.value), above=False)
+        else:
+            inner = [part for arg in args for part in (self.sign(","), self.formula(arg))][1:]
+            head = [] if op == "list" else [self.function(op)]
+            text = self.row([*head, self.brackets(self.row(inner))])
+        return self.brackets(text) if binding < outer else text
+
+
+class MathML(Latex):
+    """Browsers set this themselves, with no script and no network."""
+
+    def word(self, text: str) -> str:
+        return (
+            self.digits(text)
+            if text.isdigit()
+            else f"<mi>{html.escape(_GREEK.get(text, text))}</mi>"
+        )
+
+    def digits(self, text: str) -> str:
+        return f"<mn>{html.escape(text).replace('-', '−')}</mn>"
+
+    def sign(self, text: str) -> str:
+        if text in ("+", "-"):  # spaced alike at the start of a term
+            return f'<mo lspace="0.1em" rspace="0.25em">{text.replace("-", "−")}</mo>'
+        return f"<mo>{text}</mo>" if text else '<mspace width="0.17em"/>'
+
+    def function(self, text: str) -> str:
+        return f'<mi mathvariant="normal">{text}</mi>'
+
+    def row(self, parts: Sequence[str]) -> str:
+        return f"<mrow>{''.join(parts)}</mrow>"
+
+    def brackets(self, inner: str) -> str:
+        return f"<mrow><mo>(</mo>{inner}<mo>)</mo></mrow>"
+
+    def fraction(self, top: str, bottom: str) -> str:
+        return f"<mfrac>{top}{bottom}</mfrac>"
+
+    def script(self, base: str, mark: str, *, above: bool) -> str:
+        tag = "msup" if above else "msub"
+        return f"<{tag}>{base}{mark}</{tag}>"
+
+    def root(self, inner: str) -> str:
+        return f"<msqrt>{inner}</msqrt>"
+
+
+def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
+    """The left side and the terms of each differential equation, then of each definition used."""
+    diagram, lines = model.diagram, []
+    for compartment in model.compartments:
+        terms = [
+            product(a.rate, name(a.source)) if a.source else a.rate
+            for a in diagram.arrows
+            if a.target == compartment
+        ]
+        exits = [a.rate for a in diagram.arrows if a.source == compartment]
+        exits = [term for rate in exits for term in (rate.args if rate.op == "+" else [rate])]
+        groups = (
+            [[rate] for rate in exits]
+            if len(exits) > 3 and len(str(total(exits))) > 45
+            else [exits]
+        )
+        terms += [
+            Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
+        ]
+        if Hidden.AGEING in model.values:
+            terms.append(Expr("ageing", (name(compartment),)))
+        d = style.word("d")
+        left = style.fraction(
+            style.row([d, style.name(compartment)]), style.row([d, style.word("t")])
+        )
+        lines.append((left, style.terms(total(terms))))
+    used = diagram.reads(arrow.rate for arrow in diagram.arrows)
+    return lines + [
+        (style.name(key), style.terms(tree)) for key, tree in diagram.definitions if key in used
+    ]
+
+
+def mathml_line(left: str, terms: Sequence[str]) -> str:
+    """Each term is a formula of its own, so that the line wraps on a narrow screen."""
+    parts = [f"{left}<mo>=</mo>", *terms]
+    return " ".join(f'<math displaystyle="true">{part}</math>' for part in parts)

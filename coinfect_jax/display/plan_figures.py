@@ -1,0 +1,65 @@
+"""Figures of an optimal plan."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..optimal_control.plan import Plan
+from .plotting import BLUE, GREY, panels, plain, plot_series, short_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_controls(plan: Plan) -> "Figure":
+    table, when = plan.controls, plan.controls["time"].to_numpy()
+    if plan.shape == "step":
+        table, when = (
+            table.loc[table.index.repeat(2)],
+            np.append(np.repeat(when, 2)[1:], plan.study.until),
+        )
+    series = {key: table[key] for key in table.columns[1:]}
+    figure = plot_series(
+        plan.study.calendar.axis(when), series, plan.study.model.time_unit, columns=2
+    )
+    for ax, (low, high) in zip(figure.axes, plan.study.known_control.bounds.values(), strict=True):
+        ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+    return figure
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_epidemic(plan: Plan) -> "Figure":
+    model, parts = plan.study.model, [rows for _, rows in plan.trajectories.groupby("plan")]
+    series = {
+        name: np.stack([rows[model.diagram.columns([name])].sum(axis=1) for rows in parts], axis=1)
+        for name in model.compartments[:30]
+    }
+    when = plan.study.calendar.axis(parts[0]["time"])
+    return plot_series(when, series, model.time_unit, ("with the plan", "without"), ylabel="people")
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_frontier(plan: Plan) -> "Figure":
+    figure, (ax,) = panels(height=3.4)
+    line = [
+        (row["averted"], row["cost"]) for row in plan.strategies if row["status"] == "efficient"
+    ]
+    ax.plot(*zip(*line, strict=True), "o-", color=BLUE)
+    for row in plan.strategies:
+        place, efficient = (row["averted"], row["cost"]), row["status"] == "efficient"
+        ax.plot(*place, "o" if efficient else "x", color=BLUE if efficient else GREY)
+        label = row["strategy"] + f" ({row['status']})" * (not efficient)
+        ax.annotate(
+            plain(label), place, (0, 6), textcoords="offset points", ha="center", fontsize=8.5
+        )
+    ax.margins(0.13)
+    ax.set_xlabel(plain(f"averted: {plan.effect}"[:90]), fontsize=9)
+    ax.set_ylabel("cost", fontsize=9)
+    ax.xaxis.set_major_formatter(short_number)
+    return figure

@@ -1,0 +1,231 @@
+"""The look that all figures share. Matplotlib is imported only when one is drawn."""
+
+import base64
+import io
+import math
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.files import PathLike, staged
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+BLUE, RED = COLOURS[:2]
+GREY = "#555555"
+
+
+def plain(text: object) -> str:
+    """Users' text for a label, where `$` would start a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(
+    count: int = 1, *, columns: int = 3, height: float = 2.3, width: float = 8.0
+) -> tuple["Figure", list["Axes"]]:
+    """A figure with a grid of axes. It belongs to pyplot if the user has imported that."""
+    from matplotlib.figure import Figure
+
+    columns = 2 if count == 4 and columns == 3 else max(1, min(columns, count))
+    rows = math.ceil(count / columns)
+    make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
+    figure = make(figsize=(width, height * rows + 0.4), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.set_prop_cycle(color=list(COLOURS))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color="#e6e6e6", linewidth=0.6)
+        ax.set_axisbelow(True)
+        ax.tick_params(labelsize=8.5)
+    return figure, axes
+
+
+def short_number(value: float, _: Any = None) -> str:
+    """1.2M for 1,200,000."""
+    for size, mark in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1e12:
+            return f"{value / size:.6g}{mark}"
+    return f"{value:.6g}"
+
+
+def label_time(ax: "Axes", times: Any, unit: str) -> None:
+    """Calendar dates if `times` holds them, otherwise the model's unit."""
+    if np.asarray(times).dtype.kind != "M":
+        ax.set_xlabel(f"time ({unit}s)", fontsize=9)
+        return
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=len(times) > 0))
+
+
+def title(ax: "Axes", text: str) -> None:
+    ax.set_title(plain(text), fontsize=10, loc="left")
+
+
+def line_colours(count: int) -> list[Any]:
+    """The palette while it lasts; for more lines, an ordered scale."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    from matplotlib import colormaps
+
+    return list(colormaps["viridis"](np.linspace(0, 0.92, count)))
+
+
+def legend_below(figure: "Figure", handles: Sequence[Any], labels: Sequence[str]) -> None:
+    figure.legend(
+        handles,
+        [plain(label) for label in labels],
+        loc="outside lower center",
+        ncols=max(1, min(len(labels), 8, 90 // (6 + max(map(len, labels))))),
+        frameon=False,
+        fontsize=8.5,
+    )
+
+
+def plot_series(
+    times: Any,
+    series: Mapping[str, Any],
+    unit: str,
+    lines: Sequence[str] = (),
+    *,
+    bands: Mapping[str, tuple[Any, Any]] | None = None,
+    ylabel: str = "",
+    columns: int = 3,
+) -> "Figure":
+    """A panel for each series. One with a second axis gets a line for each of `lines`."""
+    figure, axes = panels(len(series), columns=columns)
+    handles: list[Any] = []
+    for ax, (name, values) in zip(axes, series.items(), strict=True):
+        values = np.asarray(values).reshape(len(times), -1)
+        colours = line_colours(values.shape[1])
+        drawn = [
+            ax.plot(times, v, color=c, lw=1.5)[0] for v, c in zip(values.T, colours, strict=True)
+        ]
+        if bands and name in bands:
+            low, high = (np.asarray(edge).reshape(len(times), -1) for edge in bands[name])
+            for i, colour in enumerate(colours):
+                ax.fill_between(times, low[:, i], high[:, i], color=colour, alpha=0.2, lw=0)
+        handles = drawn if len(drawn) == len(lines) else handles
+        title(ax, name)
+        ax.set_ylabel(plain(ylabel), fontsize=9)
+        ax.yaxis.set_major_formatter(short_number)
+        label_time(ax, times, unit)
+    if handles:
+        legend_below(figure, handles, lines)
+    return figure
+
+
+def plot_bars(
+    values: Mapping[str, float], label: str, intervals: Mapping[str, Any] | None = None
+) -> "Figure":
+    """Horizontal bars, the largest in size at the top."""
+    names = sorted(values, key=lambda name: abs(np.nan_to_num(values[name])))
+    figure, (ax,) = panels(height=0.5 + 0.24 * len(names))
+    sizes = [values[name] for name in names]
+    ax.barh(range(len(names)), sizes, color=[BLUE if size >= 0 else RED for size in sizes])
+    for i, name in enumerate(names if intervals else ()):
+        ax.plot(intervals[name], [i, i], color="black", lw=1)  # type: ignore[index]
+    ax.set_yticks(range(len(names)), [plain(name) for name in names])
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.set_xlabel(plain(label), fontsize=9)
+    ax.grid(axis="y", visible=False)
+    return figure
+
+
+def plot_contours(grid: Any, *, level: float | None = None) -> "Figure":
+    """A labelled array with two axes as a heat map, with one contour drawn at `level`.
+
+    For the result of `r0_grid`, the level is 1.
+    """
+    if getattr(grid, "ndim", 0) != 2 or min(grid.shape) < 2:
+        raise InputError(
+            "A contour plot needs a grid of two parameters, with several values of each."
+        )
+    level = 1.0 if level is None and grid.name == "R0" else level
+    figure, (ax,) = panels(height=4.2, width=6.4)
+    x, y, z = (
+        grid[grid.dims[0]].values,
+        grid[grid.dims[1]].values,
+        np.ma.masked_invalid(grid.values.T),
+    )
+    filled = ax.contourf(x, y, z, levels=14, cmap="viridis")
+    figure.colorbar(filled, ax=ax, label=plain(grid.name), format=short_number)
+    if level is not None and z.count() and z.min() < level < z.max():
+        line = ax.contour(x, y, z, levels=[level], colors="white", linewidths=2)
+        ax.clabel(line, fmt=lambda _: plain(f"{grid.name} = {level:g}"), fontsize=9)
+    elif level is not None and z.count():
+        title(ax, f"{grid.name} is {'above' if z.max() > level else 'below'} {level:g} throughout")
+    ax.set_xlabel(plain(grid.dims[0]), fontsize=9)
+    ax.set_ylabel(plain(grid.dims[1]), fontsize=9)
+    ax.grid(visible=False)
+    return figure
+
+
+def render(figure: "Figure", kind: str = "svg") -> bytes:
+    """The same bytes for the same figure, which is then closed."""
+    import matplotlib
+
+    buffer = io.BytesIO()
+    undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}.get(kind)
+    with matplotlib.rc_context({"svg.hashsalt": "coinfect"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, metadata=undated, dpi=150)
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close(figure)
+    return buffer.getvalue()
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    """As SVG, PDF or PNG, by the file's ending."""
+    target = check_figure_path(path)
+    with staged(target.parent) as scratch:
+        (scratch / target.name).write_bytes(render(figure, target.suffix[1:].lower()))
+
+
+def check_figure_path(path: PathLike) -> Path:
+    if Path(path).suffix.lower() not in (".svg", ".pdf", ".png"):
+        raise InputError(f"{path}: a figure's name ends in .svg, .pdf or .png. Choose one.")
+    return Path(path)
+
+
+def as_image(figure: "Figure") -> str:
+    """An HTML tag that holds the figure, for a notebook."""
+    return f'<img style="max-width: 100%" src="data:image/svg+xml;base64,{base64.b64encode(render(figure)).decode()}">'
+
+
+def plot_heat_map(
+    values: Any, rows: Sequence[str], columns: Any, label: str, unit: str = ""
+) -> "Figure":
+    """Values from -1 to 1, by row. `columns` are names, or with `unit`, times."""
+    figure, (ax,) = panels(height=0.9 + 0.22 * len(rows))
+    x = columns if unit else np.arange(len(columns))
+    mesh = ax.pcolormesh(
+        x,
+        np.arange(len(rows)),
+        values,
+        cmap="RdBu",
+        vmin=-1,
+        vmax=1,
+        shading="nearest",
+        rasterized=True,
+    )
+    ax.set_yticks(range(len(rows)), [plain(row) for row in rows])
+    ax.invert_yaxis()
+    ax.grid(visible=False)
+    if unit:
+        label_time(ax, columns, unit)
+    else:
+        ax.set_xticks(x, [plain(column) for column in columns])
+    figure.colorbar(mesh, ax=ax, label=plain(label))
+    return figure

@@ -1,0 +1,76 @@
+"""Figures of runs and of their sensitivities."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..solve.ensemble import Ensemble
+from ..solve.run import Run
+from .plotting import plot_series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
+    """Runs with the same times, one line each, in a panel for each compartment or expression."""
+    first = next(iter(runs.values()), None)
+    if first is None or any(not np.array_equal(run.times, first.times) for run in runs.values()):
+        raise InputError("plot_runs: give one or more runs by name, all saved at the same times.")
+    series = {
+        key: np.stack(
+            [np.reshape(run[key], (len(first.times), -1)).sum(axis=1) for run in runs.values()],
+            axis=1,
+        )
+        for key in names or first.model.compartments
+    }
+    return plot_series(np.asarray(first.times), series, first.model.time_unit, list(runs))
+
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def plot_sensitivities(
+    sensitivity: "xr.DataArray", parameters: Sequence[str] | None = None
+) -> "Figure":
+    """A panel for each parameter, with a line for each compartment."""
+    known = sensitivity["parameter"].values.tolist()
+    for key in parameters or ():
+        if key not in known:
+            raise InputError(unknown("parameter", key, known))
+    series = {key: sensitivity.sel(parameter=key).values for key in parameters or known}
+    times, lines = sensitivity["time"].values, sensitivity["compartment"].values.tolist()
+    return plot_series(
+        times, series, sensitivity.attrs["time_unit"], lines, ylabel=str(sensitivity.name)
+    )
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_run(run: Run, *names: str) -> "Figure":
+    series = {key: np.asarray(run[key]) for key in names or run.model.compartments}
+    return plot_series(np.asarray(run.times), series, run.model.time_unit, run.model.groups)
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_ensemble(ensemble: Ensemble, *names: str) -> "Figure":
+    levels = {
+        k: np.quantile(ensemble[k], [0.025, 0.5, 0.975], axis=0)
+        for k in names or ensemble.model.compartments
+    }
+    return plot_series(
+        ensemble.times,
+        {name: level[1] for name, level in levels.items()},
+        ensemble.model.time_unit,
+        ensemble.model.groups,
+        bands={name: (level[0], level[2]) for name, level in levels.items()},
+    )

@@ -1,0 +1,162 @@
+"""Results as text for a terminal."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..inference.fit_result import Fit
+    from ..inference.posterior import Posterior
+    from ..optimal_control.plan import Plan
+    from ..solve.ensemble import Ensemble
+    from ..sweeps.result import Sweep
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "none"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def columns(rows: Iterable[Sequence[Any]]) -> list[str]:
+    cells = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def table(frame: Any) -> list[str]:
+    return columns([list(frame.columns), *frame.itertuples(index=False)]) if len(frame) else []
+
+
+def bullets(notes: Iterable[str]) -> list[str]:
+    return [
+        textwrap.fill(note, 96, initial_indent="  - ", subsequent_indent="    ") for note in notes
+    ]
+
+
+def blocks(*parts: tuple[str, list[str]]) -> str:
+    """Headed blocks of lines. Those with no lines are left out."""
+    return "\n\n".join("\n".join([heading, *lines]) for heading, lines in parts if lines) + "\n"
+
+
+def describe_ensemble(ensemble: "Ensemble") -> str:
+    runs, end = len(ensemble.states), ensemble.times[-1]
+    lines = [f"{runs:,} runs from seed {ensemble.seed}, in steps of at most {ensemble.step:.3g}."]
+    lines += [
+        f"{disease}: gone by t = {end:g} in {share:.1%} of runs; it died out before taking off in "
+        f"{ensemble.early_extinction[disease]:.1%}."
+        for disease, share in ensemble.extinction.items()
+    ]
+    return "\n".join(lines)
+
+
+def describe_fit(fit: "Fit") -> str:
+    import numpy as np
+
+    from ..inference.fit_result import describe_rows
+
+    state = (
+        "converged"
+        if fit.converged
+        else "NOT converged"
+        if fit.starts
+        else "starting values, not fitted"
+    )
+    rows: list[Sequence[Any]] = []
+    for unknown in fit.known_study.unknowns:
+        value, error = fit.estimates[unknown.name], fit.standard_errors[unknown.name]
+        if unknown.knots:
+            span = f"{min(value['values']):.4g} to {max(value['values']):.4g}"
+            rows.append((unknown.name, span, f"({len(unknown.knots)} knots, in fit.json)"))
+        else:
+            rows += zip(
+                unknown.labels, np.ravel(value).tolist(), np.ravel(error).tolist(), strict=True
+            )
+    return blocks(
+        ("Fit", [f"  negative log-likelihood {fit.negative_log_likelihood:.6f} ({state})"]),
+        ("Data", columns((name, describe_rows(counts)) for name, counts in fit.rows.items())),
+        ("Estimates", columns([("", "estimate", "standard error"), *rows]) if rows else []),
+    )
+
+
+def describe_posterior(posterior: "Posterior") -> str:
+    rows = [
+        (name, s["mean"], s["sd"], s["q05"], s["q95"], *mixing)
+        if isinstance(s["mean"], float)
+        else (name, "in posterior.json", "", "", "", *mixing)
+        for name, s in posterior.parameters.items()
+        for mixing in [
+            (f"{s['ess']:.0f}", f"{s['r_hat']:.3f}") if posterior.method == "nuts" else ("", "")
+        ]
+    ]
+    state = "converged" if posterior.converged else "NOT to be trusted: see the warnings"
+    head = f"{posterior.options['chains']} chains of {posterior.options['draws']:,} draws, {state}"
+    scores = [
+        (name, label, part["coverage_50"], part["coverage_90"], part["wis"])
+        for name, s in posterior.hold_out.items()
+        for label, part in (("model", s), ("no change", s["baseline"]))
+    ]
+    counts = f"  {posterior.divergences:,} divergences, {posterior.failed_solves:,} failed solves"
+    return blocks(
+        (
+            "Posterior",
+            [f"  {head}", counts] if posterior.method == "nuts" else ["  Laplace approximation"],
+        ),
+        ("Parameters", columns([("", "mean", "sd", "5%", "95%", "ESS", "R-hat"), *rows])),
+        (
+            "Held-out rows",
+            columns([("", "", "50% coverage", "90% coverage", "WIS"), *scores]) * bool(scores),
+        ),
+    )
+
+
+def describe_sweep(sweep: "Sweep") -> str:
+    def leaders(values: dict[str, float]) -> str:
+        ranked = sorted(
+            (item for item in values.items() if not math.isnan(item[1])),
+            key=lambda item: -abs(item[1]),
+        )
+        return ", ".join(f"{name} {value:+.3f}" for name, value in ranked[:5]) or "none"
+
+    averted, changes = sweep.comparisons()
+    spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
+    return blocks(
+        (
+            "Sweep",
+            [
+                f"  {sweep.runs:,} runs ({sweep.design}; from {sweep.source}), {sweep.failed:,} failed",
+                *(
+                    f"  {name} is not defined in {runs:,}"
+                    for name, runs in sweep.undefined.items()
+                    if runs
+                ),
+            ],
+        ),
+        ("Outcomes", columns([("", "mean", "2.5%", "median", "97.5%"), *spreads])),
+        ("Scenarios: medians, and 95% intervals of what is averted", table(averted)),
+        ("Scenarios: medians, and 95% intervals of the change from the baseline", table(changes)),
+        ("Largest PRCC", columns((name, leaders(values)) for name, values in sweep.prcc.items())),
+        (
+            "Largest total Sobol indices",
+            columns((name, leaders(values["total"])) for name, values in sweep.sobol.items()),
+        ),
+    )
+
+
+def describe_plan(plan: "Plan") -> str:
+    rows = [
+        ("objective", plan.objective),
+        ("without control", plan.objective_without),
+        ("Pontryagin's residual", plan.pontryagin_residual),
+    ]
+    return blocks(
+        (f"Plan: {plan.status}", columns(rows)),
+        (
+            "Limits",
+            columns(
+                (name, f"{v['reached']:.6g} of {v['limit']:.6g}") for name, v in plan.limits.items()
+            ),
+        ),
+        (f"Strategies, and how much of {plan.effect} they avert", table(plan.comparison())),
+    )

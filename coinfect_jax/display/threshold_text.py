@@ -1,0 +1,117 @@
+"""Results on thresholds as text for a terminal."""
+
+from typing import TYPE_CHECKING
+
+from .text import blocks, bullets, columns
+
+if TYPE_CHECKING:
+    from ..analysis.equilibria.bifurcation import Bifurcation
+    from ..analysis.equilibria.global_behaviour import GlobalBehaviour
+    from ..analysis.reproduction.formula_check import FormulaCheck
+    from ..analysis.summary import Analysis
+
+
+def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
+    parts = []
+    for number, found in enumerate(analysis.equilibria, 1):
+        present = f" ({', '.join(found.diseases)})" if found.diseases else ""
+        roots = [
+            f"{z.real:.4g}" + (f" ± {z.imag:.4g}i" if z.imag else "")
+            for z in found.eigenvalues
+            if z.imag >= 0
+        ]
+        notes = [found.continuum] if found.continuum else []
+        notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' * (len(roots) > 20)}."]
+        if found.routh_hurwitz:
+            failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
+            verdict = f"those of order {', '.join(failed)} are not" if failed else "all are"
+            notes += [
+                f"Characteristic polynomial, highest power first: "
+                f"{', '.join(f'{c:.4g}' for c in found.characteristic_polynomial)}.",
+                f"Routh-Hurwitz: of the {len(found.routh_hurwitz)} Hurwitz minors, {verdict} positive.",
+            ]
+        state = "stable" if found.stable else "unstable" if found.growth > 0 else "neutral"
+        heading = (
+            f"Equilibrium {number}: {found.kind}{present}, {state}, growth rate {found.growth:.6g}"
+        )
+        parts.append(
+            (heading, columns(item for item in found.state.items() if item[1]) + bullets(notes))
+        )
+    return parts
+
+
+def describe_analysis(analysis: "Analysis") -> str:
+    ranked = sorted(analysis.r0_elasticities.items(), key=lambda item: -abs(item[1]))
+    several = len(analysis.r0_by_disease) > 1
+    invasion = [
+        f"{disease}: {'' if number is None else f'{number:.7g}. '}{analysis.invasion_notes[disease]}"
+        for disease, number in analysis.invasion.items()
+    ]
+    return blocks(
+        (
+            analysis.model.name,
+            bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}"],
+        ),
+        ("R0 of each disease alone", columns(analysis.r0_by_disease.items()) * several),
+        ("Invasion numbers", bullets(invasion) * several),
+        (
+            "Elasticities of R0",
+            columns((name, f"{round(value, 6) + 0:+.6f}") for name, value in ranked),
+        ),
+        *_equilibria(analysis),
+        ("Assumptions", bullets([*analysis.assumptions, analysis.search])),
+    )
+
+
+def describe_check(check: "FormulaCheck") -> str:
+    rows = [(name, *pair.values()) for name, pair in check.elasticities.items()]
+    worst = (
+        [] if check.matches or check.same_threshold else columns(check.worst["parameters"].items())
+    )
+    return blocks(
+        ("Check of the formula", bullets(check.findings)),
+        ("Elasticities that differ", columns([("", "formula", "R0"), *rows]) if rows else []),
+        ("The values at which it differs most", worst),
+    )
+
+
+def describe_behaviour(behaviour: "GlobalBehaviour") -> str:
+    state = behaviour.counterexample["state"] if behaviour.counterexample else {}
+    return blocks(
+        ("Global behaviour", bullets(behaviour.findings)), ("That state", columns(state.items()))
+    )
+
+
+def describe_bifurcation(result: "Bifurcation") -> str:
+    name = result.parameter
+    thresholds = [
+        f"{name} = {t['value']:.8g}: "
+        + (
+            f"{t['direction']}, a = {t['a']:.6g}, b = {t['b']:.6g}"
+            if t["direction"]
+            else "no endemic equilibrium branches off"
+        )
+        for t in result.thresholds
+    ]
+    branches = [
+        (
+            " and ".join(b["diseases"]) or "disease-free",
+            f"{min(b['values']):.6g} to {max(b['values']):.6g}",
+            "stable" if all(b["stable"]) else "stable in part" if any(b["stable"]) else "unstable",
+        )
+        for b in result.branches
+    ]
+    invasions = [
+        f"{name} = {i['value']:.8g}: {' and '.join(i['invaders'])} among "
+        f"{' and '.join(i['residents']) or 'the uninfected'}"
+        + (f" ({i['direction']}, a = {i['a']:.6g}, b = {i['b']:.6g})" if i.get("direction") else "")
+        for i in result.invasions
+    ]
+    return blocks(
+        ("Where R0 is 1", bullets(thresholds or ["nowhere in this range"])),
+        ("Folds", bullets(f"{name} = {value:.8g}" for value in result.folds)),
+        ("Hopf points", bullets(f"{name} = {value:.8g}" for value in result.hopf)),
+        ("Invasion thresholds", bullets(invasions)),
+        ("Branches", columns(branches)),
+        ("Assumptions", bullets(result.assumptions)),
+    )

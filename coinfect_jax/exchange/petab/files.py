@@ -1,0 +1,155 @@
+"""The tables of a PEtab problem of version 1, and the unknowns that they state."""
+
+import io
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...errors import need_extra, quote
+from ...likelihood.priors import read_prior
+from ...likelihood.unknowns import Unknown
+from ...model.catalogue import relative_path
+from ...support import limits
+from ...support.document import Location
+from ...support.files import decode, read_bytes
+from ..sbml.mathml import refusal
+
+
+class Row(NamedTuple):
+    cells: dict[str, str]
+    place: Location
+
+    def text(self, column: str, default: str = "") -> str:
+        cell = self.cells.get(column, "").strip()
+        return default if cell.lower() in ("", "nan") else cell
+
+    def entries(self, column: str) -> list[str]:
+        """The parts of a cell that has semicolons between them."""
+        return [part.strip() for part in self.text(column).split(";") if part.strip()]
+
+    def number(self, column: str, text: str | None = None) -> float:
+        text = self.text(column) if text is None else text
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if math.isnan(value):
+            raise self.place.error(
+                f"expected a number in the column {quote(column)}, got {quote(text)}."
+            )
+        return value
+
+
+class Tables(NamedTuple):
+    sbml: Path
+    parameters: dict[str, Row]
+    conditions: dict[str, Row]
+    observables: dict[str, Row]
+    measurements: list[Row]
+
+
+def _rows(paths: list[Path], required: list[str]) -> list[Row]:
+    import pandas as pd
+
+    rows = []
+    for path in paths:
+        text = decode(read_bytes(path, limits.TABLE_BYTES), path)
+        try:
+            table = pd.read_csv(
+                io.StringIO(text), sep="\t", dtype=str, keep_default_na=False, index_col=False
+            )
+        except ValueError as error:
+            raise Location(str(path)).error(
+                f"this is no table with tabs between its cells ({error})."
+            ) from None
+        table = table.rename(columns=str.strip).fillna("")
+        if missing := [column for column in required if column not in table]:
+            raise Location(str(path)).error(f"the column {quote(missing[0])} is missing. Add it.")
+        rows += [
+            Row(cells, Location(f"{path}, row {i}"))
+            for i, cells in enumerate(table.to_dict("records"), 2)
+            if any(cells.values())
+        ]
+    return rows
+
+
+def _by_id(rows: list[Row], column: str) -> dict[str, Row]:
+    found: dict[str, Row] = {}
+    for row in rows:
+        if found.setdefault(row.text(column), row).cells != row.cells:
+            raise row.place.error(f"the id {quote(row.text(column))} is used twice. Remove one.")
+    return found
+
+
+def read_tables(path: Path) -> Tables:
+    """The petab library checks the YAML file against the standard's schema, and names the columns."""
+    petab, file = need_extra("petab.v1", "exchange", "PEtab"), Location(str(path))
+    import jsonschema
+    import yaml
+
+    try:
+        config = yaml.safe_load(decode(read_bytes(path, limits.TOML_BYTES), path))
+        if not str(file.table(config).get("format_version", 1)).startswith("1"):
+            raise refusal(file, f"PEtab version {config['format_version']}")
+        petab.yaml.validate_yaml_syntax(config)
+    except (yaml.YAMLError, jsonschema.ValidationError) as error:
+        raise file.error(
+            f"this is no PEtab problem file: {str(error).splitlines()[0]}. Correct it."
+        ) from None
+    problem = config["problems"][0] if config["problems"] else {}
+    if len(config["problems"]) != 1 or len(problem["sbml_files"]) != 1:
+        raise refusal(file, "any other number of models than one")
+    for key in ("extensions", "mapping_files"):
+        if config.get(key) or problem.get(key):
+            raise refusal(file, quote(key))
+
+    def paths(entry: Any) -> list[Path]:
+        return [relative_path(one, path.parent) for one in file.strings(entry)]
+
+    names = petab.C
+    return Tables(
+        paths(problem["sbml_files"])[0],
+        _by_id(
+            _rows(paths(config["parameter_file"]), [names.PARAMETER_ID, names.ESTIMATE]),
+            names.PARAMETER_ID,
+        ),
+        _by_id(_rows(paths(problem["condition_files"]), [names.CONDITION_ID]), names.CONDITION_ID),
+        _by_id(
+            _rows(paths(problem.get("observable_files", [])), names.OBSERVABLE_DF_REQUIRED_COLS),
+            names.OBSERVABLE_ID,
+        ),
+        _rows(paths(problem["measurement_files"]), names.MEASUREMENT_DF_REQUIRED_COLS),
+    )
+
+
+def read_unknown(key: str, row: Row) -> Unknown:
+    """By default flat on the parameter's scale, so that a fit gives maximum likelihood within the bounds."""
+    scale = row.place.at("parameterScale").choice(
+        row.text("parameterScale", "lin"), ("lin", "log", "log10")
+    )
+    bounds = row.number("lowerBound"), row.number("upperBound")
+    kind, given = (
+        row.text("objectivePriorType", "parameterScaleUniform"),
+        row.text("objectivePriorParameters"),
+    )
+    family = kind.removeprefix("parameterScale").lower()
+    if family not in ("uniform", "normal", "laplace", "lognormal", "loglaplace"):
+        raise refusal(row.place, f"the prior {quote(kind)}")
+    numbers = (
+        [row.number("objectivePriorParameters", part) for part in given.split(";")] if given else []
+    )
+    on_scale = kind.startswith("parameterScale") and scale != "lin"
+    base = math.log(10) if on_scale and scale == "log10" else 1.0
+    family = f"log{family}" if on_scale else family
+    if len(numbers) != 2 and not (family.endswith("uniform") and not numbers):
+        raise row.place.error('expected two objectivePriorParameters, as in "0;1".')
+    a, b = numbers or bounds
+    if numbers and family.startswith("log"):
+        a, b = (
+            math.exp(min(base * a, 700)),
+            math.exp(min(base * b, 700)) if family == "loguniform" else base * b,
+        )
+    if not math.isfinite(a + b):
+        raise row.place.error("a flat prior needs finite bounds. Give them.")
+    prior = read_prior(f"{family}({a!r}, {b!r})", row.place, bounds)
+    return Unknown(key, prior, log_search=scale != "lin", plain_mode=not on_scale)

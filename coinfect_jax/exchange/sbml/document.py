@@ -1,0 +1,71 @@
+"""Opening an SBML file: what is refused, and what it says beside its mathematics."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ...errors import quote
+from ...model.about import DAYS
+from ...support import limits
+from ...support.document import Location
+from ...support.files import decode, read_bytes
+from .mathml import refusal
+
+NOTE = (
+    "coinfect"  # the annotation in which an exported model keeps its diseases and its unit of time
+)
+
+
+def open_document(libsbml: Any, path: Path) -> Any:
+    text = decode(read_bytes(path, limits.SBML_BYTES), path).lstrip()
+    file = Location(str(path))
+    if "<!ENTITY" in text:
+        raise refusal(file, "an XML entity")
+    text = text.split("?>", 1)[-1] if text.startswith("<?xml") else text
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            raise file.error(
+                f"line {error.getLine()}: this is not valid SBML "
+                f"({' '.join(error.getMessage().split())[:300]}). Correct it."
+            )
+    model = document.getModel()
+    if model is None or document.getLevel() < 2:
+        raise file.error("expected an SBML model of level 2 or 3. Convert it.")
+    for package in (
+        document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())
+    ):
+        if package in ("fbc", "comp", "qual", "multi", "spatial", "arrays", "distrib"):
+            raise refusal(file, f"the package {quote(package)}")
+    for event in model.getListOfEvents():
+        raise refusal(file, f"the event {quote(event.getId() or event.getName())}")
+    if model.getNumConstraints():
+        raise refusal(file, "a constraint")
+    if any(rule.isAlgebraic() for rule in model.getListOfRules()):
+        raise refusal(file, "an algebraic rule")
+    return document
+
+
+def time_unit(model: Any) -> str | None:
+    definition = model.getUnitDefinition(model.getTimeUnits() or "time")
+    if definition is None or definition.getNumUnits() != 1:
+        return None
+    days = definition.getUnit(0).getMultiplier() * 10.0 ** definition.getUnit(0).getScale() / 86400
+    return next((unit for unit, length in DAYS.items() if abs(days / length - 1) < 0.03), None)
+
+
+def own_note(model: Any) -> dict[str, Any]:
+    note = model.getAnnotation()
+    try:
+        stored = (
+            json.loads(note.getChild(NOTE).getAttrValue("tables"))
+            if note and note.hasChild(NOTE)
+            else {}
+        )
+        return {
+            key: stored[key]
+            for key in ("time_unit", "diseases", "new_infections")
+            if stored.get(key)
+        }
+    except (ValueError, AttributeError):
+        return {}

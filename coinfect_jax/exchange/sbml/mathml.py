@@ -1,0 +1,160 @@
+"""SBML's mathematics as expression trees."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ...errors import InputError, UnknownNameError, quote, unknown
+from ...model.expression import Expr, constant, name, number, product, total
+from ...support.document import Location
+
+TIME = name("t")
+UNDEFINED = Expr("sqrt", (Expr("neg", (Expr("if_positive", (number(1),) * 3),)),))
+_ONE = number(1)
+_MOST_NODES = 200_000
+
+
+def call(op: str, *args: Expr) -> Expr:
+    return Expr(op, args)
+
+
+def minus(a: Expr, b: Expr) -> Expr:
+    return total([a, call("neg", b)])
+
+
+def _hyperbolic(x: Expr, sign: Callable[[Expr, Expr], Expr]) -> Expr:
+    return call("/", sign(call("exp", x), call("exp", call("neg", x))), number(2))
+
+
+# Functions that the model file's language lacks, in terms of those that it has.
+DERIVED: dict[str, Callable[..., Expr]] = {
+    "ln": lambda x: call("log", x),
+    "log10": lambda x: call("/", call("log", x), number(math.log(10))),
+    "log2": lambda x: call("/", call("log", x), number(math.log(2))),
+    "tan": lambda x: call("/", call("sin", x), call("cos", x)),
+    "sinh": lambda x: _hyperbolic(x, minus),
+    "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
+}
+_SAME = ("exp", "sin", "cos", "tanh", "abs")
+_COMPARISONS = ("gt", "lt", "geq", "leq", "eq", "neq")
+_LOGIC = ("and", "or", "xor", "not", "implies")
+# The fewest and the most arguments. Other operators take any number.
+_ARGUMENTS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys((*_SAME, *DERIVED, "not"), (1, 1)),
+    **dict.fromkeys(("minus", "root", "log"), (1, 2)),
+    **dict.fromkeys(("divide", "power", "neq", "implies"), (2, 2)),
+    **dict.fromkeys(("min", "max"), (1, math.inf)),
+}
+
+
+def refusal(place: Location, what: str) -> InputError:
+    return place.error(
+        f"{what} is not supported, and leaving it out would change the results. Rewrite the file without it."
+    )
+
+
+class Reader:
+    """`names` has the model's name for each SBML id."""
+
+    def __init__(self, libsbml: Any, model: Any, names: Mapping[str, str]) -> None:
+        self._model, self._names, self._count = model, names, 0
+        self._kinds = {
+            getattr(libsbml, key): key[4:].lower() for key in dir(libsbml) if key.startswith("AST_")
+        }
+
+    def read(self, node: Any, place: Location, local: Mapping[str, Expr] | None = None) -> Expr:
+        self._count += 1
+        if node is None:
+            raise place.error("it has no mathematics. Add that, or remove it.")
+        if self._count > _MOST_NODES:
+            raise place.error(f"the mathematics is past the limit of {_MOST_NODES:,} terms.")
+        kind = self._kinds[node.getType()]
+        if node.isNumber() or kind == "name_avogadro":
+            return number(node.getValue())
+        if kind == "name":
+            return (local or {}).get(node.getName()) or self._name(node.getName(), place)
+        args = [self.read(node.getChild(i), place, local) for i in range(node.getNumChildren())]
+        if kind == "function":
+            function = self._model.getFunctionDefinition(node.getName())
+            if function is None or function.getNumArguments() != len(args):
+                raise place.error(
+                    f"there is no function {quote(node.getName())} of {len(args)} arguments. Define it."
+                )
+            return self.read(
+                function.getBody(),
+                place,
+                {function.getArgument(i).getName(): x for i, x in enumerate(args)},
+            )
+        word = kind.split("_", 1)[-1]
+        fewest, most = _ARGUMENTS.get(word, (0, math.inf))
+        if not fewest <= len(args) <= most:
+            raise place.error(f"{quote(word)} has the wrong number of arguments. Correct it.")
+        for i, arg in enumerate(args):
+            if word in _LOGIC or (word == "piecewise" and i % 2):
+                args[i] = self._truth(node.getChild(i), arg)
+        try:
+            return _apply(word, args)
+        except KeyError:
+            raise refusal(place, f"the function {quote(word)}") from None
+
+    def _name(self, key: str, place: Location) -> Expr:
+        if key not in self._names:
+            raise place.error(unknown("name", key, self._names), UnknownNameError)
+        return name(self._names[key])
+
+    def _truth(self, node: Any, value: Expr) -> Expr:
+        """1 or 0. Where SBML expects true or false, any number but 0 is true."""
+        if self._kinds[node.getType()].startswith(("logical_", "relational_")):
+            return value
+        return call("if_positive", call("abs", value), _ONE, number(0))
+
+
+def _compare(word: str, a: Expr, b: Expr) -> Expr:
+    if word in ("gt", "lt"):
+        return call("if_positive", minus(a, b) if word == "gt" else minus(b, a), _ONE, number(0))
+    if word == "neq":
+        return total([_compare("gt", a, b), _compare("lt", a, b)])
+    return minus(_ONE, _compare({"geq": "lt", "leq": "gt", "eq": "neq"}[word], a, b))
+
+
+def _apply(word: str, args: list[Expr]) -> Expr:
+    """Truth is 1 or 0."""
+    if word in _SAME or word in DERIVED:
+        return call(word, args[0]) if word in _SAME else DERIVED[word](*args)
+    if word in _COMPARISONS:
+        return _apply("and", [_compare(word, a, b) for a, b in itertools.pairwise(args)])
+    if word in ("min", "max"):
+        return call(word, *args) if len(args) > 1 else args[0]
+    if word == "piecewise":
+        value = args[-1] if len(args) % 2 else UNDEFINED  # undefined if no piece applies
+        for piece, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
+            value = call("if_positive", condition, piece, value)
+        return value
+    rules: dict[str, Callable[[], Expr]] = {
+        "time": lambda: TIME,
+        "pi": lambda: number(math.pi),
+        "e": lambda: number(math.e),
+        "true": lambda: _ONE,
+        "false": lambda: number(0),
+        "plus": lambda: total(args),
+        "minus": lambda: minus(*args) if len(args) > 1 else call("neg", args[0]),
+        "times": lambda: product(*args or [_ONE]),
+        "divide": lambda: call("/", args[0], args[1]),
+        "power": lambda: call("**", args[0], args[1]),
+        "root": lambda: (
+            call("sqrt", args[-1])
+            if len(args) == 1 or constant(args[0]) == 2
+            else call("**", args[1], call("/", _ONE, args[0]))
+        ),
+        "log": lambda: call(
+            "/", call("log", args[-1]), call("log", args[0] if len(args) > 1 else number(10))
+        ),
+        "and": lambda: product(*args or [_ONE]),
+        "or": lambda: call("min", _ONE, total(args)),
+        "not": lambda: minus(_ONE, args[0]),
+        "xor": lambda: functools.reduce(lambda a, b: call("abs", minus(a, b)), args or [number(0)]),
+        "implies": lambda: _apply("or", [minus(_ONE, args[0]), args[1]]),
+    }
+    return rules[word]()

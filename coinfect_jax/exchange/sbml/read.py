@@ -1,0 +1,305 @@
+"""An SBML file of level 2 or 3 as an ordinary model."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...errors import need_extra, quote
+from ...model.build import from_tables
+from ...model.changes import blend
+from ...model.checks import in_order
+from ...model.equations import scaled
+from ...model.expression import Expr, constant, name, number, total
+from ...model.model import Model
+from ...model.topology import is_new_infection, needs_contact
+from ...support.document import Location
+from . import arrows
+from .document import open_document, own_note, time_unit
+from .mathml import Reader, call, refusal
+from .symbols import (
+    Setting,
+    Symbol,
+    flow_name,
+    model_name,
+    stated_number,
+    symbols_of,
+    valued_elements,
+)
+
+
+class _Translation:
+    """A species is what its id means in SBML's mathematics: an amount, or a concentration."""
+
+    def __init__(
+        self, libsbml: Any, model: Any, file: Location, settings: Mapping[str, Setting]
+    ) -> None:
+        self.model, self.file, self.settings = model, file, settings
+        self.symbols = symbols_of(model)
+        self.reader = Reader(libsbml, model, {key: s.name for key, s in self.symbols.items()})
+        self.parameters: dict[str, Any] = {}
+        self.definitions: dict[str, Expr] = {}
+        self.states: dict[str, Expr] = {}
+        self.slopes: dict[str, Expr] = {}
+        self.descriptions: dict[str, str] = {}
+        self.starts: dict[str, Expr] = {}  # of constants that are worked out at t = 0
+        self._read_values()
+
+    def _math(self, element: Any, kind: str, key: str, local: Any = None) -> Expr:
+        return self.reader.read(
+            element and element.getMath(), self.file.at(f"{kind} {quote(key)}"), local
+        )
+
+    def _own_start(self, element: Any) -> Expr | None:
+        """The initial value that the file gives it."""
+        given = element.getId()
+        if assignment := self.model.getInitialAssignment(given):
+            return self._math(assignment, "initial assignment to", given)
+        if not self.symbols[given].has_value:
+            return None
+        if element.getElementName() != "species":
+            return number(stated_number(element))
+        value, size = number(stated_number(element)), name(model_name(element.getCompartment()))
+        if element.isSetInitialAmount():
+            return value if self._is_amount(element) else call("/", value, size)
+        return call("*", value, size) if self._is_amount(element) else value
+
+    def _is_amount(self, species: Any) -> bool:
+        home = self.model.getCompartment(species.getCompartment())
+        return (
+            species.getHasOnlySubstanceUnits()
+            or home is None
+            or home.getSpatialDimensionsAsDouble() == 0
+        )
+
+    def _read_values(self) -> None:
+        for element in valued_elements(self.model):
+            given, key = element.getId(), model_name(element.getId())
+            rule = self.model.getRule(given)
+            self.descriptions[key] = element.getName() * (element.getName() != given)
+            if self.symbols[given].kind == "rule":
+                self.definitions[key] = self._math(rule, "rule for", given)
+                continue
+            if rule is not None:
+                self.slopes[key] = self._math(rule, "rate rule for", given)
+            if rule is not None or element.getElementName() == "species":
+                self.states[key] = self._start(given, self._own_start(element))
+            else:
+                self._add_constant(given, self._own_start(element))
+        for given in self.settings:
+            if given not in self.symbols:
+                self._add_constant(given, None)
+        for reaction in self.model.getListOfReactions():
+            self._read_rate(reaction)
+        self._fix_at_start()
+
+    def _is_plain(self, given: str) -> bool:
+        """Whether it is a parameter of the model, with no formula."""
+        is_constant = given not in self.symbols or self.symbols[given].kind == "constant"
+        return is_constant and not self.settings.get(given, Setting()).copies
+
+    def _add_constant(self, given: str, own: Expr | None) -> None:
+        start = self._start(given, own)
+        if self._is_plain(given):
+            self.parameters[model_name(given)] = start.value
+        else:
+            self.starts[model_name(given)] = start
+
+    def _start(self, given: str, own: Expr | None) -> Expr:
+        """Its initial value: the file's `own`, or what a table puts in its place."""
+        key, setting = model_name(given), self.settings.get(given, Setting())
+        if setting.value is not None:
+            own = number(setting.value)
+        if own is None:
+            raise self.file.error(f"{quote(given)} has no value. Give it one.")
+        if given not in self.settings or self._is_plain(given):
+            return own
+        self.parameters |= {f"{key}.given": 0.0, f"{key}.value": 0.0}
+        start = blend(f"{key}.given", own, name(f"{key}.value"))
+        for other in setting.copies:
+            self.parameters[f"{key}.from.{other}"] = 0.0
+            start = blend(f"{key}.from.{other}", start, name(self.symbols[other].name))
+        return start
+
+    def _read_rate(self, reaction: Any) -> None:
+        """The rate becomes a definition, since any mathematics may use a reaction's id for it."""
+        given, law, local = reaction.getId(), reaction.getKineticLaw(), {}
+        if reaction.isSetFast() and reaction.getFast():
+            raise refusal(self.file, f"the fast reaction {quote(given)}")
+        for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
+            key = f"{flow_name(given)}.{parameter.getId()}"
+            value = self.symbols[key].value
+            self._add_constant(key, None if value is None else number(value))
+            local[parameter.getId()] = name(key)
+        self.definitions[self.symbols[given].name] = self._math(law, "reaction", given, local)
+
+    def _fix_at_start(self) -> None:
+        """An initial assignment to a constant holds its value at t = 0, so all that moves is written out."""
+        formulas = self.definitions | self.states | self.starts
+        moving = self._moving()
+        known: dict[str, Expr] = {"t": number(0)}
+        for key in in_order(formulas, {key: self.file.at(quote(key)) for key in formulas}):
+            if key in self.starts:
+                self.definitions[key] = formulas[key].substitute(known)
+            elif key in moving:
+                known[key] = formulas[key].substitute(known)
+
+    def _moving(self) -> set[str]:
+        """The names whose values change during a run."""
+        moving = {"t", *self.states}
+        for key in in_order(
+            self.definitions, {k: self.file.at(quote(k)) for k in self.definitions}
+        ):
+            if moving.intersection(self.definitions[key].names()):
+                moving.add(key)
+        return moving
+
+    def _changes(self, reaction: Any) -> dict[str, tuple[int, Expr]]:
+        net: dict[str, list[Expr]] = {}
+        for sign, references in (
+            (-1, reaction.getListOfReactants()),
+            (1, reaction.getListOfProducts()),
+        ):
+            for reference in references:
+                size = number(
+                    1 if math.isnan(reference.getStoichiometry()) else reference.getStoichiometry()
+                )
+                if self.model.getLevel() == 2 and reference.isSetStoichiometryMath():
+                    size = self._math(
+                        reference.getStoichiometryMath(), "stoichiometry in", reaction.getId()
+                    )
+                elif reference.getId() in self.settings or not self._is_plain(reference.getId()):
+                    size = name(model_name(reference.getId()))
+                net.setdefault(reference.getSpecies(), []).append(
+                    size if sign > 0 else call("neg", size)
+                )
+        changes = {}
+        for given, terms in net.items():
+            species, value = self.model.getSpecies(given), constant(total(terms))
+            if species is None:
+                raise self.file.error(
+                    f"the reaction {quote(reaction.getId())} uses {quote(given)}, which is no species."
+                )
+            if (
+                species.getBoundaryCondition()
+                or species.getConstant()
+                or self.model.getRule(given)
+                or value == 0
+            ):
+                continue
+            size = total(terms) if value is None else number(abs(value))
+            if factor := species.getConversionFactor() or self.model.getConversionFactor():
+                size = scaled(size, name(model_name(factor)))
+            if not self._is_amount(species):
+                size = call("/", size, name(model_name(species.getCompartment())))
+            changes[model_name(given)] = (-1 if value and value < 0 else 1, size)
+        return changes
+
+    def tables(self, observed: Collection[str]) -> dict[str, Any]:
+        moving = self._moving()
+        for species in self.model.getListOfSpecies():
+            home = species.getCompartment()
+            if model_name(home) in moving and not (
+                self._is_amount(species) or self.model.getRule(species.getId())
+            ):
+                raise refusal(
+                    self.file,
+                    f"a concentration in the compartment {quote(home)}, whose size changes,",
+                )
+        definitions = dict(self.definitions)
+        flows: dict[str, Any] = {}
+        for reaction in self.model.getListOfReactions():
+            key = flow_name(reaction.getId())
+            rate = definitions[self.symbols[reaction.getId()].name]
+            for i, pair in enumerate(
+                arrows.of_reaction(rate, self._changes(reaction), definitions)
+            ):
+                flows[
+                    f"{key}.{pair[0].split()[-1 if pair[0].startswith('-') else 0]}" if i else key
+                ] = pair
+        flows |= {
+            f"rule.term{i}": pair
+            for i, pair in enumerate(arrows.of_equations(self.slopes, definitions), 1)
+        }
+        rates = [rate for _, rate in flows.values()]
+        trees = [*definitions.values(), *self.states.values(), *rates]
+        used = {*observed, *(key for tree in trees for key in tree.names())}
+        for reaction in self.model.getListOfReactions():
+            if (key := self.symbols[reaction.getId()].name) not in used:
+                del definitions[key]
+
+        def described(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                key: {"value": value, "description": self.descriptions.get(key, "")}
+                for key, value in values.items()
+            }
+
+        return {
+            "name": self.model.getName() or self.model.getId() or Path(self.file.source).stem,
+            "signed": True,
+            "outputs": [
+                key
+                for s in self.model.getListOfSpecies()
+                if (key := model_name(s.getId())) in definitions
+            ],
+            "compartments": described(self.states),
+            "parameters": described(self.parameters),
+            "define": definitions,
+            "flows": flows,
+        }
+
+
+def _with_sourceless_infections(model: Model) -> Model:
+    """An arrow with no source also infects, if its rate needs both the infected and the uninfected."""
+    diagram = model.diagram
+    healthy = [c for c in diagram.compartments if not diagram.carried(c)]
+    hidden = [
+        arrow.flow
+        for arrow in diagram.arrows
+        if arrow.source is None
+        and diagram.carried(arrow.target)
+        and arrow.rate.op != "neg"
+        and all(needs_contact(diagram, arrow.rate, side) for side in (healthy, diagram.infected))
+    ]
+    if not hidden or diagram.new_infections:
+        return model
+    plain = [arrow.flow for arrow in diagram.arrows if is_new_infection(diagram, arrow)]
+    return replace(model, diagram=replace(diagram, new_infections=(*plain, *hidden)))
+
+
+def read_symbols(path: Path) -> dict[str, Symbol]:
+    """The ids of an SBML file that a table or a formula can name."""
+    document = open_document(need_extra("libsbml", "exchange", "SBML"), path)
+    return symbols_of(document.getModel())
+
+
+def read_sbml(
+    path: Path,
+    diseases: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Setting] | None = None,
+    observed: Collection[str] = (),
+) -> Model:
+    """`settings` are by id. The rate of a reaction is defined if it is used, or among `observed`."""
+    libsbml, file = need_extra("libsbml", "exchange", "SBML"), Location(str(path))
+    document = open_document(libsbml, path)
+    model = document.getModel()
+    try:
+        tables = _Translation(libsbml, model, file, settings or {}).tables(observed)
+    except RecursionError:
+        raise file.error(
+            "its mathematics is nested too deeply, or a function calls itself."
+        ) from None
+    except (ArithmeticError, ValueError) as error:
+        if type(error) not in (ValueError, OverflowError, ZeroDivisionError):
+            raise
+        raise file.error(
+            "some arithmetic on numbers overflows, divides by zero or has no real value. Correct it."
+        ) from None
+    tables |= ({"time_unit": unit} if (unit := time_unit(model)) else {}) | own_note(model)
+    if "time_unit" not in tables:
+        tables["description"] = (
+            "The SBML file states no day, week, month or year as its unit of time. One unit is taken to be a day."
+        )
+    tables |= {"diseases": diseases} if diseases else {}
+    return _with_sourceless_infections(from_tables(tables, file, path.parent))

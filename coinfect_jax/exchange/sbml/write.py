@@ -1,0 +1,242 @@
+"""A model as SBML level 3. Groups are written out, and schedules become piecewise rules."""
+
+import json
+import re
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from ...errors import NotApplicableError, need_extra
+from ...model.expression import Expr, name, number, product, total
+from ...model.hidden import Hidden
+from ...model.model import Model
+from ...model.schedule import Schedule
+from ...model.write import arrows_by_flow, initial_values, schedule_table
+from .document import NOTE
+from .mathml import TIME, call, minus
+
+_TAGS = {
+    "+": "plus",
+    "neg": "minus",
+    "*": "times",
+    "/": "divide",
+    "**": "power",
+    "log": "ln",
+    "sqrt": "root",
+}
+_SBML = "http://www.sbml.org/sbml/level3/version2/core"
+
+
+class _Writer:
+    """Everything is dimensionless, since a model file gives no units that a check could test."""
+
+    def __init__(self, libsbml: Any, model: Model) -> None:
+        self.libsbml, self.source, self.diagram = libsbml, model, model.diagram
+        self.document = libsbml.SBMLDocument(3, 2)
+        self.model = self.document.createModel()
+        self.groups = range(len(model.groups) or 1)
+        self.ids: dict[tuple[str, int], str] = {}
+        self.taken: set[str] = set()
+        self.shared = {
+            key
+            for key, value in model.parameters.items()
+            if not isinstance(value, Schedule) and not np.ndim(value)
+        }
+
+    def id(self, key: str, group: int = 0) -> str:
+        plain = key in self.shared or key.startswith("#") or not self.source.groups
+        slot = (key, 0 if plain else group)
+        if slot not in self.ids:
+            text = key.lstrip("#") if plain else f"{key}_{self.source.groups[group]}"
+            text = re.sub(
+                r"[^A-Za-z0-9_]", lambda m: "_" if m[0].isascii() else f"u{ord(m[0]):x}", text
+            )
+            while text in self.taken or not re.match("[A-Za-z_]", text):
+                text = f"_{text}"
+            self.taken.add(self.ids.setdefault(slot, text))
+        return self.ids[slot]
+
+    def xml(self, tree: Expr, group: int) -> str:
+        op, args = tree.op, tree.args
+        if op == "number":
+            mantissa, _, exponent = repr(float(tree.value)).partition("e")
+            body = (
+                f' type="e-notation">{mantissa}<sep/>{int(exponent)}'
+                if exponent
+                else f">{mantissa}"
+            )
+            return f'<cn sbml:units="dimensionless"{body}</cn>'
+        if tree == TIME:
+            return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
+        if op == "name":
+            return f"<ci>{self.id(tree.value, group)}</ci>"
+        if op in ("pick", "list"):
+            return (
+                self.xml(args[group], group)
+                if op == "list"
+                else self.xml(args[0], self.source.groups.index(tree.value))
+            )
+        if op in ("mix", "sum"):
+            contacts = self.source.values.get(Hidden.CONTACTS, np.eye(len(self.groups)))
+            weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
+            terms = [
+                f"<apply><times/>{self.xml(number(w), g)}{self.xml(args[0], g)}</apply>"
+                for g, w in enumerate(weights)
+                if w
+            ]
+            return (
+                self.xml(args[0], 0)
+                if len(weights) == 1 and weights[0] == 1
+                else f"<apply><plus/>{self.xml(number(0), 0)}{''.join(terms)}</apply>"
+            )
+        if op == "if_positive":
+            return self.xml(
+                call("piecewise", args[1], call("gt", args[0], number(0)), args[2]), group
+            )
+        parts = [self.xml(arg, group) for arg in args]
+        if op == "piecewise":
+            pieces = "".join(
+                f"<piece>{value}{test}</piece>"
+                for value, test in zip(parts[0::2], parts[1::2], strict=False)
+            )
+            return f"<piecewise>{pieces}<otherwise>{parts[-1]}</otherwise></piecewise>"
+        return f"<apply><{_TAGS.get(op, op)}/>{''.join(parts)}</apply>"
+
+    def set_math(self, element: Any, tree: Expr, group: int) -> None:
+        text = f'<math xmlns="http://www.w3.org/1998/Math/MathML" xmlns:sbml="{_SBML}">{self.xml(tree, group)}</math>'
+        element.setMath(
+            self.libsbml.readMathMLFromStringWithNamespaces(text, self.document.getNamespaces())
+        )
+
+    def parameter(self, key: str, group: int, value: float | Expr) -> None:
+        element = self.model.createParameter()
+        element.setId(self.id(key, group))
+        element.setUnits("dimensionless")
+        element.setConstant(not isinstance(value, Expr))
+        if isinstance(value, Expr):
+            rule = self.model.createAssignmentRule()
+            rule.setVariable(element.getId())
+            self.set_math(rule, value, group)
+        else:
+            element.setValue(value)
+
+    def reaction(self, key: str, group: int, ends: list[str | None], rate: Expr) -> str:
+        element = self.model.createReaction()
+        element.setId(self.id(key, group))
+        element.setReversible(False)
+        for species, create in zip(
+            ends, (element.createReactant, element.createProduct), strict=True
+        ):
+            if species:
+                reference = create()
+                reference.setSpecies(species)
+                reference.setStoichiometry(1)
+                reference.setConstant(True)
+        self.set_math(element.createKineticLaw(), rate, group)
+        for used in dict.fromkeys(re.findall(r"<ci>(\w+)</ci>", self.xml(rate, group))):
+            if self.model.getSpecies(used) is not None and used not in ends:
+                element.createModifier().setSpecies(used)
+        return element.getId()
+
+    def write(self) -> str:
+        source, model = self.source, self.model
+        for key in (*source.compartments, *source.parameters, *self.diagram.defined):
+            self.id(key)  # the user's own names choose first
+        model.setId(self.id(f"#{source.name}_model"))
+        model.setName(source.name)
+        for kind in ("Time", "Substance", "Extent", "Volume"):
+            getattr(model, f"set{kind}Units")("dimensionless")
+        home = model.createCompartment()
+        home.setId(self.id("#everyone"))
+        home.setSize(1)
+        home.setConstant(True)
+        home.setSpatialDimensions(3)
+        home.setUnits("dimensionless")
+        start = np.asarray(source.start()).reshape(len(source.compartments), -1)
+        for (key, tree), row in zip(initial_values(source).items(), start, strict=True):
+            for group in self.groups:
+                self._species(key, group, tree, row[group], home.getId())
+        for group in self.groups:
+            for key, value in source.parameters.items():
+                if isinstance(value, Schedule):
+                    self.parameter(key, group, _piecewise(value, group))
+                elif not (group and key in self.shared):
+                    self.parameter(key, group, float(np.ravel(value)[group]))
+            for key, tree in self.diagram.definitions:
+                self.parameter(key, group, tree)
+        tables: dict[str, Any] = {
+            "time_unit": source.time_unit,
+            "new_infections": self._reactions(),
+        }
+        tables["diseases"] = {
+            d: [self.id(c, g) for c in members for g in self.groups]
+            for d, members in self.diagram.diseases
+        }
+        model.setNotes(
+            f'<p xmlns="http://www.w3.org/1999/xhtml">The unit of time is one {source.time_unit}.</p>'
+        )
+        model.setAnnotation(
+            f'<{NOTE} xmlns="urn:coinfect-jax:1" tables={quoteattr(json.dumps(tables))}/>'
+        )
+        return self.libsbml.writeSBMLToString(self.document)
+
+    def _species(self, key: str, group: int, tree: Expr, value: float, home: str) -> None:
+        species = self.model.createSpecies()
+        species.setId(self.id(key, group))
+        species.setCompartment(home)
+        species.setInitialAmount(float(value))
+        species.setHasOnlySubstanceUnits(True)
+        species.setBoundaryCondition(False)
+        species.setConstant(False)
+        if tree.names():
+            assignment = self.model.createInitialAssignment()
+            assignment.setSymbol(species.getId())
+            self.set_math(assignment, tree, group)
+
+    def _reactions(self) -> list[str]:
+        """Returns those that the model names as new infections."""
+        named = []
+        for flow, arrows in arrows_by_flow(self.diagram).items():
+            for group in self.groups:
+                for i, arrow in enumerate(arrows, 1):
+                    ends = [end and self.id(end, group) for end in (arrow.source, arrow.target)]
+                    rate = product(arrow.rate, name(arrow.source)) if arrow.source else arrow.rate
+                    made = self.reaction(
+                        flow if len(arrows) == 1 else f"{flow} {i}", group, ends, rate
+                    )
+                    named += [made] * (flow in (self.diagram.new_infections or ()))
+        for group, rate in enumerate(np.asarray(self.source.values.get(Hidden.AGEING, ()))):
+            for key in self.source.compartments:
+                ends = [self.id(key, group), self.id(key, group + 1)]
+                self.reaction(f"ageing {key}", group, ends, product(number(rate), name(key)))
+        return named
+
+
+def _piecewise(schedule: Schedule, group: int) -> Expr:
+    table = schedule_table(schedule)
+    times, values = (
+        [
+            x if isinstance(x, Expr) else number(x)
+            for x in (e[group] if isinstance(e, list) else e for e in table[key])
+        ]
+        for key in ("times", "values")
+    )
+    pieces = [values[0], call("lt", TIME, times[0])]
+    for i in range(1, len(times)):
+        slope = call("/", minus(values[i], values[i - 1]), minus(times[i], times[i - 1]))
+        line = total([values[i - 1], product(slope, minus(TIME, times[i - 1]))])
+        pieces += [
+            line if schedule.shape == "linear" else values[i - 1],
+            call("lt", TIME, times[i]),
+        ]
+    return call("piecewise", *pieces, values[-1])
+
+
+def to_sbml(model: Model) -> str:
+    """The text of an SBML level 3 file. It keeps the diseases, so R0 works when it is loaded again."""
+    if model.diagram.functions:
+        raise NotApplicableError(
+            "A model with a Python function for a rate cannot be written as SBML."
+        )
+    return _Writer(need_extra("libsbml", "exchange", "SBML"), model).write()

@@ -1,0 +1,1 @@
+"""Priors, noise, and how a run is observed."""

@@ -1,0 +1,109 @@
+"""A study's `Problem`: one solve, from which every series' means are read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..model.expression import Expr, name
+from ..model.hidden import Hidden
+from ..model.model import Model
+from ..model.schedule import values_at
+from ..model.scope import state_scope
+from ..solve.lanes import solve_alone
+from ..solve.settings import Settings
+from .observation import Observation
+from .problem import Point, Prediction, Problem, Rows
+from .unknowns import Unknown
+
+
+class Reader(eqx.Module):
+    """How one series is read off a run: where its rows lie among the saved times."""
+
+    mean: Expr = eqx.field(static=True)
+    noise_parameter: Expr = eqx.field(static=True)
+    first: Any
+    last: Any
+    middle: Any  # None if no compartment is needed there
+    times: Float[Array, " rows"]
+    trials: Any
+
+
+class StudyProblem(Problem):
+    times: Float[Array, " times"]
+    readers: tuple[Reader, ...]
+    integrands: tuple[Expr, ...] = eqx.field(static=True)
+
+    def predict(self, point: Point, mode: str = "none") -> Prediction:
+        settings = self.settings.in_mode(mode)
+        solution = solve_alone(self.model, point, self.times, settings, self.integrands)
+        values = self.model.with_values(point).resolved_values()
+        pairs = [self._read(reader, values, solution.saved) for reader in self.readers]
+        means, parameters = zip(*pairs, strict=True)
+        return Prediction(means, parameters, solution.status)
+
+    def _read(self, reader: Reader, values: dict[str, Any], saved: Array) -> tuple[Array, Array]:
+        diagram = self.model.diagram
+        count = len(diagram.compartments)
+
+        def row(t: Any, state: Any, totals: Any) -> tuple[Any, Any]:
+            scope = state_scope(diagram, values_at(values, t), t, list(state))
+            scope = scope.knowing({Hidden.INTEGRAL.of(i): total for i, total in enumerate(totals)})
+            return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
+
+        states = saved[reader.last if reader.middle is None else reader.middle, :count]
+        totals = saved[reader.last, count:] - saved[reader.first, count:]
+        mean, parameter = jax.vmap(row)(reader.times, states, totals)
+        return mean, parameter if reader.trials is None else reader.trials
+
+
+def with_totals(tree: Expr, flows: Sequence[str], integrands: list[Expr]) -> Expr:
+    """`tree`, with each flow or integral replaced by the hidden name of its entry in `integrands`."""
+    if tree.op == "integral" or (tree.op == "name" and tree.value in flows):
+        integrand = tree.args[0] if tree.args else tree
+        if integrand not in integrands:
+            integrands.append(integrand)
+        return name(Hidden.INTEGRAL.of(integrands.index(integrand)))
+    return tree._replace(args=tuple(with_totals(arg, flows, integrands) for arg in tree.args))
+
+
+def study_problem(
+    model: Model,
+    unknowns: Sequence[Unknown],
+    observations: Sequence[Observation],
+    settings: Settings,
+) -> StudyProblem:
+    integrands: list[Expr] = []
+    formulas = [
+        [with_totals(tree, model.flows, integrands) for tree in (o.mean, o.noise_parameter)]
+        for o in observations
+    ]
+    middles = [(o.start + o.stop) / 2 for o in observations]
+    needs_state = [bool(model.diagram.reads(trees) & set(model.compartments)) for trees in formulas]
+    wanted = [t for o in observations for t in (o.start, o.stop)]
+    times = np.unique(
+        np.concatenate(wanted + [t for t, need in zip(middles, needs_state, strict=True) if need])
+    )
+    readers = tuple(
+        Reader(
+            mean,
+            parameter,
+            np.searchsorted(times, o.start),
+            np.searchsorted(times, o.stop),
+            np.searchsorted(times, middle) if need else None,
+            middle,
+            o.series.trials,
+        )
+        for o, (mean, parameter), middle, need in zip(
+            observations, formulas, middles, needs_state, strict=True
+        )
+    )
+    rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
+    problem = StudyProblem(
+        tuple(unknowns), rows, model, settings, jnp.asarray(times), readers, tuple(integrands)
+    )
+    return jax.device_put(problem)

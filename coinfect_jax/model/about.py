@@ -1,0 +1,39 @@
+"""What a model file says beside its diagram and values."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..support.document import Location
+from .expression import Expr
+
+if TYPE_CHECKING:
+    pass
+
+
+DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+class ParameterInfo(NamedTuple):
+    description: str = ""
+    range: tuple[float, float] | None = None
+    source: str = ""
+
+
+@dataclass(frozen=True)
+class About:
+    """What a model says beside its diagram and values."""
+
+    name: str
+    time_unit: str
+    parameters: tuple[tuple[str, ParameterInfo], ...]
+    initial: tuple[tuple[str, Expr], ...]
+    description: str = ""
+    citation: str = ""
+    compartment_descriptions: tuple[tuple[str, str], ...] = ()
+    parameter_groups: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    aliases: tuple[tuple[str, str], ...] = ()
+    totals: tuple[str, ...] = ()  # definitions of the combined models' populations at the start
+    outputs: tuple[str, ...] = ()  # definitions that tables show beside the compartments
+    columns: int = 0  # for a combination, the compartments of its last part
+    warnings: tuple[str, ...] = ()
+    place: Location = field(default=Location("model"), compare=False, repr=False)

@@ -1,0 +1,236 @@
+"""The plan that minimises a study's cost, why it is optimal, and how strategies compare."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ComputationError, listing, quote, warn
+from ..model.model import Model
+from ..solve.settings import OK, failure
+from ..study.control_section import ControlSection
+from ..study.measuring import measure
+from ..study.study import Study
+from ..support import runtime
+from ..support.progress import Progress
+from .economics import effect_warnings, with_icers
+from .objective import ControlProblem, Score
+from .plan import Plan
+from .search import Candidate, improve, residuals
+
+_STARTS = (0.5, 0.02, 0.98)  # shares of each control's range
+
+
+class _Strategy(NamedTuple):
+    label: str
+    controls: tuple[str, ...]
+    found: Candidate
+
+
+def _check_effects(
+    study: Study, problem: ControlProblem, starts: list[np.ndarray]
+) -> list[np.ndarray]:
+    """The starts that can be solved. Refuses a control by which the cost has no slope at any of them."""
+    results = [problem.evaluate(plan, problem.names, problem.penalty()) for plan in starts]
+    sound = [np.isfinite(value) and np.isfinite(slopes).all() for value, slopes, *_ in results]
+    if not any(sound):
+        status = results[0][3].status
+        reason = (
+            failure(status, None, study.settings)
+            if status != OK
+            else "The cost or its gradient is not a number."
+        )
+        raise ComputationError(f"No starting plan could be scored. {reason}")
+    moves = np.any(
+        [np.any(result[1], axis=1) for result, ok in zip(results, sound, strict=True) if ok], axis=0
+    )
+    if not moves.all() and not problem.section.ceilings:
+        raise study.place.at("[control]", "control", "controls").error(
+            f"{listing(np.array(problem.names)[~moves])} does not affect the cost, so it has no best "
+            "value. Remove it, or add what it changes to the cost."
+        )
+    return [plan for plan, ok in zip(starts, sound, strict=True) if ok]
+
+
+def _best_plans(
+    problem: ControlProblem, starts: list[np.ndarray], progress: bool
+) -> dict[frozenset[str], Candidate]:
+    subsets = list(
+        dict.fromkeys(map(frozenset, (problem.names, *problem.section.strategies.values())))
+    )
+    tasks = [(used, plan) for used in subsets for plan in starts]
+    best: dict[frozenset[str], Candidate] = {}
+    with Progress("Optimising", len(tasks), progress) as bar:
+        found = runtime.in_threads(lambda task: improve(problem, task[1], task[0]), tasks)
+        for (used, _), candidate in zip(tasks, found, strict=True):
+            best[used] = min(best.get(used, candidate), candidate, key=lambda c: c.rank)
+            bar.advance()
+    return best
+
+
+def _outcomes_averted(
+    study: Study,
+    problem: ControlProblem,
+    draws: dict[str, np.ndarray],
+    plans: list[_Strategy],
+    notes: list[str],
+) -> list[dict[str, float]]:
+    """By strategy and outcome, the first plan's value less this one's.
+
+    Each is the mean over the draws in which the outcome has a value under both plans.
+    """
+    averted: list[dict[str, float]] = [{} for _ in plans]
+    if not study.outcomes:
+        return averted
+    trees = [tree.substitute(problem.formulas) for tree in study.outcomes.values()]
+    end, settings = np.array([study.until]), study.settings.for_few_runs()
+    values = np.array(
+        [
+            measure(problem.with_plan(found.plan, used), draws, trees, (), end, settings).outcomes
+            for _, used, found in plans
+        ]
+    )  # by strategy, outcome and draw
+    for name, falls in zip(study.outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
+        for entry, row in zip(averted, falls, strict=True):
+            defined = row[np.isfinite(row)]
+            entry[name] = float(defined.mean()) if len(defined) else np.nan
+        if (gaps := np.isnan(falls)).any():
+            labels = [plan.label for plan, row in zip(plans, gaps, strict=True) if row.any()]
+            where = f" in {gaps.any(axis=0).sum():,} of {gaps.shape[1]:,} draws" if draws else ""
+            notes.append(
+                f"The outcome {quote(name)} is not defined{where}, so its difference under "
+                f"{listing(labels)} {'leaves those out' if draws else 'is NaN'}."
+            )
+    return averted
+
+
+def _strategies(
+    study: Study,
+    problem: ControlProblem,
+    draws: dict[str, np.ndarray],
+    best: dict[frozenset[str], Candidate],
+    without: Candidate,
+    notes: list[str],
+) -> list[dict[str, Any]]:
+    plans = [_Strategy("none", (), without)] + [
+        _Strategy(label, used, best[frozenset(used)])
+        for label, used in problem.section.strategies.items()
+    ]
+    averted = _outcomes_averted(study, problem, draws, plans, notes)
+    return with_icers(
+        [
+            {
+                "strategy": label,
+                "controls": list(used),
+                "objective": float(found.score.cost),
+                "cost": float(found.score.spending),
+                "averted": float(without.score.effect - found.score.effect),
+                "outcomes_averted": outcomes,
+            }
+            | ({} if found.converged else {"status": _status(found)})
+            for (label, used, found), outcomes in zip(plans, averted, strict=True)
+        ]
+    )
+
+
+def _status(found: Candidate) -> str:
+    return "optimal" if found.converged else "not converged" if found.feasible else "infeasible"
+
+
+def _limits(section: ControlSection, score: Score) -> dict[str, dict[str, float]]:
+    found = (
+        {}
+        if section.budget is None
+        else {"budget": {"limit": section.budget, "reached": float(score.spending)}}
+    )
+    pairs = zip(section.ceilings.items(), score.levels, strict=True)
+    return found | {
+        text: {"limit": limit, "reached": float(levels.max())}
+        for (text, (_, limit)), levels in pairs
+    }
+
+
+def _notes(found: Candidate, limits: dict[str, dict[str, float]]) -> list[str]:
+    if not found.feasible:
+        broken = [
+            f"{quote(k)} reaches {v['reached']:.6g} against {v['limit']:.6g}"
+            for k, v in limits.items()
+            if v["reached"] > v["limit"]
+        ]
+        return [
+            f"The problem is infeasible: no plan was found within the limits. In the nearest, {'; '.join(broken)}. "
+            "Raise a limit, or widen the controls' bounds."
+        ]
+    return (
+        []
+        if found.converged
+        else [
+            f"The optimiser did not converge: Pontryagin's residual is {found.residual:.2g}, so a better plan may "
+            "exist. Raise [control] max_iterations, lower [solver] rtol, or change the controls less often."
+        ]
+    )
+
+
+def optimise(
+    study: Study, model: Model, draws: dict[str, np.ndarray], source: str, progress: bool
+) -> Plan:
+    """The best plan for `model`, in the mean over `draws`. `source` says where those come from."""
+    section = study.known_control
+    problem = ControlProblem(model, section, draws, study.until, study.settings)
+    starts = [
+        np.repeat(problem.low + share * (problem.high - problem.low), len(problem.knots), axis=1)
+        for share in _STARTS
+    ]
+    best = _best_plans(problem, _check_effects(study, problem, starts), progress)
+    found = best[frozenset(problem.names)]
+    without = Candidate(
+        starts[0], problem.evaluate(starts[0], (), problem.penalty())[3], problem.penalty(), 0.0
+    )
+    if without.score.status != OK:
+        raise ComputationError(
+            f"Without control: {failure(without.score.status, None, study.settings)}"
+        )
+    _, slopes, by_push, _ = problem.evaluate(found.plan, problem.names, found.penalty)
+    columns, scale = model.diagram.columns(model.compartments), found.penalty.weight
+
+    def table(times: np.ndarray, values: np.ndarray, names: Any) -> pd.DataFrame:
+        return pd.DataFrame(
+            {"time": times, **dict(zip(names, values.reshape(len(times), -1).T, strict=True))}
+        )
+
+    evidence = np.vstack([slopes / scale / problem.widths, residuals(problem, found.plan, slopes)])
+    runs = {"with": found.score.states, "without": without.score.states}
+    limits = _limits(section, found.score)
+    notes = _notes(found, limits)
+    strategies = (
+        _strategies(study, problem, draws, best, without, notes) if section.strategies else []
+    )
+    notes += effect_warnings(section, strategies)
+    for note in notes:
+        warn(note)
+    return Plan(
+        status=_status(found),
+        converged=found.converged,
+        objective=float(found.score.cost),
+        objective_without=float(without.score.cost),
+        spending=float(found.score.spending),
+        effect=str(section.effect),
+        shape=problem.shape,
+        pontryagin_residual=found.residual,
+        limits=limits,
+        strategies=strategies,
+        draws=section.draws,
+        source=source,
+        warnings=notes,
+        controls=table(problem.knots, found.plan.T, problem.names),
+        costates=table(problem.grid, problem.costates(by_push) / scale, columns),
+        optimality=table(
+            problem.knots,
+            evidence.T,
+            [f"{kind} {key}" for kind in ("dH/du of", "residual of") for key in problem.names],
+        ),
+        trajectories=pd.concat(
+            table(problem.times, y.mean(axis=-1), columns).assign(plan=k) for k, y in runs.items()
+        ),
+        study=study,
+    )

@@ -1,0 +1,105 @@
+"""The result of optimal control, and its files."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..model.schedule import Schedule
+from ..study.outcomes import avertable
+from ..study.study import Study
+from ..support.files import PathLike, staged, to_csv, to_json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """With draws, every cost, trajectory and co-state is the mean over them."""
+
+    status: str  # optimal, infeasible or not converged
+    converged: bool
+    objective: float
+    objective_without: float
+    spending: float
+    effect: str  # what the strategies avert
+    shape: str  # of the controls between their times: linear or step
+    pontryagin_residual: float  # the root mean square over time
+    limits: dict[str, dict[str, float]]  # for the budget and each ceiling: limit, reached
+    strategies: list[
+        dict[str, Any]
+    ]  # strategy, controls, objective, cost, averted, outcomes_averted, status, icer
+    draws: int
+    source: str
+    warnings: list[str]
+    controls: pd.DataFrame
+    costates: pd.DataFrame  # what one more person in each compartment adds to the cost
+    optimality: pd.DataFrame  # for each control, dH/du and the residual
+    trajectories: pd.DataFrame  # by `plan` (with, without) and time
+    study: Study
+
+    @property
+    def schedules(self) -> dict[str, Schedule]:
+        """For `model.set`, or a scenario's `set`."""
+        return {
+            key: Schedule(self.controls["time"], self.controls[key], self.shape)
+            for key in self.controls.columns[1:]
+        }
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The strategies, in order of cost. `NAME averted` is the fall in each outcome."""
+        return pd.DataFrame(
+            {k: v for k, v in row.items() if k not in ("controls", "outcomes_averted")}
+            | {f"{name} averted": value for name, value in row["outcomes_averted"].items()}
+            for row in self.strategies
+        )
+
+    def comparison(self) -> pd.DataFrame:
+        """`to_pandas`, with `change in NAME` for each outcome that counts no infections or deaths."""
+        table, outcomes = self.to_pandas(), self.study.outcomes
+        counted = avertable(self.study.model, outcomes)
+        for name in outcomes if self.strategies else ():
+            if name not in counted:
+                table[f"change in {name}"] = 0 - table.pop(f"{name} averted")
+        return table
+
+    def plot(self) -> "Figure":
+        """The controls over time."""
+        from ..display.plan_figures import plot_controls
+
+        return plot_controls(self)
+
+    def plot_epidemic(self) -> "Figure":
+        """Each compartment, with the plan and without it."""
+        from ..display.plan_figures import plot_epidemic
+
+        return plot_epidemic(self)
+
+    def plot_frontier(self) -> "Figure":
+        """Each strategy's cost against what it averts. The line joins the efficient ones."""
+        from ..display.plan_figures import plot_frontier
+
+        return plot_frontier(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `control.json` holds."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {"format": FORMAT} | {
+            k: v for k, v in values.items() if not isinstance(v, pd.DataFrame | Study)
+        }
+
+    def save(self, folder: PathLike) -> None:
+        """Write `control.json`, `controls.csv`, `costates.csv` and `optimality.csv`."""
+        with staged(folder) as scratch:
+            (scratch / "control.json").write_text(to_json(self.to_dict()), encoding="utf-8")
+            for name in ("controls", "costates", "optimality"):
+                (scratch / f"{name}.csv").write_text(to_csv(getattr(self, name)), encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self.status}, objective {self.objective:.6g} against {self.objective_without:.6g} without>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{repr(self)[1:-1]}</p>" + self.comparison().to_html(index=False)

@@ -1,0 +1,109 @@
+"""Designs from which any stretch of runs can be made on its own, so that none is held whole."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+from ..likelihood.priors import Prior
+from .sweep_section import SweepSection
+
+_TRUE_SHUFFLE = 1 << 14
+
+
+def shuffled(rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Where a random permutation of `count` things takes `rows`.
+
+    A large one is a keyed bijection on the next power of two, applied again until it falls inside.
+    """
+    if count <= _TRUE_SHUFFLE:
+        return random.permutation(count)[rows]
+    bits = (count - 1).bit_length()
+    mask, keys = np.uint32((1 << bits) - 1), random.integers(0, 2**32, (4, 2), np.uint32)
+
+    def scramble(x: np.ndarray) -> np.ndarray:
+        for factor, offset in keys:
+            x = (x * (factor | np.uint32(1)) + offset) & mask
+            x ^= x >> np.uint32(bits // 2)
+        return x
+
+    places = scramble(rows.astype(np.uint32))
+    outside = np.flatnonzero(places >= count)
+    while len(outside):
+        places[outside] = scramble(places[outside])
+        outside = outside[places[outside] >= count]
+    return places
+
+
+def _value(prior: Prior, shares: np.ndarray) -> np.ndarray:
+    if prior.family == "uniform":
+        low, high = max(prior.arguments[0], prior.range[0]), min(prior.arguments[1], prior.range[1])
+        return low * (1 - shares) + high * shares
+    return prior.quantile(shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`draws` are rows of values, such as a posterior's, that the runs take in turn."""
+
+    section: SweepSection
+    draws: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The single numbers that differ between runs."""
+        return [
+            *self.section.vary,
+            *(key for key, values in self.draws.items() if values.ndim == 1),
+        ]
+
+    def shares(self, first: int, last: int) -> np.ndarray:
+        """For each varied parameter and run, the share of its distribution that lies below it."""
+        section, rows = self.section, np.arange(first, last)
+        count = len(section.vary)
+        if section.design == "grid":
+            steps = np.array(np.unravel_index(rows, (section.runs,) * count))
+            bounded = np.array([[p.family.endswith("uniform")] for p in section.vary.values()])
+            return np.where(bounded, steps / (section.runs - 1), (steps + 0.5) / section.runs)
+        if section.design == "sobol":
+            return self._saltelli(rows)
+        shares = np.empty((count, len(rows)))
+        for i in range(count):
+            within = np.random.Generator(
+                np.random.PCG64([section.seed, i, 1]).advance(first)
+            ).random(len(rows))
+            shares[i] = (
+                shuffled(rows, section.runs, np.random.default_rng([section.seed, i])) + within
+            )
+        return np.clip(shares / section.runs, 1e-16, 1 - 1e-16)
+
+    def _saltelli(self, rows: np.ndarray) -> np.ndarray:
+        """Each base point gives the runs A, B, and A with each parameter in turn taken from B."""
+        count = len(self.section.vary)
+        base, turn = np.divmod(rows, count + 2)
+        sequence = stats.qmc.Sobol(2 * count, seed=self.section.seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")
+            points = (sequence.fast_forward(int(base[0])) if base[0] else sequence).random(
+                int(base[-1] - base[0]) + 1
+            )
+        a, b = np.split(points[base - base[0]].T + 2.0**-31, 2)
+        return np.where((turn == 1) | (turn == np.arange(count)[:, None] + 2), b, a)
+
+    def points(self, first: int, last: int) -> dict[str, np.ndarray]:
+        pairs = zip(self.section.vary.items(), self.shares(first, last), strict=True)
+        drawn = {
+            key: values[np.arange(first, last) % len(values)] for key, values in self.draws.items()
+        }
+        return {name: _value(prior, shares) for (name, prior), shares in pairs} | drawn
+
+    def ranks(self, first: int, last: int) -> np.ndarray:
+        """Of each of `inputs`, from 0 to 1."""
+        drawn = [
+            (stats.rankdata(values) / len(values))[np.arange(first, last) % len(values)]
+            for values in self.draws.values()
+            if values.ndim == 1
+        ]
+        return np.vstack([self.shares(first, last), *drawn])
