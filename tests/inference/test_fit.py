@@ -81,7 +81,7 @@ def test_flat_priors_give_maximum_likelihood_and_recover_the_truth(study):
         assert abs(fit.estimates[name] - truth) < 3 * error
 
 
-def test_trap_4_a_start_that_cannot_be_solved_is_passed_over(study):
+def test_a_start_that_cannot_be_solved_is_passed_over(study):
     assert cj.fit(cj.load_study(study, set={"gamma": 5e4}), starts=3).converged
 
 

@@ -36,14 +36,14 @@ def test_run_starts_at_zero_whatever_the_first_saved_time():
     assert cj.simulate(sir(), [0]).states.tolist() == [[9990, 10, 0]]
 
 
-def test_trap_1_single_cases_among_a_billion():
+def test_single_cases_among_a_billion():
     run = cj.simulate(sir().set(population=1e9, I=1, beta=0.2), TIMES)
     assert run.states.dtype == np.float64
     assert run["S"][0] - run["S"][-1] == pytest.approx(20, rel=1e-4)
 
 
 @pytest.mark.parametrize(("population", "seed"), [(1, 1e-9), (1, 1e-14), (1e-6, 1e-9), (1e10, 1)])
-def test_trap_2_tolerance_follows_the_scale(population, seed):
+def test_tolerance_follows_the_scale(population, seed):
     times = 2 * TIMES
     run = cj.simulate(sir().set(population=population, I=seed), times)
     reference = sir_by_scipy(times, start=(population - seed, seed, 0), atol=1e-40)
@@ -63,7 +63,7 @@ def campaign(**parameters):
     )
 
 
-def test_trap_3_a_short_campaign_is_not_stepped_over_and_has_a_gradient():
+def test_a_short_campaign_is_not_stepped_over_and_has_a_gradient():
     def exact(x):
         total = 50.001
         return 1000 * 50 / total * (1 - jnp.exp(-total * x[1])) * jnp.exp(-0.001 * (365 - x.sum()))
@@ -108,7 +108,7 @@ def test_linear_schedule_holds_its_ends():
     np.testing.assert_allclose(run["beta"][:6], [0.5, 0.5, 0.3, 0.1, 0.6, 0.6])
 
 
-def test_trap_5_roots_and_empty_groups_give_finite_gradients():
+def test_roots_and_empty_groups_give_finite_gradients():
     model = cj.build(
         compartments={"X": 1, "A": 0, "B": 0},
         parameters={"k": 2.0, "p": 0.5},
@@ -120,7 +120,7 @@ def test_trap_5_roots_and_empty_groups_give_finite_gradients():
 
 
 @pytest.mark.parametrize("mode", ["reverse", "both"])
-def test_trap_5_a_rejected_step_that_overflows_does_not_spoil_the_gradient(mode):
+def test_a_rejected_step_that_overflows_does_not_spoil_the_gradient(mode):
     # The first step is a thousandth of the run, and overflows. X(t) = 1 / sqrt(1 + 2 k t).
     model = cj.build(compartments={"X": 1}, parameters={"k": 1e3}, flows={"f": "X ->: k * X**2"})
     slope = jax.grad(lambda k: cj.simulate(model.set(k=k), [0, 1e4], mode=mode)["X"][-1])(1e3)
@@ -128,13 +128,13 @@ def test_trap_5_a_rejected_step_that_overflows_does_not_spoil_the_gradient(mode)
 
 
 @pytest.mark.parametrize("end", [1.0, 1 + 1e-14, 2.0])
-def test_trap_5_a_hopeless_step_ends_the_solve_at_once(end):
+def test_a_hopeless_step_ends_the_solve_at_once(end):
     model = cj.build(compartments={"X": 1}, flows={"growth": "-> X: 1 / (1 - t)**2"})
     with pytest.raises(cj.ComputationError, match="shrank to nothing"):
         cj.simulate(model, [0, end], max_steps=4096)
 
 
-def test_trap_6_incidence_is_the_flow_not_the_fall_in_s():
+def test_incidence_is_the_flow_not_the_fall_in_s():
     def field(t, y):
         infections = 0.5 * y[0] * y[1] / 10000
         return [-infections - 0.01 * y[0], infections - 0.2 * y[1], infections]

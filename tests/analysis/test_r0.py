@@ -13,7 +13,7 @@ rates = st.floats(-5, 0).map(lambda x: 10**x)
 
 @settings(max_examples=25)
 @given(rates, rates, rates, rates, rates)
-def test_trap_8_rates_that_use_derived_quantities(beta, sigma, gamma, mu, nu):
+def test_rates_that_use_derived_quantities(beta, sigma, gamma, mu, nu):
     model = cj.build(
         compartments={"S": 1e6, "V": 0, "E": 0, "I": 5, "R": 0},
         diseases={"flu": ["E", "I"]},

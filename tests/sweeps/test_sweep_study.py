@@ -26,7 +26,7 @@ def sir_peak(beta, gamma=0.2):
 @pytest.mark.parametrize("solver", ["auto", "tsit5"])
 def test_outcomes_are_those_of_the_solution(solver, monkeypatch):
     monkeypatch.setattr(
-        "coinfect_jax.sweeps.running._MANY_RUNS", 1
+        "coinfect_jax.workflow.sweeping._MANY_RUNS", 1
     )  # so that auto is Taylor's method
     outcomes = {
         "when": "peak_time(I)",

@@ -68,7 +68,7 @@ def test_negative_binomial_becomes_poisson():
     assert value == pytest.approx(stats.nbinom.logpmf(3e4, 2e5, 2e5 / 2.29e5), abs=1e-7)
 
 
-def test_trap_5_a_zero_mean_has_a_finite_likelihood():
+def test_a_zero_mean_has_a_finite_likelihood():
     for name, noise in NOISES.items():
         assert np.isfinite(noise.log_density(3.0, -1e-9, 5.0)), name
 
