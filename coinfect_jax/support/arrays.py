@@ -1,11 +1,77 @@
-"""The type of what arithmetic works on, whichever array library evaluates it."""
+"""Arrays of any library. JAX takes a second or two to import, so it is imported on first use.
 
-from __future__ import annotations
+`jax` and `jnp` from here stand in for the modules, in the parts that check files or analyse a model
+on NumPy. `library(values)` picks the module with which to compute on `values`.
+"""
 
-from typing import TYPE_CHECKING, TypeAlias
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import numpy as np
+import wrapt
+
+from . import duals
+
+
+class _OnFirstUse(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        return getattr(importlib.import_module(self.__name__), name)
+
 
 if TYPE_CHECKING:
     import jax
-    import numpy as np
+    import jax.numpy as jnp
+    from jaxtyping import PyTree
 
-Numeric: TypeAlias = "jax.Array | np.ndarray | float"
+    Array: TypeAlias = jax.Array | np.ndarray  # a tracer or a `Dual` may stand in for one
+else:
+    jax, jnp = _OnFirstUse("jax"), _OnFirstUse("jax.numpy")
+    Array, PyTree = np.ndarray, object
+
+__all__ = ["Array", "Numeric", "PyTree", "jax", "jnp"]
+
+Numeric: TypeAlias = Array | float
+_Tree = TypeVar("_Tree")
+_imported: list[ModuleType] = []  # JAX, once anyone has imported all of it
+wrapt.register_post_import_hook(_imported.append, "jax")
+
+
+def is_traced(tree: object) -> bool:
+    """Whether a JAX transformation is hiding any of these values."""
+    return bool(_imported) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def _leaves(tree: object) -> list[object]:
+    if isinstance(tree, dict | list | tuple):
+        parts = tree.values() if isinstance(tree, dict) else tree
+        return [leaf for part in parts for leaf in _leaves(part)]
+    return _leaves(vars(tree)) if hasattr(tree, "__dataclass_fields__") else [tree]
+
+
+def library(*values: object) -> ModuleType:
+    """`jax.numpy` for traced values, `duals` for those, and otherwise NumPy, which compiles nothing."""
+    if is_traced(values):
+        return jnp
+    return duals if any(isinstance(x, duals.Dual) for x in _leaves(values)) else np
+
+
+def on_host(tree: _Tree) -> _Tree:
+    """With NumPy's arrays in place of JAX's, unless they are traced."""
+
+    def convert(x: object) -> object:
+        is_concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return np.asarray(x) if is_concrete else x
+
+    return jax.tree.map(convert, tree) if _imported else tree
+
+
+def on_device(tree: _Tree) -> _Tree:
+    """With JAX's arrays, as users get them. They stay concrete, even inside `jax.jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+def as_array(value: object) -> Array:
+    """A float64 array: NumPy's, unless `value` is traced."""
+    return (jnp if is_traced(value) else np).asarray(value, dtype=np.float64)

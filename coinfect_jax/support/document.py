@@ -14,6 +14,7 @@ from . import limits
 from .files import decode, read_bytes
 
 FORMAT = 1
+Table = Mapping[str, Any]  # as a user wrote it: each entry has yet to be checked
 
 _TYPED = {"\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\u2212": "-"}
 _TYPED |= {"\u201c": '"', "\u201d": '"', "\u201e": '"'}

@@ -77,7 +77,8 @@ def test_a_fingerprint_changes_with_a_python_rate_and_not_otherwise(edit):
 
 def test_another_process_gives_a_python_rate_the_same_fingerprint():
     code = "from test_resume import *; print(fingerprint([make(0) for make in EDITS.values()]))"
-    code = f"import sys; sys.path[:0] = {[str(ROOT / 'tests'), str(ROOT / 'tests/workflow')]!r}; import coinfect_jax; {code}"
+    folders = [str(ROOT / "tests"), str(ROOT / "tests/workflow")]
+    code = f"import sys; sys.path[:0] = {folders!r}; import coinfect_jax; {code}"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert printed.stdout.strip() == fingerprint([make(0) for make in EDITS.values()])
 
