@@ -5,7 +5,7 @@ import difflib
 import importlib
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from types import ModuleType
 
 
 class CoinfectError(Exception):
@@ -48,6 +48,7 @@ def noting_warnings(notes: list[str]) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
+    """Issue a `CoinfectWarning`, and add it to the notes of any open `noting_warnings`."""
     for notes in _listeners:
         if message not in notes:
             notes.append(message)
@@ -84,14 +85,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
         )
     folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(text.casefold()[:200], folded, n=1)
-    if qualified or near:
-        return f"unknown {kind} {quote(text)}. Did you mean {quote(qualified[0] if qualified else folded[near[0]])}?"
+    if suggestions := qualified or [folded[match] for match in near]:
+        return f"unknown {kind} {quote(text)}. Did you mean {quote(suggestions[0])}?"
     if not choices:
         return f"unknown {kind} {quote(text)}. There are none to choose from."
     return f"unknown {kind} {quote(text)}. Choose from {listing(choices, last='or')}."
 
 
-def need_extra(module: str, extra: str, purpose: str) -> Any:
+def need_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """A module that only an extra installs."""
     try:
         return importlib.import_module(module)

@@ -1,6 +1,7 @@
 """Saving the state of a long job, so that it resumes only as the same job."""
 
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ def claim(folder: Path, mark: str, restart: bool) -> bool:
     return False
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with staged(path.parent) as scratch:
         np.savez(scratch / path.name, **arrays)
 

@@ -47,7 +47,8 @@ class Location:
         return kind(f"{self}: {message}{self._line()}")
 
     def _line(self) -> str:
-        lines, found = self.text.split("\n"), None
+        lines = self.text.split("\n")
+        found = None
         for key in self.keys:
             pattern = re.compile(rf"""(^|[\[{{,.])\s*["']?{re.escape(key)}["']?\s*[=\].]""")
             later = range(found or 0, len(lines))
@@ -55,8 +56,8 @@ class Location:
         return "" if found is None else _show_line(lines, found)
 
     def table(
-        self, value: Any, allowed: Collection[str] | None = None, required: Iterable[str] = ()
-    ) -> Mapping[str, Any]:
+        self, value: object, allowed: Collection[str] | None = None, required: Iterable[str] = ()
+    ) -> Table:
         """`value`, once it is known to be a table with no unknown or missing key."""
         if not isinstance(value, Mapping):
             raise self.error(f"expected a table of `name = value` entries, got {quote(value)}.")
@@ -68,29 +69,29 @@ class Location:
                 raise self.error(f"the key {quote(key)} is missing. Add it.")
         return value
 
-    def string(self, value: Any) -> str:
+    def string(self, value: object) -> str:
         if not isinstance(value, str):
             raise self.error(f"expected text in quotes, got {quote(value)}.")
         return value
 
-    def strings(self, value: Any) -> tuple[str, ...]:
+    def strings(self, value: object) -> tuple[str, ...]:
         """A list of text; one piece of text stands for a list of one."""
         items = value if isinstance(value, list | tuple) else [value]
         return tuple(self.string(item) for item in items)
 
-    def choice(self, value: Any, choices: Collection[str]) -> str:
+    def choice(self, value: object, choices: Collection[str]) -> str:
         word = self.string(value).strip().lower()
         if word not in choices:
             raise self.error(unknown("value", value, choices))
         return word
 
-    def flag(self, value: Any) -> bool:
+    def flag(self, value: object) -> bool:
         if not isinstance(value, bool):
             raise self.error(f"expected true or false, got {quote(value)}.")
         return value
 
-    def real(self, value: Any, *, finite: bool = True) -> float:
-        if getattr(value, "shape", None) == ():
+    def real(self, value: object, *, finite: bool = True) -> float:
+        if getattr(value, "shape", None) == () and hasattr(value, "item"):
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise self.error(f"expected a number, got {quote(value)}.")
@@ -102,19 +103,19 @@ class Location:
             raise self.error(f"expected a finite number, got {number}.")
         return number
 
-    def positive(self, value: Any) -> float:
+    def positive(self, value: object) -> float:
         number = self.real(value)
         if number <= 0:
             raise self.error(f"expected a number above 0, got {number:g}.")
         return number
 
-    def count(self, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    def count(self, value: object, least: int = 1, most: int = 2**31 - 1) -> int:
         number = self.real(value)
         if not least <= number <= most or not number.is_integer():
             raise self.error(f"expected a whole number from {least} to {most:,}, got {number:g}.")
         return int(number)
 
-    def check_format(self, tables: Mapping[str, Any]) -> None:
+    def check_format(self, tables: Table) -> None:
         if self.key("format").count(tables.get("format", FORMAT)) > FORMAT:
             raise self.key("format").error(
                 f"this version reads format {FORMAT} only. Upgrade coinfect-jax."
@@ -161,9 +162,9 @@ def _explain(problem: str, text: str) -> str:
     return advice + _show_line(lines, index)
 
 
-def flatten(table: Mapping[str, Any], own_keys: Collection[str] = ()) -> dict[str, Any]:
+def flatten(table: Table, own_keys: Collection[str] = ()) -> dict[str, object]:
     """Undo TOML's reading of `tb.beta = 1` as nested tables. A table with `own_keys` is a value."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for name, value in table.items():
         if isinstance(value, Mapping) and value and not set(value) & set(own_keys):
             flat |= {f"{name}.{key}": item for key, item in flatten(value, own_keys).items()}

@@ -129,7 +129,7 @@ def write_text(path: PathLike, text: str) -> None:
         (scratch / target.name).write_text(text, encoding="utf-8", newline="")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -141,18 +141,19 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Strict JSON: arrays become lists, and numbers that are not finite become null."""
     return json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     if isinstance(cell, datetime.datetime) and cell == cell:  # a date among numbers, and not NaT
         return cell.date().isoformat()
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + cell if is_formula else cell
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell
 
 
 def _inert_column(column: "pd.Series") -> "pd.Series":
@@ -173,7 +174,7 @@ def _shortest(number: float) -> str:
 
 def read_result(
     folder: PathLike, name: str, newest: int, keys: Collection[str], table: str | None = None
-) -> tuple[dict[str, Any], Any]:
+) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
     """A stored result's JSON file, in which null is NaN again, and the CSV file beside it."""
     path = Path(folder) / name
     try:
@@ -182,7 +183,7 @@ def read_result(
             raise InputError(
                 f"{path}: a later version wrote this (format {stored['format']}). Upgrade coinfect-jax."
             )
-        stored |= {key: stored[key] for key in keys}
+        stored |= {key: stored[key] for key in keys}  # a missing key is damage
         return stored, None if table is None else read_csv(Path(folder) / table)
     except InputError:
         raise
@@ -190,7 +191,7 @@ def read_result(
         raise InputError(f"{path}: this result is damaged. Run the command again.") from None
 
 
-def _with_nan(value: Any) -> Any:
+def _with_nan(value: object) -> Any:
     if isinstance(value, dict):
         return {key: _with_nan(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -202,8 +203,7 @@ def read_csv(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
     content = io.BytesIO(read_bytes(path, limits.TABLE_BYTES))
-    options: Any = {"keep_default_na": False, "na_values": [""]}
-    table = pd.read_csv(content, dtype={"series": str}, **options)
+    table = pd.read_csv(content, dtype={"series": str}, keep_default_na=False, na_values=[""])
     for name in {"start", "end"} & set(table):
         if table[name].astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all():
             table[name] = pd.to_datetime(table[name])
