@@ -3,16 +3,16 @@
 import datetime as dt
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, TypeVar
 
-from ..errors import InputError, quote, warn
+from ..errors import quote, warn
 from ..tables.cells import Cell, key, text
 from .keys import Keys
-from .numbers import column_reader, is_number
+from .numbers import Fail, column_reader, is_number
 from .spellings import MONTHS, Spelling, full_year, is_year, spelling
 
-Fail = Callable[[Cell | None, str], InputError]
+_Label = TypeVar("_Label", Cell, tuple[Cell, ...])
 
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
@@ -39,13 +39,10 @@ def _date(year: int, month: int, day: int = 1) -> int | None:
 def _week(year: int, week: int, system: str) -> int | None:
     from epiweeks import Week
 
+    if not 1000 <= year <= 9000:
+        return None
     try:
-        valid = 1000 <= year <= 9000
-        return (
-            Week(year, week, "iso" if system == "iso" else "cdc").startdate().toordinal()
-            if valid
-            else None
-        )
+        return Week(year, week, "iso" if system == "iso" else "cdc").startdate().toordinal()
     except ValueError:
         return None
 
@@ -92,8 +89,8 @@ def read_column(
         return _read_days(cells, spelt, everywhere, keys, fail)
     if form == "year_part":
         form = _kind_of_part(header, [s.parts[1] for s in spelt.values()], keys) or "month"
-    elif form == "week":
-        header += " iso" if all(re.fullmatch(r"\d{4}-?w\d\d", key(c)) for c in spelt) else ""
+    elif form == "week" and all(re.fullmatch(r"\d{4}-?w\d\d", key(c)) for c in spelt):
+        header += " iso"
     labels = _read_parts(form, {c: s.parts for c, s in spelt.items()}, header, keys, fail)
     if any(s.form == "short_month" for s in spelt.values()) and len(spelt) > 1:
         gaps = [b - a for a, b in itertools.pairwise(sorted(set(labels.values())))]
@@ -112,12 +109,10 @@ def read_columns(
     if len(headers) == 2 and all(first < 100 <= second for first, second in parts.values()):
         parts, headers = {row: numbers[::-1] for row, numbers in parts.items()}, headers[::-1]
     parts = {row: (full_year(year), *rest) for row, (year, *rest) in parts.items()}
-    hints = " ".join(
-        [headers[1], *("month" if key(c).rstrip(".") in MONTHS else key(c) for c in rows[0])]
-    )
-    form = (
-        "day" if len(headers) == 3 else _kind_of_part(hints, [p[1] for p in parts.values()], keys)
-    )
+    words = ["month" if key(cell).rstrip(".") in MONTHS else key(cell) for cell in rows[0]]
+    hints = " ".join([headers[1], *words])
+    seconds = [numbers[1] for numbers in parts.values()]
+    form = "day" if len(headers) == 3 else _kind_of_part(hints, seconds, keys)
     if form is None:
         raise fail(
             None,
@@ -151,7 +146,9 @@ def _kind_of_part(hints: str, parts: list[int], keys: Keys) -> str | None:
     return "week" if len({part for part in parts if part > 12}) > 1 else None
 
 
-def _read_parts(form: str, parts: dict, header: str, keys: Keys, fail: Fail) -> dict:
+def _read_parts(
+    form: str, parts: dict[_Label, tuple[int, ...]], header: str, keys: Keys, fail: Fail
+) -> dict[_Label, int]:
     if form == "week":
         system = keys.weeks or _week_system(parts.values(), header)
         starts = {cell: _week(year, week, system) for cell, (year, week) in parts.items()}
@@ -159,7 +156,7 @@ def _read_parts(form: str, parts: dict, header: str, keys: Keys, fail: Fail) -> 
     elif form == "quarter":
         starts = {cell: _date(year, 3 * part - 2) for cell, (year, part) in parts.items()}
     else:
-        starts = {cell: _date(*(*numbers, 1)[:3]) for cell, numbers in parts.items()}
+        starts = {cell: _date(year, *rest or [1]) for cell, (year, *rest) in parts.items()}
     for cell, start in starts.items():
         if start is None:
             shown = " ".join(map(text, cell)) if isinstance(cell, tuple) else text(cell)
@@ -167,14 +164,14 @@ def _read_parts(form: str, parts: dict, header: str, keys: Keys, fail: Fail) -> 
                 'Correct it, or set "weeks" (iso or mmwr).' if "week" in form else "Correct it."
             )
             raise fail(cell, f"there is no {form} {quote(shown)}. {remedy}")
-    return starts
+    return {cell: start for cell, start in starts.items() if start is not None}
 
 
-def _week_system(weeks: Collection[tuple[int, int]], header: str) -> str:
+def _week_system(weeks: Collection[tuple[int, ...]], header: str) -> str:
     for system in ("mmwr", "iso"):
         if system in header:
             return system
-    possible = [s for s in ("iso", "mmwr") if all(_week(*week, s) for week in weeks)]
+    possible = [s for s in ("iso", "mmwr") if all(_week(year, week, s) for year, week in weeks)]
     if len(possible) == 2:
         warn(
             "The weeks are read as ISO weeks, Monday to Sunday. If they are the CDC's, Sunday to "
@@ -222,10 +219,8 @@ def _date_order(spelt: dict[Cell, Spelling], everywhere: Collection[Cell], fail:
     column = [s for s in map(spelling, everywhere) if s and s.form == "short_day"]
     readings = {order: [_day(s, order) for s in column] for order in _ORDERS}
     valid = {order: sum(map(bool, days)) for order, days in readings.items()}
-    spans = {
-        order: max(filter(None, days), default=0) - min(filter(None, days), default=0)
-        for order, days in readings.items()
-    }
+    dated = {order: list(filter(None, days)) or [0] for order, days in readings.items()}
+    spans = {order: max(days) - min(days) for order, days in dated.items()}
     best = [order for order in _ORDERS if valid[order] == max(valid.values())]
     # Most dd/mm/yy dates are also valid as yy/mm/dd, but then lie scattered over decades.
     if len(best) > 1 and "ymd" in best and spans["ymd"] >= min(spans[o] for o in best[:-1]):

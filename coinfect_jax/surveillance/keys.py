@@ -1,10 +1,8 @@
 """The table keys: what a study or the `data` command says about a file."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from ..support.document import Location
+from ..support.document import Location, Table
 from ..tables.cells import Cell, as_cell
 
 KINDS = ("incidence", "cumulative", "prevalence")
@@ -40,13 +38,13 @@ class Keys:
     label: str = "end"
 
 
-def _cells(value: Any) -> tuple[Cell, ...]:
+def _cells(value: object) -> tuple[Cell, ...]:
     return tuple(map(as_cell, value if isinstance(value, list | tuple) else [value]))
 
 
-def read_keys(table: Mapping[str, Any], place: Location) -> Keys:
+def read_keys(table: Table, place: Location) -> Keys:
     given = {k: v for k, v in place.table(table, KEYS, ("value",)).items() if v is not None}
-    words: dict[str, Any] = {
+    words = {
         k: place.key(k).choice(given[k], choices) for k, choices in _CHOICES.items() if k in given
     }
     words |= {k: place.key(k).string(given[k]) for k in ("trials", "encoding") if k in given}

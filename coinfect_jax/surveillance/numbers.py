@@ -11,6 +11,9 @@ from ..errors import InputError, quote, warn
 from ..tables.cells import Cell, key, text
 from .keys import Keys
 
+Fail = Callable[[Cell | tuple[Cell, ...] | None, str], InputError]  # points at the cell's line
+_TwoWays = tuple[float | None, float | None]  # with a decimal point, and with a decimal comma
+
 _MISSING = {
     *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nr", "x"),
     *(".", "..", "...", "-", "--", ":", "*", "?"),
@@ -73,7 +76,7 @@ def column_reader(
     cells: Sequence[Cell],
     everywhere: Collection[Cell],
     keys: Keys,
-    fail: Callable[[Cell | None, str], InputError],
+    fail: Fail,
     separator: str | None = None,
 ) -> Callable[[Cell], Reading]:
     """How to read `cells`, which are in time order. `everywhere` has the column's other cells too."""
@@ -105,17 +108,17 @@ def column_reader(
 def _decimal_mark(
     cells: Sequence[Cell],
     everywhere: Collection[Cell],
-    fail: Callable[[Cell | None, str], InputError],
+    fail: Fail,
     separator: str | None,
 ) -> str:
-    def readings(cell: Cell) -> tuple[float | None, float | None]:
+    def readings(cell: Cell) -> _TwoWays:
         return to_number(_digits(cell), "."), to_number(_digits(cell), ",")
 
     def votes(column: Collection[Cell]) -> tuple[int, int]:
         pairs = [readings(c) for c in column if isinstance(c, str) and ("." in c or "," in c)]
-        return sum(b is None and a is not None for a, b in pairs), sum(
-            a is None and b is not None for a, b in pairs
-        )
+        only_point = sum(a is not None and b is None for a, b in pairs)
+        only_comma = sum(a is None and b is not None for a, b in pairs)
+        return only_point, only_comma
 
     own = {cell: readings(cell) for cell in dict.fromkeys(cells)}
     open_cells = [cell for cell, (a, b) in own.items() if None not in (a, b) and a != b]
@@ -132,14 +135,8 @@ def _decimal_mark(
     )
     if not point and not comma:
         if separator == "," and not any("." in str(c) for c in open_cells):
-            warn(
-                str(
-                    fail(
-                        cell,
-                        f"in {quote(text(cell))} the comma is read as a thousands mark. {remedy}",
-                    )
-                )
-            )
+            problem = f"in {quote(text(cell))} the comma is read as a thousands mark."
+            warn(str(fail(cell, f"{problem} {remedy}")))
             return "."
         raise fail(cell, f"{quote(text(cell))} can be read in two ways. {remedy}")
     if _jumps_about(cells, own, decimal):
@@ -151,17 +148,17 @@ def _decimal_mark(
     return decimal
 
 
-def _jumps_about(cells: Sequence[Cell], readings: dict, decimal: str) -> bool:
+def _jumps_about(cells: Sequence[Cell], readings: dict[Cell, _TwoWays], decimal: str) -> bool:
     """Whether the series is far smoother if every number with a fraction is really in thousands."""
-    pairs = [(c, readings[c][decimal == ","]) for c in cells]
-    pairs = [(cell, value) for cell, value in pairs if value and value > 0]
-    as_read = [math.log10(value) for _, value in pairs]
-    thousands = [
-        x + 3 * (isinstance(c, str) and decimal in c)
-        for x, (c, _) in zip(as_read, pairs, strict=True)
-    ]
+    as_read, thousands = [], []
+    for cell in cells:
+        value = readings[cell][0 if decimal == "." else 1]
+        if value and value > 0:
+            has_fraction = isinstance(cell, str) and decimal in cell
+            as_read.append(math.log10(value))
+            thousands.append(as_read[-1] + 3 if has_fraction else as_read[-1])
 
     def jumps(logs: list[float]) -> int:
         return sum(abs(b - a) > 2 for a, b in itertools.pairwise(logs))
 
-    return jumps(as_read) > 0 == jumps(thousands)
+    return jumps(as_read) > 0 and jumps(thousands) == 0

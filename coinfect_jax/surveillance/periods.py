@@ -63,7 +63,7 @@ def spans(labels: Labels, kind: str, label: str, source: str) -> tuple[np.ndarra
     if label == "start":
         start, stop = values, np.minimum(values + spacing, np.append(values[1:], np.inf))
     else:
-        stop = values + (labels.unit == "day")
+        stop = values + 1 if labels.unit == "day" else values
         start = np.maximum(stop - spacing, np.append(-np.inf, stop[:-1]))
     short = stop - start < spacing * 0.99
     if kind == "incidence" and short.any():

@@ -15,7 +15,7 @@ from .keys import Keys
 from .numbers import holds_value
 from .periods import add_months
 from .spellings import is_year
-from .table import Table
+from .table import DataTable
 
 _TOTAL = re.compile(r"\b((sub|grand )?total\w*|sum|summe|(ins)?gesamt\w*|jumlah|all)\b")
 
@@ -27,7 +27,7 @@ class Record(NamedTuple):
     column: int
 
 
-def _data_rows(table: Table) -> tuple[list[Row], int]:
+def _data_rows(table: DataTable) -> tuple[list[Row], int]:
     """The rows that hold data, and how many with a number were left out as totals or notes."""
     label = functools.cache(
         is_label if len(table.time) == 1 else lambda c: whole_number(c) is not None
@@ -74,7 +74,7 @@ def _data_rows(table: Table) -> tuple[list[Row], int]:
     return rows, left_out
 
 
-def read_records(table: Table, keys: Keys) -> tuple[str, list[Record], int]:
+def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:
     """The unit of time, the records in time order, and the count of totals and notes left out."""
     rows, left_out = _data_rows(table)
 
@@ -101,9 +101,8 @@ def read_records(table: Table, keys: Keys) -> tuple[str, list[Record], int]:
         times = np.array(labels.values)[:, None]
         if len(table.value) > 1:
             if labels.unit != "year":
-                odd = next(
-                    (row[table.time[0]] for _, row in rows if not is_year(row[table.time[0]])), None
-                )
+                years = (row[table.time[0]] for _, row in rows)
+                odd = next((cell for cell in years if not is_year(cell)), None)
                 raise fail(
                     odd, 'with 12 or 4 columns in "value", "time" must be a column of years.'
                 )

@@ -2,21 +2,22 @@
 
 import datetime as dt
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError, listing, quote, warn
-from ..support.document import Location
+from ..support.document import Location, Table
+from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
 from .dates import Labels, read_column
 from .keys import Keys, read_keys
 from .numbers import column_reader, holds_value
 from .periods import spans, to_dates
 from .records import Record, read_records
-from .table import Table, read_table
+from .table import DataTable, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,16 +25,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Observations in time order. A cumulative column has already been differenced."""
+    """A surveillance time series, in time order. A cumulative column has already been differenced.
+
+    Attributes:
+        source: The file, and the sheet, that it came from.
+        kind: `incidence`, `cumulative` or `prevalence`.
+        unit: How the rows are labelled: `number`, `day`, `week`, `month`, `quarter` or `year`.
+        start_times: Where each period starts: a day's ordinal, unless the unit is `number`.
+        stop_times: Where each stops. A day d runs from d to d + 1.
+        readings: Four columns: the value; and if it is suppressed (interval-censored), the least
+            and the greatest count that it could be, and the limit as it was written.
+        trials: Each row's binomial denominator, if a column of them was named.
+        left_out: How many rows were left out, by reason.
+        simulated: Whether the file marks its rows as simulated.
+    """
 
     source: str
     kind: str
-    unit: str  # number, day, week, month, quarter or year
-    start_times: np.ndarray  # day ordinals, unless the unit is "number"
-    stop_times: np.ndarray  # a day d runs from d to d + 1
-    readings: np.ndarray  # a `Reading` in each row
+    unit: str
+    start_times: np.ndarray
+    stop_times: np.ndarray
+    readings: np.ndarray
     trials: np.ndarray | None
-    left_out: dict[str, int]  # counts of rows, by reason
+    left_out: dict[str, int]
     simulated: bool
 
     def __len__(self) -> int:
@@ -41,16 +55,15 @@ class Series:
 
     @property
     def start(self) -> np.ndarray:
+        """Each period's first day, or for numeric times, its start."""
         return self.start_times if self.unit == "number" else to_dates(self.start_times)
 
     @property
     def end(self) -> np.ndarray:
         """Each period's last day, or for numeric times, its end."""
-        return (
-            self.stop_times
-            if self.unit == "number"
-            else to_dates(np.maximum(self.stop_times - 1, self.start_times))
-        )
+        if self.unit == "number":
+            return self.stop_times
+        return to_dates(np.maximum(self.stop_times - 1, self.start_times))
 
     @property
     def values(self) -> np.ndarray:
@@ -59,13 +72,14 @@ class Series:
 
     @property
     def suppressed(self) -> np.ndarray:
+        """Whether each value is known only to lie in an interval, as `<5` is."""
         return np.isfinite(self.readings[:, 1])
 
     def to_pandas(self) -> "pd.DataFrame":
         """`start`, `end` and `value`. A suppressed count is text, such as `<5`."""
         import pandas as pd
 
-        values: Any = self.values
+        values = self.values
         if self.suppressed.any():
             values = values.astype(object)
             values[self.suppressed] = [
@@ -75,6 +89,12 @@ class Series:
         return table if self.trials is None else table.assign(trials=self.trials)
 
     def without(self, rows: np.ndarray, reason: str) -> "Series":
+        """A copy with fewer rows.
+
+        Args:
+            rows: True for each row to leave out.
+            reason: The key under which `left_out` counts them.
+        """
         if not rows.any():
             return self
         return replace(
@@ -96,16 +116,41 @@ def _interval(low: float, high: float, limit: float) -> str:
     return f"{'<=' if high == limit else '<'}{text(float(limit))}"
 
 
-def read_series(source: Any, keys: Mapping[str, Any] | None = None, /, **named: Any) -> Series:
-    """Read a CSV, TSV or Excel file, or a pandas DataFrame, with a study's table keys.
+def read_series(
+    source: "PathLike | pd.DataFrame", keys: Table | None = None, /, **named: object
+) -> Series:
+    """Read one time series from a table, as an agency published it.
 
-    `from` is reserved in Python, so write `from_`, or pass the keys as a dict.
+    Args:
+        source: A CSV, TSV or Excel file, or a pandas DataFrame.
+        keys: The table keys of a study's `[observe]`. `time` and `value` name columns, `where`
+            picks rows, and `kind` is `incidence`, `cumulative` or `prevalence`. The others are
+            `sheet`, `trials`, `sum`, `weeks`, `date_order`, `decimal`, `missing`, `label`, `from`,
+            `to` and `encoding`.
+        **named: The same keys, as arguments. `from` is reserved in Python, so write `from_`.
+
+    Returns:
+        One value for each period, in time order.
+
+    Raises:
+        InputError: The file or a column is missing, a period is repeated, or a date or number
+            can be read in two ways. The message names the key that settles it.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> rows = ["month,cases", "2021-01,12", "2021-02,<5", "2021-03,30"]
+        >>> _ = Path("cases.csv").write_text("\\n".join(rows))
+        >>> series = cj.read_series("cases.csv", time="month", value="cases")
+        >>> series.values.tolist(), series.suppressed.tolist()
+        ([12.0, nan, 30.0], [False, True, False])
+        >>> print(series.end[1])
+        2021-02-28
     """
     named = {name.removesuffix("_"): value for name, value in named.items()}
     return series_from(source, read_keys({**(keys or {}), **named}, Location("table keys")))
 
 
-def series_from(source: Any, keys: Keys) -> Series:
+def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     table = read_table(source, keys)
     unit, records, notes = read_records(table, keys)
     periods = [list(group) for _, group in itertools.groupby(records, lambda record: record.time)]
@@ -153,14 +198,11 @@ def _bound(cell: Cell | None, name: str, unit: str, keys: Keys) -> float:
     return float(start[0] if name == "from" else max(start[0], stop[0] - 1))
 
 
-def _refuse_repeats(table: Table, periods: list[list[Record]]) -> None:
+def _refuse_repeats(table: DataTable, periods: list[list[Record]]) -> None:
     for first, *others in (period for period in periods if len(period) > 1):
         rows = [record.row for record in (first, *others)]
-        differing = [
-            i
-            for i in range(len(table.header))
-            if i not in table.seen and len({key(row[i]) for row in rows}) > 1
-        ]
+        unread = [i for i in range(len(table.header)) if i not in table.seen]
+        differing = [i for i in unread if len({key(row[i]) for row in rows}) > 1]
         names = [i for i in differing if not holds_value(first.row[i])] or differing
         if names:
             example = {text(row[names[0]]): None for row in rows}
@@ -177,14 +219,14 @@ def _refuse_repeats(table: Table, periods: list[list[Record]]) -> None:
 
 
 def _read_values(
-    table: Table, keys: Keys, periods: list[list[Record]], column: Callable[[Record], int]
+    table: DataTable, keys: Keys, periods: list[list[Record]], column: Callable[[Record], int]
 ) -> np.ndarray:
     """One `Reading` for each period: the sum of its records, or missing if any of them is."""
     records = [record for period in periods for record in period]
     cells = [record.row[column(record)] for record in records]
 
-    def fail(cell: Cell | None, message: str) -> InputError:
-        record = records[cells.index(cell)] if cell is not None else records[0]
+    def fail(cell: object, message: str) -> InputError:
+        record = next((r for r in records if r.row[column(r)] == cell), records[0])
         return table.error(record.line, column(record), message)
 
     everywhere = set().union(*(table.seen[i] for i in set(map(column, records))))
@@ -201,7 +243,7 @@ def _read_values(
 
 
 def _warn_of_odd_sums(
-    table: Table, sizes: np.ndarray, totals: np.ndarray, values: np.ndarray, firsts: np.ndarray
+    table: DataTable, sizes: np.ndarray, totals: np.ndarray, values: np.ndarray, firsts: np.ndarray
 ) -> None:
     source, positive = table.grid.source, totals[:, 0] > 0
     doubled = np.isclose(totals[:, 0], 2 * np.maximum.reduceat(values, firsts))

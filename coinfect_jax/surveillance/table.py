@@ -6,17 +6,23 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError, listing, quote, unknown
+from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
 from ..tables.grid import Grid, Row, open_grids
 from .keys import Keys
 from .spellings import MONTHS, is_calendar
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
+    """The rows that `where` picks. `time`, `value` and `trials` are positions of columns."""
+
     grid: Grid
     header: Sequence[Cell]
     time: list[int]
@@ -48,12 +54,9 @@ def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
     if not re.search(r"[*?\[]", pattern) or pattern.count("*") > 10:
         return []
     times = {i for name in keys.time for i in _find(header, name)}
+    named = {i: key(cell) for i, cell in enumerate(header) if key(cell) and i not in times}
     try:
-        found = [
-            i
-            for i, cell in enumerate(header)
-            if key(cell) and i not in times and fnmatch.fnmatchcase(key(cell), pattern)
-        ]
+        found = [i for i, name in named.items() if fnmatch.fnmatchcase(name, pattern)]
     except re.error:
         return []
     months = {i: MONTHS.get(key(header[i]).rstrip(".")) for i in found}
@@ -79,7 +82,7 @@ def _find_header(grids: list[Grid], keys: Keys) -> tuple[Grid, Row]:
             if not missing:
                 matches.append((grid, row))
                 break
-            width = sum(bool(key(cell)) for cell in row[1]) * (grid.separator != " ")
+            width = 0 if grid.separator == " " else sum(bool(key(cell)) for cell in row[1])
             nearest.append((-len(missing), width, -row[0], grid.source, missing, row[1]))
         if matches and grid.sheet is None:
             break
@@ -111,7 +114,7 @@ def _matcher(wanted: Sequence[Cell]) -> Callable[[Cell], bool]:
     return functools.cache(lambda cell: canonical(cell) in accepted)
 
 
-def read_table(source: Any, keys: Keys) -> Table:
+def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     grid, (header_line, header) = _find_header(open_grids(source, keys.sheet, keys.encoding), keys)
 
     def column(name: str) -> int:
@@ -134,7 +137,7 @@ def read_table(source: Any, keys: Keys) -> Table:
     time = [column(name) for name in keys.time]
     trials = column(keys.trials) if keys.trials else None
     seen: dict[int, set[Cell]] = {i: set() for i in [*time, *value, trials] if i is not None}
-    table = Table(grid, header, time, value, trials, [], seen)
+    table = DataTable(grid, header, time, value, trials, [], seen)
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
     for line, row in grid.rows():
         if line <= header_line:
@@ -153,16 +156,14 @@ def read_table(source: Any, keys: Keys) -> Table:
     return table
 
 
-def _no_rows(table: Table, header_line: int, where: dict[int, tuple[Cell, ...]]) -> InputError:
+def _no_rows(table: DataTable, header_line: int, where: dict[int, tuple[Cell, ...]]) -> InputError:
     for i, wanted in where.items():
         present = {row[i] for line, row in table.grid.rows() if line > header_line and i < len(row)}
         if present and not any(map(_matcher(wanted), present)):
             choices = sorted(filter(None, map(text, present)))[:5000]
             problem = unknown("value", text(wanted[0]) if wanted else "", choices)
             return table.error(None, i, f'no row matches "where": {problem}')
-    advice = (
-        'No row matches all of "where" at once. Loosen it.'
-        if len(where) > 1
-        else "Download it again."
-    )
+    advice = "Download it again."
+    if len(where) > 1:
+        advice = 'No row matches all of "where" at once. Loosen it.'
     return table.error(None, None, f"there are no rows to read. {advice}")

@@ -4,7 +4,6 @@ import datetime as dt
 import math
 import numbers
 import unicodedata
-from typing import Any
 
 Cell = str | float | dt.date
 
@@ -12,7 +11,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\u00ad"))
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 
 
-def as_cell(value: Any) -> Cell:
+def as_cell(value: object) -> Cell:
     """A value from a workbook, a DataFrame or a study file."""
     if isinstance(value, str):
         return value
@@ -24,8 +23,8 @@ def as_cell(value: Any) -> Cell:
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
-    if hasattr(value, "freqstr") and value.freqstr.startswith("W"):  # a pandas weekly period
-        return value.end_time.date()
+    if hasattr(value, "end_time") and getattr(value, "freqstr", "").startswith("W"):
+        return value.end_time.date()  # of a pandas weekly period
     return str(value)
 
 

@@ -10,12 +10,15 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError, unknown
 from ..support import limits
-from ..support.files import decode, read_bytes
+from ..support.files import PathLike, decode, read_bytes
 from .cells import Cell, as_cell, key
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Row = tuple[int, Sequence[Cell]]  # with its line number
 
@@ -43,7 +46,7 @@ class Grid:
 
 
 def open_grids(
-    source: Any, sheet: str | int | None = None, encoding: str | None = None
+    source: "PathLike | pd.DataFrame", sheet: str | int | None = None, encoding: str | None = None
 ) -> list[Grid]:
     if hasattr(source, "itertuples"):
         return [Grid("DataFrame", lambda: _frame_rows(source))]
@@ -68,7 +71,7 @@ def looks_like_page(start: str) -> bool:
 
 
 def _text_rows(content: bytes, separator: str, path: Path) -> Iterator[Row]:
-    lines: Any = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -93,7 +96,7 @@ def _swallows_rows(row: list[str], separator: str) -> bool:
     return any(data.search(cell) for cell in row)
 
 
-def _frame_rows(frame: Any) -> Iterator[Row]:
+def _frame_rows(frame: "pd.DataFrame") -> Iterator[Row]:
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
     rows = itertools.chain([frame.columns], frame.itertuples(index=False, name=None))

@@ -14,11 +14,8 @@ from .grid import Grid, open_grids
 def _number(cell: Cell) -> float | None:
     """Contacts never run to thousands, so a comma is a decimal mark."""
     word = key(cell).replace(",", ".")
-    return (
-        float(word)
-        if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,2})?", word)
-        else None
-    )
+    is_number = re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,2})?", word)
+    return float(word) if is_number else None
 
 
 def _count(row: Sequence[Cell]) -> int:
@@ -35,16 +32,12 @@ def _is_numbering(cells: Sequence[Cell]) -> bool:
 def _order(labels: Sequence[Cell], names: Sequence[str]) -> list[int] | None:
     """Where each name lies among the labels, if they are the groups' names."""
     found = [key(label) for label in labels]
-    return (
-        [found.index(key(name)) for name in names]
-        if sorted(found) == sorted(map(key, names))
-        else None
-    )
+    wanted = [key(name) for name in names]
+    return [found.index(name) for name in wanted] if sorted(found) == sorted(wanted) else None
 
 
-def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
-    """The rows. Labels that are the groups' names, in any order, put them in the order of `names`."""
-    size = len(names)
+def _best_grid(path: Path, size: int) -> Grid:
+    """The separator or sheet that gives most rows of `size` numbers."""
     grids = open_grids(path)
 
     def fits(grid: Grid) -> tuple[int, ...]:
@@ -59,15 +52,22 @@ def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
         raise InputError(
             f"{path}: several sheets hold a matrix. Save the right one as a file of its own."
         )
+    return grid
+
+
+def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
+    """The rows. Labels that are the groups' names, in any order, put them in the order of `names`."""
+    size = len(names)
+    grid = _best_grid(path, size)
     table = [(line, list(row)) for line, row in grid.rows() if any(map(key, row))]
-    used = sorted(
-        {i for _, row in table if _count(row) >= min(size, 2) for i, c in enumerate(row) if key(c)}
-    )
+    enough = min(size, 2)  # numbers in a row that is no title or footnote
+    full = [row for _, row in table if _count(row) >= enough]
+    used = sorted({i for row in full for i, cell in enumerate(row) if key(cell)})
     table = [(line, [row[i] if i < len(row) else "" for i in used]) for line, row in table]
     numeric = [
         i
         for i, (_, row) in enumerate(table)
-        if _count(row) >= min(size, 2) and not _order(row[-size:], names)
+        if _count(row) >= enough and not _order(row[-size:], names)
     ]
     if not numeric:
         raise InputError(f"{grid.source}: there are no rows of numbers. Save the matrix as CSV.")
@@ -81,9 +81,10 @@ def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
     )
     rows = []
     for line, row in body:
-        numbers = [_number(cell) for cell in row[labelled:]]
+        cells = row[1:] if labelled else row
+        numbers = [_number(cell) for cell in cells]
         if None in numbers:
-            cell = row[labelled + numbers.index(None)]
+            cell = cells[numbers.index(None)]
             raise InputError(
                 f"{grid.source}, line {line}: {quote(text(cell))} is not a number. Correct it."
             )
@@ -92,6 +93,5 @@ def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
         return rows
     down = _order(firsts, names) if labelled else None
     across = _order(list(filter(key, header))[-size:], names)
-    return np.array(rows)[
-        np.ix_(down or across or range(size), across or down or range(size))
-    ].tolist()
+    order = np.ix_(down or across or range(size), across or down or range(size))
+    return np.array(rows)[order].tolist()
