@@ -3,7 +3,7 @@
 import io
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...errors import need_extra, quote
 from ...likelihood.priors import read_prior
@@ -73,9 +73,11 @@ def _rows(paths: list[Path], required: list[str]) -> list[Row]:
     return rows
 
 
-def _by_id(rows: list[Row], column: str) -> dict[str, Row]:
+def _by_id(paths: list[Path], required: list[str]) -> dict[str, Row]:
+    """The first of the required columns holds the ids."""
+    column = required[0]
     found: dict[str, Row] = {}
-    for row in rows:
+    for row in _rows(paths, required):
         if found.setdefault(row.text(column), row).cells != row.cells:
             raise row.place.error(f"the id {quote(row.text(column))} is used twice. Remove one.")
     return found
@@ -103,41 +105,31 @@ def read_tables(path: Path) -> Tables:
         if config.get(key) or problem.get(key):
             raise refusal(file, quote(key))
 
-    def paths(entry: Any) -> list[Path]:
+    def paths(entry: object) -> list[Path]:
         return [relative_path(one, path.parent) for one in file.strings(entry)]
 
     names = petab.C
     return Tables(
         paths(problem["sbml_files"])[0],
-        _by_id(
-            _rows(paths(config["parameter_file"]), [names.PARAMETER_ID, names.ESTIMATE]),
-            names.PARAMETER_ID,
-        ),
-        _by_id(_rows(paths(problem["condition_files"]), [names.CONDITION_ID]), names.CONDITION_ID),
-        _by_id(
-            _rows(paths(problem.get("observable_files", [])), names.OBSERVABLE_DF_REQUIRED_COLS),
-            names.OBSERVABLE_ID,
-        ),
+        _by_id(paths(config["parameter_file"]), [names.PARAMETER_ID, names.ESTIMATE]),
+        _by_id(paths(problem["condition_files"]), [names.CONDITION_ID]),
+        _by_id(paths(problem.get("observable_files", [])), names.OBSERVABLE_DF_REQUIRED_COLS),
         _rows(paths(problem["measurement_files"]), names.MEASUREMENT_DF_REQUIRED_COLS),
     )
 
 
 def read_unknown(key: str, row: Row) -> Unknown:
     """By default flat on the parameter's scale, so that a fit gives maximum likelihood within the bounds."""
-    scale = row.place.at("parameterScale").choice(
-        row.text("parameterScale", "lin"), ("lin", "log", "log10")
-    )
+    scale = row.text("parameterScale", "lin")
+    scale = row.place.at("parameterScale").choice(scale, ("lin", "log", "log10"))
     bounds = row.number("lowerBound"), row.number("upperBound")
-    kind, given = (
-        row.text("objectivePriorType", "parameterScaleUniform"),
-        row.text("objectivePriorParameters"),
-    )
+    kind = row.text("objectivePriorType", "parameterScaleUniform")
+    given = row.text("objectivePriorParameters")
     family = kind.removeprefix("parameterScale").lower()
     if family not in ("uniform", "normal", "laplace", "lognormal", "loglaplace"):
         raise refusal(row.place, f"the prior {quote(kind)}")
-    numbers = (
-        [row.number("objectivePriorParameters", part) for part in given.split(";")] if given else []
-    )
+    parts = given.split(";") if given else []
+    numbers = [row.number("objectivePriorParameters", part) for part in parts]
     on_scale = kind.startswith("parameterScale") and scale != "lin"
     base = math.log(10) if on_scale and scale == "log10" else 1.0
     family = f"log{family}" if on_scale else family
@@ -145,10 +137,8 @@ def read_unknown(key: str, row: Row) -> Unknown:
         raise row.place.error('expected two objectivePriorParameters, as in "0;1".')
     a, b = numbers or bounds
     if numbers and family.startswith("log"):
-        a, b = (
-            math.exp(min(base * a, 700)),
-            math.exp(min(base * b, 700)) if family == "loguniform" else base * b,
-        )
+        a = math.exp(min(base * a, 700))
+        b = math.exp(min(base * b, 700)) if family == "loguniform" else base * b
     if not math.isfinite(a + b):
         raise row.place.error("a flat prior needs finite bounds. Give them.")
     prior = read_prior(f"{family}({a!r}, {b!r})", row.place, bounds)

@@ -54,12 +54,8 @@ class Names:
 
     def observed(self) -> set[str]:
         """The model's names for all that the formulas use."""
-        return {
-            self._known[key]
-            for observable in self.tables.observables
-            for key in self.in_formulas(observable)
-            if key in self._known
-        }
+        used = [key for each in self.tables.observables for key in self.in_formulas(each)]
+        return {self._known[key] for key in used if key in self._known}
 
     def placeholders(self, observable: str) -> dict[str, list[str]]:
         """For each column of overrides in the measurements, the names that its entries fill."""
@@ -90,9 +86,8 @@ class Names:
         for observable, row in self.tables.observables.items():
             placeholders = self.placeholders(observable)
             known = [*self._known, *placeholders["observableParameters"]]
-            for column, more in zip(
-                _FORMULAS, ([], [observable, *placeholders["noiseParameters"]]), strict=True
-            ):
+            in_noise = [observable, *placeholders["noiseParameters"]]
+            for column, more in (("observableFormula", []), ("noiseFormula", in_noise)):
                 for key in self.in_formulas(observable, [column]):
                     if key in known or key in more:
                         continue
@@ -131,12 +126,8 @@ class Names:
         """Returns the cells that the conditions use."""
         settable = dict.fromkeys([*self.symbols, *sorted(in_formulas)])
         known, used = dict.fromkeys([*self.tables.parameters, *self.symbols]), set()
-        overrides = {
-            entry
-            for row in self.tables.measurements
-            for c in _OVERRIDES
-            for entry in row.entries(c)
-        }
+        measured = self.tables.measurements
+        overrides = {entry for row in measured for c in _OVERRIDES for entry in row.entries(c)}
         for column, row in self.columns.items():
             if column not in settable and column not in overrides:
                 remedy = "A column sets an id of the model, or a parameter of an observable."

@@ -2,27 +2,29 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...errors import quote
 from ...model.about import DAYS
 from ...support import limits
-from ...support.document import Location
+from ...support.document import Location, Table
 from ...support.files import decode, read_bytes
-from .mathml import refusal
+from .mathml import load_libsbml, refusal
 
-NOTE = (
-    "coinfect"  # the annotation in which an exported model keeps its diseases and its unit of time
-)
+if TYPE_CHECKING:
+    import libsbml
+
+NOTE = "coinfect"  # the annotation in which an exported model keeps its diseases and time unit
 
 
-def open_document(libsbml: Any, path: Path) -> Any:
+def open_document(path: Path) -> "libsbml.SBMLDocument":
+    parse = load_libsbml().readSBMLFromString
     text = decode(read_bytes(path, limits.SBML_BYTES), path).lstrip()
     file = Location(str(path))
     if "<!ENTITY" in text:
         raise refusal(file, "an XML entity")
     text = text.split("?>", 1)[-1] if text.startswith("<?xml") else text
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    document = parse('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
             raise file.error(
@@ -32,9 +34,8 @@ def open_document(libsbml: Any, path: Path) -> Any:
     model = document.getModel()
     if model is None or document.getLevel() < 2:
         raise file.error("expected an SBML model of level 2 or 3. Convert it.")
-    for package in (
-        document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())
-    ):
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        package = plugin.getPackageName()
         if package in ("fbc", "comp", "qual", "multi", "spatial", "arrays", "distrib"):
             raise refusal(file, f"the package {quote(package)}")
     for event in model.getListOfEvents():
@@ -46,7 +47,7 @@ def open_document(libsbml: Any, path: Path) -> Any:
     return document
 
 
-def time_unit(model: Any) -> str | None:
+def time_unit(model: "libsbml.Model") -> str | None:
     definition = model.getUnitDefinition(model.getTimeUnits() or "time")
     if definition is None or definition.getNumUnits() != 1:
         return None
@@ -54,18 +55,13 @@ def time_unit(model: Any) -> str | None:
     return next((unit for unit, length in DAYS.items() if abs(days / length - 1) < 0.03), None)
 
 
-def own_note(model: Any) -> dict[str, Any]:
+def own_note(model: "libsbml.Model") -> Table:
     note = model.getAnnotation()
+    if not note or not note.hasChild(NOTE):
+        return {}
     try:
-        stored = (
-            json.loads(note.getChild(NOTE).getAttrValue("tables"))
-            if note and note.hasChild(NOTE)
-            else {}
-        )
-        return {
-            key: stored[key]
-            for key in ("time_unit", "diseases", "new_infections")
-            if stored.get(key)
-        }
+        stored = json.loads(note.getChild(NOTE).getAttrValue("tables"))
+        keys = ("time_unit", "diseases", "new_infections")
+        return {key: stored[key] for key in keys if stored.get(key)}
     except (ValueError, AttributeError):
         return {}

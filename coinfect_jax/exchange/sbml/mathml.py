@@ -4,15 +4,26 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from ...errors import InputError, UnknownNameError, quote, unknown
+from ...errors import InputError, UnknownNameError, need_extra, quote, unknown
 from ...model.expression import Expr, constant, name, number, product, total
 from ...support.document import Location
+
+if TYPE_CHECKING:
+    import libsbml
 
 TIME = name("t")
 UNDEFINED = Expr("sqrt", (Expr("neg", (Expr("if_positive", (number(1),) * 3),)),))
 _ONE = number(1)
+_CONSTANTS = {
+    "time": TIME,
+    "pi": number(math.pi),
+    "e": number(math.e),
+    "true": _ONE,
+    "false": number(0),
+}
 _MOST_NODES = 200_000
 
 
@@ -49,6 +60,10 @@ _ARGUMENTS: dict[str, tuple[int, float]] = {
 }
 
 
+def load_libsbml() -> ModuleType:
+    return need_extra("libsbml", "exchange", "SBML")
+
+
 def refusal(place: Location, what: str) -> InputError:
     return place.error(
         f"{what} is not supported, and leaving it out would change the results. Rewrite the file without it."
@@ -58,13 +73,17 @@ def refusal(place: Location, what: str) -> InputError:
 class Reader:
     """`names` has the model's name for each SBML id."""
 
-    def __init__(self, libsbml: Any, model: Any, names: Mapping[str, str]) -> None:
-        self._model, self._names, self._count = model, names, 0
+    def __init__(self, model: "libsbml.Model", names: Mapping[str, str]) -> None:
+        self._model, self._names = model, names
+        self._count = 0
+        constants = vars(load_libsbml()).items()
         self._kinds = {
-            getattr(libsbml, key): key[4:].lower() for key in dir(libsbml) if key.startswith("AST_")
+            code: key[4:].lower() for key, code in sorted(constants) if key.startswith("AST_")
         }
 
-    def read(self, node: Any, place: Location, local: Mapping[str, Expr] | None = None) -> Expr:
+    def read(
+        self, node: "libsbml.ASTNode", place: Location, local: Mapping[str, Expr] | None = None
+    ) -> Expr:
         self._count += 1
         if node is None:
             raise place.error("it has no mathematics. Add that, or remove it.")
@@ -82,11 +101,8 @@ class Reader:
                 raise place.error(
                     f"there is no function {quote(node.getName())} of {len(args)} arguments. Define it."
                 )
-            return self.read(
-                function.getBody(),
-                place,
-                {function.getArgument(i).getName(): x for i, x in enumerate(args)},
-            )
+            bound = {function.getArgument(i).getName(): x for i, x in enumerate(args)}
+            return self.read(function.getBody(), place, bound)
         word = kind.split("_", 1)[-1]
         fewest, most = _ARGUMENTS.get(word, (0, math.inf))
         if not fewest <= len(args) <= most:
@@ -104,7 +120,7 @@ class Reader:
             raise place.error(unknown("name", key, self._names), UnknownNameError)
         return name(self._names[key])
 
-    def _truth(self, node: Any, value: Expr) -> Expr:
+    def _truth(self, node: "libsbml.ASTNode", value: Expr) -> Expr:
         """1 or 0. Where SBML expects true or false, any number but 0 is true."""
         if self._kinds[node.getType()].startswith(("logical_", "relational_")):
             return value
@@ -120,9 +136,11 @@ def _compare(word: str, a: Expr, b: Expr) -> Expr:
 
 
 def _apply(word: str, args: list[Expr]) -> Expr:
-    """Truth is 1 or 0."""
-    if word in _SAME or word in DERIVED:
-        return call(word, args[0]) if word in _SAME else DERIVED[word](*args)
+    """Truth is 1 or 0. Raises KeyError for an operator that is not supported."""
+    if word in _SAME:
+        return call(word, args[0])
+    if word in DERIVED:
+        return DERIVED[word](*args)
     if word in _COMPARISONS:
         return _apply("and", [_compare(word, a, b) for a, b in itertools.pairwise(args)])
     if word in ("min", "max"):
@@ -132,29 +150,30 @@ def _apply(word: str, args: list[Expr]) -> Expr:
         for piece, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
             value = call("if_positive", condition, piece, value)
         return value
-    rules: dict[str, Callable[[], Expr]] = {
-        "time": lambda: TIME,
-        "pi": lambda: number(math.pi),
-        "e": lambda: number(math.e),
-        "true": lambda: _ONE,
-        "false": lambda: number(0),
-        "plus": lambda: total(args),
-        "minus": lambda: minus(*args) if len(args) > 1 else call("neg", args[0]),
-        "times": lambda: product(*args or [_ONE]),
-        "divide": lambda: call("/", args[0], args[1]),
-        "power": lambda: call("**", args[0], args[1]),
-        "root": lambda: (
-            call("sqrt", args[-1])
-            if len(args) == 1 or constant(args[0]) == 2
-            else call("**", args[1], call("/", _ONE, args[0]))
-        ),
-        "log": lambda: call(
-            "/", call("log", args[-1]), call("log", args[0] if len(args) > 1 else number(10))
-        ),
-        "and": lambda: product(*args or [_ONE]),
-        "or": lambda: call("min", _ONE, total(args)),
-        "not": lambda: minus(_ONE, args[0]),
-        "xor": lambda: functools.reduce(lambda a, b: call("abs", minus(a, b)), args or [number(0)]),
-        "implies": lambda: _apply("or", [minus(_ONE, args[0]), args[1]]),
-    }
-    return rules[word]()
+    match word:
+        case "plus":
+            return total(args)
+        case "minus":
+            return minus(*args) if len(args) > 1 else call("neg", args[0])
+        case "times" | "and":
+            return product(*args or [_ONE])
+        case "divide":
+            return call("/", *args)
+        case "power":
+            return call("**", *args)
+        case "root" if len(args) == 1 or constant(args[0]) == 2:
+            return call("sqrt", args[-1])
+        case "root":
+            return call("**", args[1], call("/", _ONE, args[0]))
+        case "log":
+            base = args[0] if len(args) > 1 else number(10)
+            return call("/", call("log", args[-1]), call("log", base))
+        case "or":
+            return call("min", _ONE, total(args))
+        case "not":
+            return minus(_ONE, args[0])
+        case "xor":
+            return functools.reduce(lambda a, b: call("abs", minus(a, b)), args or [number(0)])
+        case "implies":
+            return _apply("or", [minus(_ONE, args[0]), args[1]])
+    return _CONSTANTS[word]

@@ -1,12 +1,11 @@
 """An SBML file of level 2 or 3 as an ordinary model."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ...errors import need_extra, quote
+from ...errors import quote
 from ...model.build import from_tables
 from ...model.changes import blend
 from ...model.checks import in_order
@@ -14,7 +13,7 @@ from ...model.equations import scaled
 from ...model.expression import Expr, constant, name, number, total
 from ...model.model import Model
 from ...model.topology import is_new_infection, needs_contact
-from ...support.document import Location
+from ...support.document import Location, Table
 from . import arrows
 from .document import open_document, own_note, time_unit
 from .mathml import Reader, call, refusal
@@ -22,23 +21,27 @@ from .symbols import (
     Setting,
     Symbol,
     flow_name,
+    local_parameters,
     model_name,
     stated_number,
     symbols_of,
     valued_elements,
 )
 
+if TYPE_CHECKING:
+    import libsbml
+
 
 class _Translation:
     """A species is what its id means in SBML's mathematics: an amount, or a concentration."""
 
     def __init__(
-        self, libsbml: Any, model: Any, file: Location, settings: Mapping[str, Setting]
+        self, model: "libsbml.Model", file: Location, settings: Mapping[str, Setting]
     ) -> None:
         self.model, self.file, self.settings = model, file, settings
         self.symbols = symbols_of(model)
-        self.reader = Reader(libsbml, model, {key: s.name for key, s in self.symbols.items()})
-        self.parameters: dict[str, Any] = {}
+        self.reader = Reader(model, {key: s.name for key, s in self.symbols.items()})
+        self.parameters: dict[str, float] = {}
         self.definitions: dict[str, Expr] = {}
         self.states: dict[str, Expr] = {}
         self.slopes: dict[str, Expr] = {}
@@ -46,12 +49,14 @@ class _Translation:
         self.starts: dict[str, Expr] = {}  # of constants that are worked out at t = 0
         self._read_values()
 
-    def _math(self, element: Any, kind: str, key: str, local: Any = None) -> Expr:
+    def _math(
+        self, element: "libsbml.SBase", kind: str, key: str, local: Mapping[str, Expr] | None = None
+    ) -> Expr:
         return self.reader.read(
             element and element.getMath(), self.file.at(f"{kind} {quote(key)}"), local
         )
 
-    def _own_start(self, element: Any) -> Expr | None:
+    def _own_start(self, element: "libsbml.SBase") -> Expr | None:
         """The initial value that the file gives it."""
         given = element.getId()
         if assignment := self.model.getInitialAssignment(given):
@@ -65,7 +70,7 @@ class _Translation:
             return value if self._is_amount(element) else call("/", value, size)
         return call("*", value, size) if self._is_amount(element) else value
 
-    def _is_amount(self, species: Any) -> bool:
+    def _is_amount(self, species: "libsbml.Species") -> bool:
         home = self.model.getCompartment(species.getCompartment())
         return (
             species.getHasOnlySubstanceUnits()
@@ -77,7 +82,7 @@ class _Translation:
         for element in valued_elements(self.model):
             given, key = element.getId(), model_name(element.getId())
             rule = self.model.getRule(given)
-            self.descriptions[key] = element.getName() * (element.getName() != given)
+            self.descriptions[key] = "" if element.getName() == given else element.getName()
             if self.symbols[given].kind == "rule":
                 self.definitions[key] = self._math(rule, "rule for", given)
                 continue
@@ -122,13 +127,13 @@ class _Translation:
             start = blend(f"{key}.from.{other}", start, name(self.symbols[other].name))
         return start
 
-    def _read_rate(self, reaction: Any) -> None:
+    def _read_rate(self, reaction: "libsbml.Reaction") -> None:
         """The rate becomes a definition, since any mathematics may use a reaction's id for it."""
-        given, law, local = reaction.getId(), reaction.getKineticLaw(), {}
+        given, law = reaction.getId(), reaction.getKineticLaw()
         if reaction.isSetFast() and reaction.getFast():
             raise refusal(self.file, f"the fast reaction {quote(given)}")
-        for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
-            key = f"{flow_name(given)}.{parameter.getId()}"
+        local = {}
+        for key, parameter in local_parameters(reaction):
             value = self.symbols[key].value
             self._add_constant(key, None if value is None else number(value))
             local[parameter.getId()] = name(key)
@@ -139,41 +144,39 @@ class _Translation:
         formulas = self.definitions | self.states | self.starts
         moving = self._moving()
         known: dict[str, Expr] = {"t": number(0)}
-        for key in in_order(formulas, {key: self.file.at(quote(key)) for key in formulas}):
+        for key in self._in_order(formulas):
             if key in self.starts:
                 self.definitions[key] = formulas[key].substitute(known)
             elif key in moving:
                 known[key] = formulas[key].substitute(known)
 
+    def _in_order(self, formulas: Mapping[str, Expr]) -> list[str]:
+        return in_order(formulas, {key: self.file.at(quote(key)) for key in formulas})
+
     def _moving(self) -> set[str]:
         """The names whose values change during a run."""
         moving = {"t", *self.states}
-        for key in in_order(
-            self.definitions, {k: self.file.at(quote(k)) for k in self.definitions}
-        ):
+        for key in self._in_order(self.definitions):
             if moving.intersection(self.definitions[key].names()):
                 moving.add(key)
         return moving
 
-    def _changes(self, reaction: Any) -> dict[str, tuple[int, Expr]]:
+    def _stoichiometry(self, reference: "libsbml.SpeciesReference", reaction: str) -> Expr:
+        if self.model.getLevel() == 2 and reference.isSetStoichiometryMath():
+            return self._math(reference.getStoichiometryMath(), "stoichiometry in", reaction)
+        if reference.getId() in self.settings or not self._is_plain(reference.getId()):
+            return name(model_name(reference.getId()))
+        return number(stated_number(reference))
+
+    def _changes(self, reaction: "libsbml.Reaction") -> dict[str, tuple[int, Expr]]:
+        """The sign and the amount by which the reaction changes each species."""
         net: dict[str, list[Expr]] = {}
-        for sign, references in (
-            (-1, reaction.getListOfReactants()),
-            (1, reaction.getListOfProducts()),
-        ):
-            for reference in references:
-                size = number(
-                    1 if math.isnan(reference.getStoichiometry()) else reference.getStoichiometry()
-                )
-                if self.model.getLevel() == 2 and reference.isSetStoichiometryMath():
-                    size = self._math(
-                        reference.getStoichiometryMath(), "stoichiometry in", reaction.getId()
-                    )
-                elif reference.getId() in self.settings or not self._is_plain(reference.getId()):
-                    size = name(model_name(reference.getId()))
-                net.setdefault(reference.getSpecies(), []).append(
-                    size if sign > 0 else call("neg", size)
-                )
+        for reference in reaction.getListOfReactants():
+            size = self._stoichiometry(reference, reaction.getId())
+            net.setdefault(reference.getSpecies(), []).append(call("neg", size))
+        for reference in reaction.getListOfProducts():
+            size = self._stoichiometry(reference, reaction.getId())
+            net.setdefault(reference.getSpecies(), []).append(size)
         changes = {}
         for given, terms in net.items():
             species, value = self.model.getSpecies(given), constant(total(terms))
@@ -181,12 +184,8 @@ class _Translation:
                 raise self.file.error(
                     f"the reaction {quote(reaction.getId())} uses {quote(given)}, which is no species."
                 )
-            if (
-                species.getBoundaryCondition()
-                or species.getConstant()
-                or self.model.getRule(given)
-                or value == 0
-            ):
+            is_held = species.getBoundaryCondition() or species.getConstant()
+            if is_held or self.model.getRule(given) or value == 0:
                 continue
             size = total(terms) if value is None else number(abs(value))
             if factor := species.getConversionFactor() or self.model.getConversionFactor():
@@ -196,7 +195,20 @@ class _Translation:
             changes[model_name(given)] = (-1 if value and value < 0 else 1, size)
         return changes
 
-    def tables(self, observed: Collection[str]) -> dict[str, Any]:
+    def _flows(self) -> dict[str, arrows.Pair]:
+        """A reaction's first arrow takes its name, and each other adds that of its species."""
+        flows = {}
+        for reaction in self.model.getListOfReactions():
+            key = flow_name(reaction.getId())
+            rate = self.definitions[self.symbols[reaction.getId()].name]
+            pairs = arrows.of_reaction(rate, self._changes(reaction), self.definitions)
+            for i, pair in enumerate(pairs):
+                species = pair[0].removeprefix("->").split()[0]
+                flows[f"{key}.{species}" if i else key] = pair
+        terms = arrows.of_equations(self.slopes, self.definitions)
+        return flows | {f"rule.term{i}": pair for i, pair in enumerate(terms, 1)}
+
+    def tables(self, observed: Collection[str]) -> dict[str, object]:
         moving = self._moving()
         for species in self.model.getListOfSpecies():
             home = species.getCompartment()
@@ -208,20 +220,7 @@ class _Translation:
                     f"a concentration in the compartment {quote(home)}, whose size changes,",
                 )
         definitions = dict(self.definitions)
-        flows: dict[str, Any] = {}
-        for reaction in self.model.getListOfReactions():
-            key = flow_name(reaction.getId())
-            rate = definitions[self.symbols[reaction.getId()].name]
-            for i, pair in enumerate(
-                arrows.of_reaction(rate, self._changes(reaction), definitions)
-            ):
-                flows[
-                    f"{key}.{pair[0].split()[-1 if pair[0].startswith('-') else 0]}" if i else key
-                ] = pair
-        flows |= {
-            f"rule.term{i}": pair
-            for i, pair in enumerate(arrows.of_equations(self.slopes, definitions), 1)
-        }
+        flows = self._flows()
         rates = [rate for _, rate in flows.values()]
         trees = [*definitions.values(), *self.states.values(), *rates]
         used = {*observed, *(key for tree in trees for key in tree.names())}
@@ -229,20 +228,17 @@ class _Translation:
             if (key := self.symbols[reaction.getId()].name) not in used:
                 del definitions[key]
 
-        def described(values: Mapping[str, Any]) -> dict[str, Any]:
+        def described(values: Mapping[str, Expr | float]) -> Table:
             return {
                 key: {"value": value, "description": self.descriptions.get(key, "")}
                 for key, value in values.items()
             }
 
+        species = [model_name(each.getId()) for each in self.model.getListOfSpecies()]
         return {
             "name": self.model.getName() or self.model.getId() or Path(self.file.source).stem,
             "signed": True,
-            "outputs": [
-                key
-                for s in self.model.getListOfSpecies()
-                if (key := model_name(s.getId())) in definitions
-            ],
+            "outputs": [key for key in species if key in definitions],
             "compartments": described(self.states),
             "parameters": described(self.parameters),
             "define": definitions,
@@ -270,22 +266,22 @@ def _with_sourceless_infections(model: Model) -> Model:
 
 def read_symbols(path: Path) -> dict[str, Symbol]:
     """The ids of an SBML file that a table or a formula can name."""
-    document = open_document(need_extra("libsbml", "exchange", "SBML"), path)
+    document = open_document(path)
     return symbols_of(document.getModel())
 
 
 def read_sbml(
     path: Path,
-    diseases: Mapping[str, Any] | None = None,
+    diseases: Table | None = None,
     settings: Mapping[str, Setting] | None = None,
     observed: Collection[str] = (),
 ) -> Model:
     """`settings` are by id. The rate of a reaction is defined if it is used, or among `observed`."""
-    libsbml, file = need_extra("libsbml", "exchange", "SBML"), Location(str(path))
-    document = open_document(libsbml, path)
+    file = Location(str(path))
+    document = open_document(path)
     model = document.getModel()
     try:
-        tables = _Translation(libsbml, model, file, settings or {}).tables(observed)
+        tables = _Translation(model, file, settings or {}).tables(observed)
     except RecursionError:
         raise file.error(
             "its mathematics is nested too deeply, or a function calls itself."
@@ -296,10 +292,13 @@ def read_sbml(
         raise file.error(
             "some arithmetic on numbers overflows, divides by zero or has no real value. Correct it."
         ) from None
-    tables |= ({"time_unit": unit} if (unit := time_unit(model)) else {}) | own_note(model)
+    if unit := time_unit(model):
+        tables["time_unit"] = unit
+    tables.update(own_note(model))
     if "time_unit" not in tables:
         tables["description"] = (
             "The SBML file states no day, week, month or year as its unit of time. One unit is taken to be a day."
         )
-    tables |= {"diseases": diseases} if diseases else {}
+    if diseases:
+        tables["diseases"] = diseases
     return _with_sourceless_infections(from_tables(tables, file, path.parent))

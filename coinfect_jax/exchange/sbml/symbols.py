@@ -1,7 +1,10 @@
 """What each id of an SBML file is, and what the model calls it."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    import libsbml
 
 RESERVED = ("t", "time", "run")  # the time, and columns of results
 
@@ -46,7 +49,7 @@ def flow_name(reaction: str) -> str:
     return "N.sbml" if reaction == "N" else model_name(reaction)
 
 
-def valued_elements(model: Any) -> list[Any]:
+def valued_elements(model: "libsbml.Model") -> list["libsbml.SBase"]:
     """The species, parameters, compartments and named stoichiometries of a libSBML model."""
     references = [
         reference
@@ -54,15 +57,11 @@ def valued_elements(model: Any) -> list[Any]:
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
         if reference.isSetId() and model.getLevel() > 2
     ]
-    return [
-        *model.getListOfSpecies(),
-        *model.getListOfParameters(),
-        *model.getListOfCompartments(),
-        *references,
-    ]
+    own = (model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments())
+    return [element for elements in (*own, references) for element in elements]
 
 
-def stated_number(element: Any) -> float:
+def stated_number(element: "libsbml.SBase") -> float:
     """The value among its attributes; NaN if there is none."""
     match element.getElementName():
         case "species" if element.isSetInitialAmount():
@@ -77,7 +76,19 @@ def stated_number(element: Any) -> float:
     return element.getValue() if element.isSetValue() else math.nan
 
 
-def symbols_of(model: Any) -> dict[str, Symbol]:
+def local_parameters(reaction: "libsbml.Reaction") -> list[tuple[str, "libsbml.Parameter"]]:
+    """Those of its kinetic law, each with the model's name for it."""
+    law = reaction.getKineticLaw()
+    parameters = map(law.getParameter, range(law.getNumParameters())) if law else ()
+    return [(f"{flow_name(reaction.getId())}.{p.getId()}", p) for p in parameters]
+
+
+def _constant(name: str, value: float) -> Symbol:
+    has_value = not math.isnan(value)
+    return Symbol(name, "constant", has_value, value if has_value else None)
+
+
+def symbols_of(model: "libsbml.Model") -> dict[str, Symbol]:
     """By id, for a libSBML model."""
     symbols = {}
     for element in valued_elements(model):
@@ -89,14 +100,9 @@ def symbols_of(model: Any) -> dict[str, Symbol]:
         elif rule is not None or is_assigned or element.getElementName() == "species":
             symbols[key] = Symbol(model_name(key), "initial", has_value)
         else:
-            symbols[key] = Symbol(
-                model_name(key), "constant", has_value, value if has_value else None
-            )
+            symbols[key] = _constant(model_name(key), value)
     for reaction in model.getListOfReactions():
-        key, law = reaction.getId(), reaction.getKineticLaw()
-        symbols[key] = Symbol(f"rate.of.{key}", "rule")
-        for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
-            local, value = f"{flow_name(key)}.{parameter.getId()}", stated_number(parameter)
-            has_value = not math.isnan(value)
-            symbols[local] = Symbol(local, "constant", has_value, value if has_value else None)
+        symbols[reaction.getId()] = Symbol(f"rate.of.{reaction.getId()}", "rule")
+        for local, parameter in local_parameters(reaction):
+            symbols[local] = _constant(local, stated_number(parameter))
     return symbols

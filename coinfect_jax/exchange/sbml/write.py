@@ -2,19 +2,22 @@
 
 import json
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from ...errors import NotApplicableError, need_extra
+from ...errors import NotApplicableError
 from ...model.expression import Expr, name, number, product, total
 from ...model.hidden import Hidden
 from ...model.model import Model
 from ...model.schedule import Schedule
 from ...model.write import arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
-from .mathml import TIME, call, minus
+from .mathml import TIME, call, load_libsbml, minus
+
+if TYPE_CHECKING:
+    import libsbml
 
 _TAGS = {
     "+": "plus",
@@ -31,9 +34,10 @@ _SBML = "http://www.sbml.org/sbml/level3/version2/core"
 class _Writer:
     """Everything is dimensionless, since a model file gives no units that a check could test."""
 
-    def __init__(self, libsbml: Any, model: Model) -> None:
-        self.libsbml, self.source, self.diagram = libsbml, model, model.diagram
-        self.document = libsbml.SBMLDocument(3, 2)
+    def __init__(self, model: Model) -> None:
+        self.source, self.diagram = model, model.diagram
+        self.libsbml = load_libsbml()
+        self.document = self.libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel()
         self.groups = range(len(model.groups) or 1)
         self.ids: dict[tuple[str, int], str] = {}
@@ -71,12 +75,10 @@ class _Writer:
             return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
         if op == "name":
             return f"<ci>{self.id(tree.value, group)}</ci>"
-        if op in ("pick", "list"):
-            return (
-                self.xml(args[group], group)
-                if op == "list"
-                else self.xml(args[0], self.source.groups.index(tree.value))
-            )
+        if op == "list":
+            return self.xml(args[group], group)
+        if op == "pick":
+            return self.xml(args[0], self.source.groups.index(tree.value))
         if op in ("mix", "sum"):
             contacts = self.source.values.get(Hidden.CONTACTS, np.eye(len(self.groups)))
             weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
@@ -85,15 +87,12 @@ class _Writer:
                 for g, w in enumerate(weights)
                 if w
             ]
-            return (
-                self.xml(args[0], 0)
-                if len(weights) == 1 and weights[0] == 1
-                else f"<apply><plus/>{self.xml(number(0), 0)}{''.join(terms)}</apply>"
-            )
+            if len(weights) == 1 and weights[0] == 1:
+                return self.xml(args[0], 0)
+            return f"<apply><plus/>{self.xml(number(0), 0)}{''.join(terms)}</apply>"
         if op == "if_positive":
-            return self.xml(
-                call("piecewise", args[1], call("gt", args[0], number(0)), args[2]), group
-            )
+            is_positive = call("gt", args[0], number(0))
+            return self.xml(call("piecewise", args[1], is_positive, args[2]), group)
         parts = [self.xml(arg, group) for arg in args]
         if op == "piecewise":
             pieces = "".join(
@@ -103,7 +102,7 @@ class _Writer:
             return f"<piecewise>{pieces}<otherwise>{parts[-1]}</otherwise></piecewise>"
         return f"<apply><{_TAGS.get(op, op)}/>{''.join(parts)}</apply>"
 
-    def set_math(self, element: Any, tree: Expr, group: int) -> None:
+    def set_math(self, element: "libsbml.SBase", tree: Expr, group: int) -> None:
         text = f'<math xmlns="http://www.w3.org/1998/Math/MathML" xmlns:sbml="{_SBML}">{self.xml(tree, group)}</math>'
         element.setMath(
             self.libsbml.readMathMLFromStringWithNamespaces(text, self.document.getNamespaces())
@@ -125,9 +124,7 @@ class _Writer:
         element = self.model.createReaction()
         element.setId(self.id(key, group))
         element.setReversible(False)
-        for species, create in zip(
-            ends, (element.createReactant, element.createProduct), strict=True
-        ):
+        for species, create in (ends[0], element.createReactant), (ends[1], element.createProduct):
             if species:
                 reference = create()
                 reference.setSpecies(species)
@@ -165,14 +162,12 @@ class _Writer:
                     self.parameter(key, group, float(np.ravel(value)[group]))
             for key, tree in self.diagram.definitions:
                 self.parameter(key, group, tree)
-        tables: dict[str, Any] = {
-            "time_unit": source.time_unit,
-            "new_infections": self._reactions(),
+        named = self._reactions()
+        diseases = {
+            disease: [self.id(c, g) for c in members for g in self.groups]
+            for disease, members in self.diagram.diseases
         }
-        tables["diseases"] = {
-            d: [self.id(c, g) for c in members for g in self.groups]
-            for d, members in self.diagram.diseases
-        }
+        tables = {"time_unit": source.time_unit, "new_infections": named, "diseases": diseases}
         model.setNotes(
             f'<p xmlns="http://www.w3.org/1999/xhtml">The unit of time is one {source.time_unit}.</p>'
         )
@@ -202,10 +197,10 @@ class _Writer:
                 for i, arrow in enumerate(arrows, 1):
                     ends = [end and self.id(end, group) for end in (arrow.source, arrow.target)]
                     rate = product(arrow.rate, name(arrow.source)) if arrow.source else arrow.rate
-                    made = self.reaction(
-                        flow if len(arrows) == 1 else f"{flow} {i}", group, ends, rate
-                    )
-                    named += [made] * (flow in (self.diagram.new_infections or ()))
+                    key = flow if len(arrows) == 1 else f"{flow} {i}"
+                    made = self.reaction(key, group, ends, rate)
+                    if flow in (self.diagram.new_infections or ()):
+                        named.append(made)
         for group, rate in enumerate(np.asarray(self.source.values.get(Hidden.AGEING, ()))):
             for key in self.source.compartments:
                 ends = [self.id(key, group), self.id(key, group + 1)]
@@ -215,28 +210,46 @@ class _Writer:
 
 def _piecewise(schedule: Schedule, group: int) -> Expr:
     table = schedule_table(schedule)
-    times, values = (
-        [
-            x if isinstance(x, Expr) else number(x)
-            for x in (e[group] if isinstance(e, list) else e for e in table[key])
-        ]
-        for key in ("times", "values")
-    )
+
+    def trees(key: str) -> list[Expr]:
+        own = [entry[group] if isinstance(entry, list) else entry for entry in table[key]]
+        return [entry if isinstance(entry, Expr) else number(entry) for entry in own]
+
+    times, values = trees("times"), trees("values")
     pieces = [values[0], call("lt", TIME, times[0])]
     for i in range(1, len(times)):
         slope = call("/", minus(values[i], values[i - 1]), minus(times[i], times[i - 1]))
         line = total([values[i - 1], product(slope, minus(TIME, times[i - 1]))])
-        pieces += [
-            line if schedule.shape == "linear" else values[i - 1],
-            call("lt", TIME, times[i]),
-        ]
+        value = line if schedule.shape == "linear" else values[i - 1]
+        pieces += [value, call("lt", TIME, times[i])]
     return call("piecewise", *pieces, values[-1])
 
 
 def to_sbml(model: Model) -> str:
-    """The text of an SBML level 3 file. It keeps the diseases, so R0 works when it is loaded again."""
+    """Export a model as SBML level 3, version 2.
+
+    Groups are written out as separate species, and schedules become piecewise rules. An annotation
+    keeps the diseases, so the basic reproduction number (R0) works when the file is loaded again.
+
+    Args:
+        model: The model, with the parameter values to write.
+
+    Returns:
+        The text of the file.
+
+    Raises:
+        NotApplicableError: A rate is a Python function.
+        InputError: libSBML, from the extra `exchange`, is not installed.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> model = cj.load("tb")
+        >>> _ = Path("tb.xml").write_text(cj.to_sbml(model), encoding="utf-8")
+        >>> cj.load("tb.xml").compartments == model.compartments
+        True
+    """
     if model.diagram.functions:
         raise NotApplicableError(
             "A model with a Python function for a rate cannot be written as SBML."
         )
-    return _Writer(need_extra("libsbml", "exchange", "SBML"), model).write()
+    return _Writer(model).write()
