@@ -1,16 +1,15 @@
 """A study's span of time, and the step from dates to the model's time."""
 
 import datetime as dt
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import quote
 from ..model.about import DAYS
 from ..model.expression import arithmetic
-from ..support.document import Location
+from ..support.document import Location, Table
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Calendar:
     def day(self) -> float:
         return 1 / DAYS[self.unit]
 
-    def time(self, value: Any, place: Location) -> float:
+    def time(self, value: object, place: Location) -> float:
         """A date or a number, as a time of the model."""
         date = as_date(value)
         if date is None:
@@ -38,7 +37,7 @@ class Calendar:
         assert self.start is not None
         return (days - self.start.toordinal()) / DAYS[self.unit]
 
-    def axis(self, times: Any) -> np.ndarray:
+    def axis(self, times: ArrayLike) -> np.ndarray:
         """Times for a figure: dates, if there is a calendar."""
         if self.start is None:
             return np.asarray(times)
@@ -52,7 +51,7 @@ class Calendar:
         return f"around {date.day} {date:%B %Y}"
 
 
-def as_date(value: Any) -> dt.date | None:
+def as_date(value: object) -> dt.date | None:
     if isinstance(value, dt.datetime):
         return value.date()
     if isinstance(value, str) and value.count("-") == 2:
@@ -63,7 +62,7 @@ def as_date(value: Any) -> dt.date | None:
     return value if isinstance(value, dt.date) else None
 
 
-def read_calendar(tables: Mapping[str, Any], unit: str, file: Location) -> Calendar:
+def read_calendar(tables: Table, unit: str, file: Location) -> Calendar:
     dates = {key: as_date(tables[key]) for key in ("start", "end") if key in tables}
     for key, date in dates.items():
         if date is None:

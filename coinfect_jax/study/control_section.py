@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..model.model import Model
 from ..model.totals import over_groups
 from ..model.values import read_range
 from ..support import limits
-from ..support.document import Location, flatten
+from ..support.document import Location, Table, flatten
 from .outcomes import infections
 
 KEYS = (
@@ -45,7 +44,7 @@ class ControlSection:
     effect_is_default: bool
 
 
-def _every(value: Any, model: Model, until: float, place: Location) -> float | None:
+def _every(value: object, model: Model, until: float, place: Location) -> float | None:
     if isinstance(value, str) and value.strip().isalpha():
         word = place.choice(value, ("continuous", *_PERIODS, *DAYS))
         if word == "continuous":
@@ -60,7 +59,7 @@ def _every(value: Any, model: Model, until: float, place: Location) -> float | N
 
 
 def _strategies(
-    value: Any, names: list[str], model: Model, place: Location
+    value: object, names: list[str], model: Model, place: Location
 ) -> dict[str, tuple[str, ...]]:
     if isinstance(value, list):
         value = {" and ".join(place.strings(members)): members for members in value}
@@ -72,25 +71,20 @@ def _strategies(
         for key, members in found.items():
             place.key(key).table(dict.fromkeys(members), names)
         return {key: members for key, members in found.items() if members}
+    if not place.flag(value):
+        return {}
     sizes = range(1, len(names) + 1) if len(names) <= 4 else (1, len(names))
-    subsets = [subset for size in sizes for subset in combinations(names, size)] * place.flag(value)
+    subsets = [subset for size in sizes for subset in combinations(names, size)]
     return {" and ".join(subset): subset for subset in subsets}
 
 
-def read_control(table: Any, model: Model, until: float, place: Location) -> ControlSection:
-    place.table(table, KEYS, ("controls", "cost"))
+def _terms(tree: Expr) -> tuple[Expr, ...]:
+    return tree.args if tree.op == "+" else (tree,)
 
-    def expression(text: Any, key: str) -> Expr:
-        tree = read_expression(model, text, place.key(key))
-        return total(
-            [
-                over_groups(model, term, None, place.key(key))
-                for term in (tree.args if tree.op == "+" else [tree])
-            ]
-        )
 
+def _bounds(controls: object, model: Model, place: Location) -> dict[str, tuple[float, float]]:
     bounds = {}
-    for given, ends in flatten(place.key("controls").table(table["controls"])).items():
+    for given, ends in flatten(place.key("controls").table(controls)).items():
         here = place.at(f"control {quote(given)}", "controls", given)
         key = settable(model, given, here)
         check_only_in_rates(model, key, here)
@@ -100,10 +94,19 @@ def read_control(table: Any, model: Model, until: float, place: Location) -> Con
             changed(model, {key: end}, here)
     if not bounds:
         raise place.key("controls").error("name at least one, as in controls = { u = [0, 1] }.")
-    cost, final = (
-        expression(table["cost"], "cost"),
-        expression(table.get("final_cost", 0), "final_cost"),
-    )
+    return bounds
+
+
+def read_control(table: Table, model: Model, until: float, place: Location) -> ControlSection:
+    place.table(table, KEYS, ("controls", "cost"))
+
+    def expression(text: object, key: str) -> Expr:
+        tree = read_expression(model, text, place.key(key))
+        return total([over_groups(model, term, None, place.key(key)) for term in _terms(tree)])
+
+    bounds = _bounds(table["controls"], model, place)
+    cost = expression(table["cost"], "cost")
+    final = expression(table.get("final_cost", 0), "final_cost")
     ceilings = {
         text: (expression(text, "ceilings"), arithmetic(limit, place.key("ceilings")))
         for text, limit in flatten(place.key("ceilings").table(table.get("ceilings", {}))).items()
@@ -115,7 +118,7 @@ def read_control(table: Any, model: Model, until: float, place: Location) -> Con
                 f"{quote(key)} does not affect the cost: no rate or cost uses it. Remove it."
             )
 
-    terms = cost.args if cost.op == "+" else (cost,)
+    terms = _terms(cost)
     paid = [term for term in terms if model.diagram.reads([term]) & set(bounds)]
     if "budget" in table and "spending" not in table and not paid:
         raise place.key("budget").error(
@@ -126,22 +129,22 @@ def read_control(table: Any, model: Model, until: float, place: Location) -> Con
     yearly = arithmetic(table.get("discount", 0), place.key("discount"))
     if not 0 <= yearly <= 10:
         raise place.key("discount").error("expected a rate per year, such as 0.03.")
+    spending = total(paid or [number(0)])
+    strategies = table.get("strategies", True)
     return ControlSection(
-        bounds,
-        cost,
-        final,
-        float(np.log1p(yearly)) * DAYS[model.time_unit] / DAYS["year"],
-        _every(table.get("every", "continuous"), model, until, place.key("every")),
-        arithmetic(table["budget"], place.key("budget")) if "budget" in table else None,
-        expression(table["spending"], "spending")
-        if "spending" in table
-        else total(paid or [number(0)]),
-        ceilings,
-        expression(table.get("effect", harm), "effect"),
-        _strategies(table.get("strategies", True), list(bounds), model, place.key("strategies")),
-        place.key("draws").count(table.get("draws", 0), 0, 1024),
-        place.key("seed").count(table.get("seed", 0), 0),
-        place.key("max_iterations").count(table.get("max_iterations", 2000)),
-        burden,
-        "effect" not in table,
+        bounds=bounds,
+        cost=cost,
+        final_cost=final,
+        discount=float(np.log1p(yearly)) * DAYS[model.time_unit] / DAYS["year"],
+        every=_every(table.get("every", "continuous"), model, until, place.key("every")),
+        budget=arithmetic(table["budget"], place.key("budget")) if "budget" in table else None,
+        spending=expression(table["spending"], "spending") if "spending" in table else spending,
+        ceilings=ceilings,
+        effect=expression(table.get("effect", harm), "effect"),
+        strategies=_strategies(strategies, list(bounds), model, place.key("strategies")),
+        draws=place.key("draws").count(table.get("draws", 0), 0, 1024),
+        seed=place.key("seed").count(table.get("seed", 0), 0),
+        max_iterations=place.key("max_iterations").count(table.get("max_iterations", 2000)),
+        burden=burden,
+        effect_is_default="effect" not in table,
     )

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import stats
 
 from ..likelihood.priors import Prior
 from .sweep_section import SweepSection
@@ -54,10 +53,8 @@ class Design:
     @property
     def inputs(self) -> list[str]:
         """The single numbers that differ between runs."""
-        return [
-            *self.section.vary,
-            *(key for key, values in self.draws.items() if values.ndim == 1),
-        ]
+        drawn = [key for key, values in self.draws.items() if values.ndim == 1]
+        return [*self.section.vary, *drawn]
 
     def shares(self, first: int, last: int) -> np.ndarray:
         """For each varied parameter and run, the share of its distribution that lies below it."""
@@ -69,40 +66,40 @@ class Design:
             return np.where(bounded, steps / (section.runs - 1), (steps + 0.5) / section.runs)
         if section.design == "sobol":
             return self._saltelli(rows)
-        shares = np.empty((count, len(rows)))
+        shares = np.empty((count, len(rows)))  # a Latin hypercube
         for i in range(count):
-            within = np.random.Generator(
-                np.random.PCG64([section.seed, i, 1]).advance(first)
-            ).random(len(rows))
-            shares[i] = (
-                shuffled(rows, section.runs, np.random.default_rng([section.seed, i])) + within
-            )
+            strata = shuffled(rows, section.runs, np.random.default_rng([section.seed, i]))
+            jitter = np.random.Generator(np.random.PCG64([section.seed, i, 1]).advance(first))
+            shares[i] = strata + jitter.random(len(rows))
         return np.clip(shares / section.runs, 1e-16, 1 - 1e-16)
 
     def _saltelli(self, rows: np.ndarray) -> np.ndarray:
         """Each base point gives the runs A, B, and A with each parameter in turn taken from B."""
+        from scipy.stats import qmc
+
         count = len(self.section.vary)
         base, turn = np.divmod(rows, count + 2)
-        sequence = stats.qmc.Sobol(2 * count, seed=self.section.seed)
+        sequence = qmc.Sobol(2 * count, seed=self.section.seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
-            points = (sequence.fast_forward(int(base[0])) if base[0] else sequence).random(
-                int(base[-1] - base[0]) + 1
-            )
+            if base[0]:
+                sequence.fast_forward(int(base[0]))
+            points = sequence.random(int(base[-1] - base[0]) + 1)
         a, b = np.split(points[base - base[0]].T + 2.0**-31, 2)
         return np.where((turn == 1) | (turn == np.arange(count)[:, None] + 2), b, a)
 
     def points(self, first: int, last: int) -> dict[str, np.ndarray]:
         pairs = zip(self.section.vary.items(), self.shares(first, last), strict=True)
-        drawn = {
-            key: values[np.arange(first, last) % len(values)] for key, values in self.draws.items()
-        }
+        rows = np.arange(first, last)
+        drawn = {key: values[rows % len(values)] for key, values in self.draws.items()}
         return {name: _value(prior, shares) for (name, prior), shares in pairs} | drawn
 
     def ranks(self, first: int, last: int) -> np.ndarray:
         """Of each of `inputs`, from 0 to 1."""
+        from scipy.stats import rankdata
+
         drawn = [
-            (stats.rankdata(values) / len(values))[np.arange(first, last) % len(values)]
+            (rankdata(values) / len(values))[np.arange(first, last) % len(values)]
             for values in self.draws.values()
             if values.ndim == 1
         ]

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..model.schedule import Schedule, values_at
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from ..support import limits
-from ..support.document import Location, flatten
+from ..support.document import Location, Table, flatten
 from ..support.files import PathLike
 from .calendar import read_calendar
 from .control_section import read_control
@@ -39,26 +38,26 @@ STUDY_RTOL = 1e-7
 
 
 def read_study(
-    tables: Mapping[str, Any],
+    tables: Table,
     model: Model,
     file: Location,
     folder: Path,
     data: PathLike | None,
-    extra: Mapping[str, Any],
+    extra: Table,
 ) -> Study:
     """`data` is a folder to look for the data files in, and `extra` adds to `[set]`."""
 
-    def section(key: str) -> Mapping[str, Any]:
-        return file.at(f"[{key}]", key).table(tables.get(key, {}))
+    places = {key: file.at(f"[{key}]", key) for key in KEYS}
+
+    def section(key: str) -> Table:
+        return places[key].table(tables.get(key, {}))
 
     calendar = read_calendar(tables, model.time_unit, file)
     fixed = {**flatten(section("set"), schedule.KEYS), **extra}
     estimated = flatten(section("estimate"), estimates.KEYS)
     own = {*model.parameters, *model.compartments}
     model = _declare(model, fixed, estimated, tables, file)
-    model = changed(
-        model, undated(fixed, calendar, file.at("[set]", "set")), file.at("[set]", "set")
-    )
+    model = changed(model, undated(fixed, calendar, places["set"]), places["set"])
     unknowns: list[Unknown] = []
     for name, entry in estimated.items():
         place = file.entry("estimate", "estimate", name)
@@ -69,16 +68,13 @@ def read_study(
             raise place.error("this is estimated twice, under two names. Remove one.")
         unknowns.append(found)
         is_new = found.name not in own and name not in fixed
-        model = _at_start(
-            model, found, is_new, isinstance(entry, Mapping) and "by_group" in entry, place
-        )
+        states_groups = isinstance(entry, Mapping) and "by_group" in entry
+        model = _at_start(model, found, is_new, states_groups, place)
     if sum(len(found.labels) for found in unknowns) > limits.UNKNOWNS:
         raise file.error(
             f"the unknowns are past the limit of {limits.UNKNOWNS:,}. Use fewer knots."
         )
-    settings = read_settings(
-        {"rtol": STUDY_RTOL, **section("solver")}, file.at("[solver]", "solver")
-    )
+    settings = read_settings({"rtol": STUDY_RTOL, **section("solver")}, places["solver"])
     folders = (folder, None if data is None else Path(data))
     notes = list(model.about.warnings)
     with noting_warnings(notes):
@@ -102,7 +98,13 @@ def read_study(
         for key, entry in section("scenarios").items()
     }
     scenarios.pop(BASELINE, None)
-    until, places = calendar.until, {key: file.at(f"[{key}]", key) for key in KEYS}
+    fit_options = read_options(FitOptions(), section("fit"), calendar, places["fit"])
+    sample_options = read_options(SampleOptions(), section("sample"), calendar, places["sample"])
+    sweep = control = None
+    if "sweep" in tables:
+        sweep = read_sweep(section("sweep"), model, unknowns, calendar.until, places["sweep"])
+    if "control" in tables:
+        control = read_control(section("control"), model, calendar.until, places["control"])
     return Study(
         name,
         description,
@@ -117,23 +119,19 @@ def read_study(
         states_rtol="rtol" in section("solver"),
         outcomes=outcomes,
         scenarios=scenarios,
-        fit_options=read_options(FitOptions(), section("fit"), calendar, places["fit"]),
-        sample_options=read_options(SampleOptions(), section("sample"), calendar, places["sample"]),
+        fit_options=fit_options,
+        sample_options=sample_options,
         asks_to_sample="sample" in tables,
-        sweep=read_sweep(section("sweep"), model, unknowns, until, places["sweep"])
-        if "sweep" in tables
-        else None,
-        control=read_control(section("control"), model, until, places["control"])
-        if "control" in tables
-        else None,
+        sweep=sweep,
+        control=control,
     )
 
 
 def _declare(
     model: Model,
-    fixed: Mapping[str, Any],
-    estimated: Mapping[str, Any],
-    tables: Mapping[str, Any],
+    fixed: Table,
+    estimated: Table,
+    tables: Table,
     file: Location,
 ) -> Model:
     """The model, with the parameters that only the study's own expressions use."""
@@ -153,11 +151,8 @@ def _declare(
         if model.own_name(name) in known:
             continue
         if name not in used:
-            choices = [
-                *model.parameters,
-                *model.compartments,
-                *sorted(used - known - {*fixed, *estimated}),
-            ]
+            undeclared = sorted(used - known - {*fixed, *estimated})
+            choices = [*model.parameters, *model.compartments, *undeclared]
             raise place.error(unknown("parameter or compartment", name, choices))
         check_identifier(name, place)
         added[name] = schedule.as_array(1.0)

@@ -1,9 +1,8 @@
 """An `[observe]` table: its data, and what the model says they should be."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
 from ..model.totals import over_groups
-from ..support.document import Location
+from ..support.document import Location, Table
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
 from ..surveillance.series import Series, series_from
@@ -35,9 +34,10 @@ def find_file(name: str, folder: Path, data: Path | None) -> Path:
         return relative_path(name, folder)
     written = PurePosixPath(name.replace("\\", "/"))
     inside = not written.is_absolute() and ".." not in written.parts
-    for path in [data / written] * inside + [data / written.name]:
-        if os.path.exists(path):
-            return path
+    if inside and os.path.exists(data / written):
+        return data / written
+    if os.path.exists(data / written.name):
+        return data / written.name
     below = sorted(
         Path(root, written.name) for root, _, files in os.walk(data) if written.name in files
     )
@@ -48,7 +48,7 @@ def find_file(name: str, folder: Path, data: Path | None) -> Path:
     return below[0] if below else data / written.name
 
 
-def _read_noise(model: Model, table: Mapping[str, Any], place: Location) -> tuple[str, Expr]:
+def _read_noise(model: Model, table: Table, place: Location) -> tuple[str, Expr]:
     text = place.string(table["noise"]).strip().removesuffix("()")
     family = text.split("(")[0].strip()
     if family not in NOISES:
@@ -104,7 +104,7 @@ def _check_kind(model: Model, mean: Expr, kind: str, place: Location) -> None:
 
 def read_observation(
     name: str,
-    entry: Any,
+    entry: object,
     model: Model,
     calendar: Calendar,
     folders: tuple[Path, Path | None],
@@ -121,13 +121,12 @@ def read_observation(
     mean = over_groups(model, mean, group, place.key("mean"), adds_up=noise != "binomial")
     parameter = over_groups(model, parameter, group, place.key("noise"), adds_up=False)
     source, path = table["file"], None
-    if not hasattr(source, "itertuples"):
-        written = (
-            str(source) if isinstance(source, os.PathLike) else place.key("file").string(source)
-        )
+    is_file = not hasattr(source, "itertuples")  # and no DataFrame
+    if is_file and not isinstance(source, os.PathLike):
+        place.key("file").string(source)
     try:
-        if not hasattr(source, "itertuples"):
-            source = path = find_file(written, *folders)
+        if is_file:
+            source = path = find_file(str(source), *folders)
             if "url" in table and not os.path.exists(path):
                 download(place.key("url").string(table["url"]), path)
         series = series_from(source, keys)
@@ -143,7 +142,9 @@ def row_times(series: Series, calendar: Calendar) -> tuple[np.ndarray, np.ndarra
     start, stop = series.start_times, series.stop_times
     if series.unit != "number":
         start, stop = calendar.from_ordinals(start), calendar.from_ordinals(stop)
-    return ((start + stop) / 2,) * 2 if series.kind == "prevalence" else (start, stop)
+    if series.kind == "prevalence":
+        start = stop = (start + stop) / 2
+    return start, stop
 
 
 def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> Series:

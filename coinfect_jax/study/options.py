@@ -37,7 +37,7 @@ _COUNTS = {
 }
 
 
-def read_span(value: Any, calendar: Calendar, place: Location, *, ahead: bool) -> float:
+def read_span(value: object, calendar: Calendar, place: Location, *, ahead: bool) -> float:
     """A length of time; or a date, which is the last day of a forecast or the first that is held out."""
     span = calendar.time(value, place)
     if as_date(value):
@@ -65,8 +65,10 @@ def read_options(
                 raise place.error("expected a number between 0 and 1, such as 0.95.")
         elif key == "method":
             options[key] = place.choice(value, ("nuts", "laplace"))
-        elif key in ("bands", "profile", "random_starts"):
-            options[key] = place.strings(value) if key == "bands" else place.flag(value)
+        elif key == "bands":
+            options[key] = place.strings(value)
+        elif key in ("profile", "random_starts"):
+            options[key] = place.flag(value)
         else:
             options[key] = place.count(value, *_COUNTS.get(key, ()))
     return usual._replace(**options)

@@ -1,7 +1,6 @@
 """`[outcomes]`: the numbers that sum up one run."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from ..analysis.reproduction.threshold import check_model
 from ..errors import listing, quote, unknown
@@ -12,7 +11,7 @@ from ..model.model import Model
 from ..model.topology import carrying_hosts, hosts, is_new_infection
 from ..model.totals import over_groups
 from ..solve.batches import Reading
-from ..support.document import Location
+from ..support.document import Location, Table
 
 _OF_RUN = {
     "peak": "watched",
@@ -25,13 +24,14 @@ _FUNCTIONS = {**FUNCTIONS, **dict.fromkeys(_OF_RUN, 1), "r0": 0}
 AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
 
-def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
-    table = place.table(
-        entry if isinstance(entry, Mapping) else {"value": entry}, ("value", "group"), ("value",)
-    )
+def read_outcome(model: Model, entry: object, place: Location) -> Expr:
+    given = entry if isinstance(entry, Mapping) else {"value": entry}
+    table = place.table(given, ("value", "group"), ("value",))
     group = table.get("group")
     if group is not None and group not in model.groups:
         raise place.key("group").error(unknown("group", group, model.groups))
+
+    changing = {*model.compartments, *model.flows, "t"}
 
     def pooled(node: Expr) -> Expr:
         if node.op == "r0":
@@ -40,11 +40,7 @@ def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
         if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
             return pooled(Expr(node.args[0].op, (node._replace(args=node.args[0].args),)))
         if node.op not in _OF_RUN:
-            if node.op in ("name", "python") and model.diagram.reads([node]) & {
-                *model.compartments,
-                *model.flows,
-                "t",
-            }:
+            if node.op in ("name", "python") and model.diagram.reads([node]) & changing:
                 raise place.error(
                     f"{quote(node)} changes during a run. Put it in {listing(_OF_RUN, last='or')}, as in peak({node})."
                 )
@@ -65,7 +61,7 @@ def read_outcome(model: Model, entry: Any, place: Location) -> Expr:
     return tree
 
 
-def read_outcomes(model: Model, table: Mapping[str, Any], file: Location) -> dict[str, Expr]:
+def read_outcomes(model: Model, table: Table, file: Location) -> dict[str, Expr]:
     found = {}
     for key, entry in table.items():
         place = file.entry("outcome", "outcomes", key)
@@ -85,17 +81,13 @@ def check_label(key: str, place: Location) -> None:
 def infections(model: Model) -> list[str]:
     """The flows that give a disease to someone, and not to a vector."""
     diagram = model.diagram
-    pairs = [
-        (arrow, disease)
+    flows = [
+        arrow.flow
         for arrow in diagram.arrows
         if arrow.target in hosts(diagram)
-        for disease in model.diseases
+        and any(is_new_infection(diagram, arrow, disease) for disease in model.diseases)
     ]
-    return list(
-        dict.fromkeys(
-            arrow.flow for arrow, disease in pairs if is_new_infection(diagram, arrow, disease)
-        )
-    )
+    return list(dict.fromkeys(flows))
 
 
 def deaths(model: Model) -> list[str]:
@@ -139,10 +131,9 @@ def default_outcomes(model: Model, place: Location) -> dict[str, Expr]:
     trees = {
         key: Expr("total", (total([*map(name, flows)]),)) for key, flows in sums.items() if flows
     }
-    trees |= {
-        f"peak_{i if not d.isidentifier() else d}": Expr("peak", (total([*map(name, members)]),))
-        for i, (d, members) in enumerate(carrying_hosts(diagram).items())
-    }
+    for i, (disease, members) in enumerate(carrying_hosts(diagram).items()):
+        label = disease if disease.isidentifier() else i
+        trees[f"peak_{label}"] = Expr("peak", (total([*map(name, members)]),))
     if not trees:
         raise place.error(
             'there is nothing to measure. Add, say, [outcomes] with peak = "peak(I)".'
@@ -164,12 +155,13 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
             node = node._replace(args=tuple(map(named, node.args)))
             return _undefined_with(node, node.args[0]) if node.op == "if_positive" else node
         known = parts[_OF_RUN[node.op]]
-        known += [node.args[0]] * (node.args[0] not in known)
+        if node.args[0] not in known:
+            known.append(node.args[0])
         index = known.index(node.args[0])
         value = name(Hidden[node.op.replace("total", "integral").upper()].of(index))
-        return (
-            _undefined_with(value, name(Hidden.PEAK.of(index))) if node.op == "peak_time" else value
-        )
+        if node.op == "peak_time":
+            return _undefined_with(value, name(Hidden.PEAK.of(index)))
+        return value
 
     numbers = tuple(map(named, outcomes))
     return Reading(numbers, tuple(curves), **{kind: tuple(trees) for kind, trees in parts.items()})

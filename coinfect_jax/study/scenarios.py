@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import Knots, Schedule, as_array, values_at
 from ..model.values import read_value
-from ..support.document import Location, flatten
+from ..support.arrays import Array
+from ..support.document import Location, Table, flatten
 from ..support.files import read_csv
 from .calendar import Calendar, as_date
 from .outcomes import check_label
@@ -27,20 +28,14 @@ KEYS = ("set", "scale", "hold", "plan", "from", "to", "description")
 BASELINE = "baseline"
 
 
-def undated(values: Mapping[str, Any], calendar: Calendar, place: Location) -> dict[str, Any]:
+def undated(values: Table, calendar: Calendar, place: Location) -> Table:
     """With the dates among schedules' times turned into the model's time."""
-
-    def one(key: str, value: Any) -> Any:
-        if not isinstance(value, Mapping) or not isinstance(value.get("times"), list):
-            return value
-        return {
-            **value,
-            "times": [
-                calendar.time(t, place.key(key)) if as_date(t) else t for t in value["times"]
-            ],
-        }
-
-    return {key: one(key, value) for key, value in values.items()}
+    found = dict(values)
+    for key, value in values.items():
+        if isinstance(value, Mapping) and isinstance(value.get("times"), list):
+            times = [calendar.time(t, place.key(key)) if as_date(t) else t for t in value["times"]]
+            found[key] = {**value, "times": times}
+    return found
 
 
 class Variant(NamedTuple):
@@ -53,7 +48,7 @@ class Variant(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    set: Mapping[str, Any]
+    set: Table
     scale: Mapping[str, float]
     hold: tuple[str, ...]
     begin: float
@@ -72,19 +67,21 @@ class Scenario:
                 model = model.with_start_scaled(key, factor)
             else:
                 value = model.parameters[key]
-                model = model.with_values(
-                    {
-                        key: value.scaled(as_array(factor))
-                        if isinstance(value, Schedule)
-                        else value * factor
-                    }
+                scaled = (
+                    value.scaled(as_array(factor))
+                    if isinstance(value, Schedule)
+                    else value * factor
                 )
+                model = model.with_values({key: scaled})
         return Variant(model, kept, {})
 
     def _for_a_time(self, model: Model, points: dict[str, np.ndarray]) -> Variant:
         """Each parameter gets a second value, and a switch that is on from `begin` to `end`."""
-        times = [-1.0, self.begin, self.end][: 2 + math.isfinite(self.end)]
-        added: dict[str, Any] = {Hidden.SCENARIO: Schedule(times, [0, 1, 0][: len(times)])}
+        if math.isfinite(self.end):
+            switch = Schedule([-1.0, self.begin, self.end], [0, 1, 0])
+        else:
+            switch = Schedule([-1.0, self.begin], [0, 1])
+        added: dict[str, Schedule | Array] = {Hidden.SCENARIO: switch}
         added |= {
             Hidden.SCENARIO.of(k): read_value(v, model.groups, Location("scenario"))
             for k, v in self.set.items()
@@ -98,20 +95,15 @@ class Scenario:
                 points[Hidden.SCENARIO.of(key)] = knots.at(self.begin, np)
             elif key in points:
                 points[Hidden.SCENARIO.of(key)] = points[key]
-        formulas = {
-            key: blend(
-                Hidden.SCENARIO,
-                name(key),
-                product(name(Hidden.SCENARIO.of(key)), name(key))
-                if key in self.scale
-                else name(Hidden.SCENARIO.of(key)),
-            )
-            for key in (*self.set, *self.scale, *self.hold)
-        }
+        formulas = {}
+        for key in (*self.set, *self.scale, *self.hold):
+            second = name(Hidden.SCENARIO.of(key))
+            during = product(second, name(key)) if key in self.scale else second
+            formulas[key] = blend(Hidden.SCENARIO, name(key), during)
         return Variant(rewired(with_parameters(model, added), formulas), points, formulas)
 
 
-def read_plan(path: Path) -> dict[str, Any]:
+def read_plan(path: Path) -> dict[str, object]:
     """The schedules in a `controls.csv`. They are steps if the `control.json` beside it says so."""
     try:
         table = read_csv(path).astype(float)
@@ -131,7 +123,7 @@ def read_plan(path: Path) -> dict[str, Any]:
 
 
 def read_scenario(
-    key: str, entry: Any, model: Model, calendar: Calendar, folder: Path, place: Location
+    key: str, entry: object, model: Model, calendar: Calendar, folder: Path, place: Location
 ) -> Scenario:
     table = place.table(entry, KEYS)
     check_label(key, place)
@@ -153,20 +145,15 @@ def read_scenario(
         raise place.error(f"{quote(twice[0])} is changed in two ways. Keep one.")
     if min(scale.values(), default=0) < 0:
         raise place.key("scale").error("a factor is negative. Correct it.")
-    for zero in (
-        k
-        for k in scale
-        if k in model.parameters and k not in model.scheduled and not np.any(model.parameters[k])
-    ):
-        warn(
-            f"{place}: {quote(zero)} is 0, so scaling it changes nothing unless it is varied. Use set."
-        )
+    for k in scale:
+        if k in model.parameters and k not in model.scheduled and not np.any(model.parameters[k]):
+            warn(
+                f"{place}: {quote(k)} is 0, so scaling it changes nothing unless it is varied. Use set."
+            )
     begin = calendar.time(table.get("from", 0), place.key("from"))
-    end = (
-        calendar.time(table["to"], place.key("to")) + calendar.day * bool(as_date(table["to"]))
-        if "to" in table
-        else math.inf
-    )
+    end = calendar.time(table["to"], place.key("to")) if "to" in table else math.inf
+    if as_date(table.get("to")):
+        end += calendar.day  # the last day is included
     if not 0 <= begin < min(end, calendar.until):
         raise place.key("from").error("it must lie within the study, and before `to`.")
     changed(model, values, place)
@@ -178,11 +165,5 @@ def read_scenario(
             raise place.key("hold").error(
                 f"the schedule {quote(held)} uses other parameters. Use set instead."
             )
-    return Scenario(
-        values,
-        scale,
-        hold,
-        begin,
-        end,
-        place.key("description").string(table.get("description", "")),
-    )
+    description = place.key("description").string(table.get("description", ""))
+    return Scenario(values, scale, hold, begin, end, description)

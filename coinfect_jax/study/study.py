@@ -29,7 +29,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Make one with `load_study` or `build_study`. `model` holds the starting values."""
+    """A model with a span of time, unknowns and data. Make one with `load_study` or `build_study`.
+
+    Attributes:
+        name: The study's name, by default the model's.
+        description: Free text for reports.
+        model: The model after `[set]`, with each unknown at its starting value.
+        calendar: The first day, if there is one, the length of the run and the unit of time.
+        unknowns: `[estimate]`: the estimated parameters and initial values, with their priors.
+        observations: `[observe]`: each series, with its expected value and its noise.
+        settings: `[solver]`: the method and its tolerances.
+        place: The file, for error messages.
+        warnings: Those raised while the model and the data were read.
+        changes: `[set]`, as it was written.
+        states_rtol: Whether `settings.rtol` is the user's own.
+        outcomes: `[outcomes]`: the numbers that sum up a run, by name.
+        scenarios: `[scenarios]`, without the baseline.
+        fit_options: `[fit]`, or its defaults.
+        sample_options: `[sample]`, or its defaults.
+        asks_to_sample: Whether there is a `[sample]`.
+        sweep: `[sweep]`, if there is one.
+        control: `[control]`, if there is one.
+    """
 
     name: str
     description: str
@@ -39,9 +60,9 @@ class Study:
     observations: tuple[Observation, ...]
     settings: Settings
     place: Location
-    warnings: tuple[str, ...] = ()  # raised while the data were read
-    changes: Mapping[str, str] = field(default_factory=dict)  # `[set]`, as it was written
-    states_rtol: bool = False  # whether `settings.rtol` is the user's own
+    warnings: tuple[str, ...] = ()
+    changes: Mapping[str, str] = field(default_factory=dict)
+    states_rtol: bool = False
     outcomes: Mapping[str, Expr] = field(default_factory=dict)
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     fit_options: FitOptions = field(default_factory=FitOptions)
@@ -62,6 +83,7 @@ class Study:
 
     @functools.cached_property
     def problem(self) -> Problem:
+        """The likelihood and the priors. Raises `InputError` if the study has no data."""
         if not self.observations:
             raise self.place.error("there are no data to fit. Add an [observe.NAME] table.")
         return study_problem(self.model, self.unknowns, self.observations, self.settings)
@@ -79,12 +101,22 @@ class Study:
 
     @property
     def can_be_fitted(self) -> bool:
+        """Whether there are both unknowns and data."""
         return bool(self.unknowns and self.observations)
 
     def sweep_with(
         self, design: str | None = None, runs: int | None = None, seed: int | None = None
     ) -> SweepSection:
-        """`[sweep]`, or without one its defaults, with these entries in place of its own."""
+        """`[sweep]`, or without one its defaults, with each argument that is not None in its place.
+
+        Args:
+            design: `grid`, `lhs` (Latin hypercube), `sobol` or `posterior`.
+            runs: The number of runs; for `sobol`, the base sample.
+            seed: The seed of the design.
+
+        Raises:
+            InputError: There is nothing to vary, or the design is too large.
+        """
         place = self.place.at("[sweep]", "sweep")
         if self.sweep:
             return self.sweep.changed(design, runs, seed, place)
@@ -102,6 +134,11 @@ class Study:
         return self.control
 
     def model_at(self, point: Point) -> Model:
+        """The model with its unknowns at these values.
+
+        Args:
+            point: A value for each unknown, by name, as in `Fit.point`.
+        """
         return self.model.with_values(point)
 
     def need_one_model(self, analysis: str) -> None:

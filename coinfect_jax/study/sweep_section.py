@@ -1,9 +1,8 @@
 """`[sweep]`: which values are tried."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..analysis.reproduction.scans import varied_name
 from ..errors import quote
@@ -16,7 +15,7 @@ from ..model.schedule import is_list
 from ..model.totals import over_groups
 from ..model.values import read_range
 from ..support import limits
-from ..support.document import Location, flatten
+from ..support.document import Location, Table, flatten
 from .outcomes import AXES
 
 KEYS = ("design", "runs", "points", "vary", "seed", "keep", "every")
@@ -61,7 +60,7 @@ class SweepSection:
 
 
 def _distribution(
-    model: Model, name: str, entry: Any, unknowns: Sequence[Unknown], place: Location
+    model: Model, name: str, entry: object, unknowns: Sequence[Unknown], place: Location
 ) -> Prior:
     if entry is None:
         entry = model.ranges.get(name) or next((u.prior for u in unknowns if u.name == name), None)
@@ -74,26 +73,21 @@ def _distribution(
     if is_list(entry):
         ends = read_range(entry, place)
         return Prior("uniform", tuple(place.real(end) for end in ends))
-    table = place.table(
-        entry if isinstance(entry, Mapping) else {"prior": entry}, ("prior", "range"), ("prior",)
-    )
-    return read_prior(
-        table["prior"], place, read_range(table.get("range", (-math.inf, math.inf)), place)
-    )
+    given = entry if isinstance(entry, Mapping) else {"prior": entry}
+    table = place.table(given, ("prior", "range"), ("prior",))
+    ends = read_range(table.get("range", (-math.inf, math.inf)), place)
+    return read_prior(table["prior"], place, ends)
 
 
 def default_vary(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
     """The parameters with a range in the model; if it has none, those with a prior."""
-    ranged = [
-        k
-        for k, ends in model.ranges.items()
-        if math.isfinite(sum(ends)) and k not in model.scheduled
-    ]
+    bounded = [key for key, ends in model.ranges.items() if math.isfinite(sum(ends))]
+    ranged = [key for key in bounded if key not in model.scheduled]
     return ranged or [u.name for u in unknowns if not u.shape]
 
 
 def read_sweep(
-    table: Any, model: Model, unknowns: Sequence[Unknown], until: float, place: Location
+    table: Table, model: Model, unknowns: Sequence[Unknown], until: float, place: Location
 ) -> SweepSection:
     place.table(table, KEYS)
     design = place.key("design").choice(table.get("design", "lhs"), DESIGNS)
@@ -102,11 +96,9 @@ def read_sweep(
         raise place.key(other).error(f"a {design} design takes `{size}` instead.")
     given = table.get("vary", [] if design == "posterior" else default_vary(model, unknowns))
     here = place.key("vary")
-    entries = (
-        flatten(given, ("prior", "range"))
-        if isinstance(given, Mapping)
-        else dict.fromkeys(here.strings(given))
-    )
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(here.strings(given))
+    entries = flatten(given, ("prior", "range"))
     names = {key: varied_name(model, key, here) for key in entries}
     vary = {
         names[key]: _distribution(model, names[key], e, unknowns, here.key(key))
@@ -120,28 +112,23 @@ def read_sweep(
         raise place.key("design").error(
             "a posterior needs [estimate] and data. Add them, or choose lhs."
         )
-    kept = table.get("keep", False)
-    texts = model.compartments * kept if isinstance(kept, bool) else place.key("keep").strings(kept)
-    keep = {
-        text: over_groups(
-            model, read_expression(model, text, place.key("keep")), None, place.key("keep")
-        )
-        for text in texts
-    }
-    section = SweepSection(
-        design,
-        place.key(size).count(
-            table.get(size, {"grid": 21, "sobol": 1024}.get(design, 1000)), 1 + (design == "grid")
-        ),
-        vary,
-        place.key("seed").count(table.get("seed", 0), 0),
-        keep,
-        place.key("every").positive(arithmetic(table.get("every", until / 52), place.key("every"))),
-    )
+    keep = _trajectories(table.get("keep", False), model, place.key("keep"))
+    usual = {"grid": 21, "sobol": 1024}.get(design, 1000)
+    runs = place.key(size).count(table.get(size, usual), least=2 if design == "grid" else 1)
+    seed = place.key("seed").count(table.get("seed", 0), 0)
+    every = arithmetic(table.get("every", until / 52), place.key("every"))
+    section = SweepSection(design, runs, vary, seed, keep, place.key("every").positive(every))
     return section.within_limit(place)
 
 
-def column_name(name: str, taken: Any) -> str:
+def _trajectories(keep: object, model: Model, place: Location) -> dict[str, Expr]:
+    if keep is False:
+        return {}
+    texts = model.compartments if keep is True else place.strings(keep)
+    return {t: over_groups(model, read_expression(model, t, place), None, place) for t in texts}
+
+
+def column_name(name: str, taken: Container[str]) -> str:
     """In the store. An outcome keeps its own name, so a parameter or trajectory gives way."""
     name = name.replace("/", " over ")
     while name in taken or name in AXES:
