@@ -4,7 +4,8 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,13 +13,16 @@ from scipy.special import logsumexp
 
 from ..errors import listing
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
 _TAILS = (0.05, 0.95)  # as in Vehtari et al. (2021) and Stan; ArviZ 1 has another default
 _SHORTEST_TAIL = 6  # draws, to which both versions of ArviZ can fit a Pareto distribution
 _FLAT = 1e-8  # a difference of log-likelihoods that is only the solver's error
 
 
 @contextlib.contextmanager
-def arviz() -> Iterator[Any]:
+def arviz() -> Iterator[ModuleType]:
     """The module, with its own warnings silenced: this package words them itself."""
     previous = logging.root.manager.disable
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -32,7 +36,7 @@ def arviz() -> Iterator[Any]:
             logging.disable(previous)
 
 
-def as_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+def as_arviz(groups: Mapping[str, xr.Dataset]) -> "xr.DataTree | InferenceData":
     with arviz() as az:
         if az.__version__.startswith("0."):
             return az.InferenceData(**groups)
@@ -89,7 +93,8 @@ def verdict(
     labels: list[str], found: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], depth: int
 ) -> tuple[bool, list[str]]:
     """Whether the draws can be trusted, and each reason for doubt with what to try."""
-    names, notes, total = np.array(labels), [], stats["diverging"].size
+    names, total = np.array(labels), stats["diverging"].size
+    notes = []
     r_hat = np.nan_to_num(found["r_hat"], nan=np.inf)
     ess = np.nan_to_num(np.minimum(found["ess"], found["ess_tail"]))
     divergences, failed = int(stats["diverging"].sum()), int(stats["failed"].sum())
@@ -109,9 +114,10 @@ def verdict(
             f"{ess.min():.0f} effective draws. Take more draws."
         )
     if divergences:
+        distrust = ", and it should not be trusted" if divergences > total / 100 else ""
         notes.append(
             f"{divergences:,} of {total:,} draws diverged, so part of the posterior may be missed"
-            f"{', and it should not be trusted' * (divergences > total / 100)}. Try target_accept = 0.95, "
+            f"{distrust}. Try target_accept = 0.95, "
             "a smaller [solver] rtol, or firmer priors."
         )
     if failed:

@@ -1,21 +1,24 @@
 """The result of a fit, and its files."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..likelihood.problem import Point, Prediction, Problem
+from ..likelihood.unknowns import Unknown
 from ..model.model import Model
 from ..model.schedule import as_array
 from ..study.study import Study
 from ..support.files import PathLike, read_result, staged, to_csv, to_json
-from .optimise import Minimum
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from .optimise import Minimum
 
 FORMAT = 1
 _STORED = (
@@ -24,22 +27,75 @@ _STORED = (
 )  # fmt: skip
 
 
+class Walk(TypedDict):
+    """A random walk's values at its knots."""
+
+    times: list[float]
+    values: list[float]
+
+
+Estimate = float | list[float] | Walk  # a list has a value for each group
+
+
+class RowCounts(TypedDict):
+    """How many of a series' rows entered the likelihood, and by reason, how many did not."""
+
+    used: int
+    suppressed: int
+    left_out: dict[str, int]
+    simulated: bool
+
+
+class Start(TypedDict):
+    """Where one start of the search ended."""
+
+    objective: float
+    converged: bool
+    iterations: int
+
+
+def as_estimate(unknown: Unknown, values: ArrayLike) -> Estimate:
+    plain = np.asarray(values).tolist()
+    return Walk(times=list(unknown.knots), values=plain) if unknown.knots else plain
+
+
+def numbers_of(estimate: Estimate) -> float | list[float]:
+    return estimate["values"] if isinstance(estimate, dict) else estimate
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An estimated schedule is `{"times": [...], "values": [...]}`; a missing error is NaN."""
+    """The posterior mode (maximum a posteriori estimate) of a study, from `fit` or `load_fit`.
+
+    Attributes:
+        negative_log_likelihood: At the estimates, without the priors.
+        converged: Whether the search ended at a minimum.
+        estimates: By name: a number, a list with one for each group, or for a random walk
+            `{"times": [...], "values": [...]}`.
+        standard_errors: In the same form, from the Hessian at the mode. NaN where there is none.
+        fitted: A row for each observation: `series`, `start`, `end`, `observed`, `expected`.
+        rows: For each series, how many rows were used, and how many were left out and why.
+        starts: Where each start ended, the best first. Empty if the study was only evaluated.
+        seed: The seed from which the starts were drawn.
+        warnings: What needs a second look.
+        unidentified: The combinations that the data cannot tell apart. Each has `parameters`,
+            the `direction` in which their logs can move unseen, and a `note`.
+        study: The study. Without it, `model`, `point`, `plot` and `to_pandas` raise `InputError`.
+        minima: The optimiser's own results, which `sample` reuses. They are not saved.
+    """
 
     negative_log_likelihood: float
     converged: bool
-    estimates: dict[str, Any]
-    standard_errors: dict[str, Any]
-    fitted: "pd.DataFrame"  # series, start, end, observed, expected
-    rows: dict[str, dict[str, Any]]  # for each series, those used and those left out
-    starts: list[dict[str, Any]]  # where each ended, the best first; empty if only evaluated
+    estimates: dict[str, Estimate]
+    standard_errors: dict[str, Estimate]
+    fitted: "pd.DataFrame"
+    rows: dict[str, RowCounts]
+    starts: list[Start]
     seed: int
     warnings: list[str]
-    unidentified: list[dict[str, Any]]  # the combinations that the data cannot tell apart
+    unidentified: list[dict[str, Any]]
     study: Study | None = None
-    minima: list[Minimum] = field(default_factory=list, repr=False)
+    minima: list["Minimum"] = field(default_factory=list, repr=False)
 
     @property
     def model(self) -> Model:
@@ -48,17 +104,16 @@ class Fit:
 
     @property
     def known_study(self) -> Study:
+        """`study`. Raises `InputError` if the fit was loaded without it."""
         if self.study is None:
             raise InputError("This fit was loaded without its study. Use load_fit(folder, study).")
         return self.study
 
     @property
     def point(self) -> Point:
-        values = self.estimates
-        return {
-            u.name: as_array(values[u.name]["values"] if u.knots else values[u.name])
-            for u in self.known_study.unknowns
-        }
+        """The estimates as arrays, by name."""
+        unknowns = self.known_study.unknowns
+        return {u.name: as_array(numbers_of(self.estimates[u.name])) for u in unknowns}
 
     def plot(self) -> "Figure":
         """Each series' data against the fit."""
@@ -73,12 +128,8 @@ class Fit:
         """A row for each unknown number: parameter, estimate, standard_error."""
         import pandas as pd
 
-        def flat(table: dict[str, Any]) -> list[float]:
-            return [
-                x
-                for v in table.values()
-                for x in np.ravel(v["values"] if isinstance(v, dict) else v).tolist()
-            ]
+        def flat(table: dict[str, Estimate]) -> list[float]:
+            return [x for entry in table.values() for x in np.ravel(numbers_of(entry)).tolist()]
 
         columns = {"estimate": flat(self.estimates), "standard_error": flat(self.standard_errors)}
         return pd.DataFrame({"parameter": self.known_study.problem.labels, **columns})
@@ -92,24 +143,42 @@ class Fit:
         return {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
 
     def save(self, folder: PathLike) -> None:
-        """Write `fit.json` and `fitted.csv`."""
+        """Write `fit.json` and `fitted.csv`, both or neither.
+
+        Args:
+            folder: Where they go. It is made if need be.
+
+        Raises:
+            InputError: The folder cannot be written.
+        """
         with staged(folder) as scratch:
             (scratch / "fit.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             (scratch / "fitted.csv").write_text(to_csv(self.fitted), encoding="utf-8")
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged" if self.starts else "evaluated"
+        state = "converged" if self.converged else "not converged"
+        if not self.converged and not self.starts:
+            state = "evaluated"
         return f"<Fit: {state}, negative log-likelihood {self.negative_log_likelihood:.2f}>"
 
 
 def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
-    """Read what `Fit.save` or `coinfect fit` wrote. With its study, `model` works too."""
+    """Read what `Fit.save` or `coinfect fit` wrote.
+
+    Args:
+        folder: The folder with `fit.json` and `fitted.csv`.
+        study: The study that was fitted. With it, `model` and `plot` work too.
+
+    Returns:
+        The fit.
+
+    Raises:
+        InputError: The files are missing, damaged or from a later version, or the fit has other
+            unknowns than `study`.
+    """
     stored, fitted = read_result(folder, "fit.json", FORMAT, _STORED, "fitted.csv")
     if study is not None:
-        shapes = {
-            k: np.shape(v["values"] if isinstance(v, dict) else v)
-            for k, v in stored["estimates"].items()
-        }
+        shapes = {name: np.shape(numbers_of(entry)) for name, entry in stored["estimates"].items()}
         if shapes != {u.name: u.shape for u in study.unknowns}:
             raise InputError(
                 f"{folder}: this fit has other unknowns than {study.place}. Fit it again."
@@ -117,14 +186,8 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
     return Fit(**{key: stored[key] for key in _STORED}, fitted=fitted, study=study)
 
 
-def named_values(problem: Problem, point: Point) -> dict[str, Any]:
-    values = {u.name: np.asarray(point[u.name]).tolist() for u in problem.unknowns}
-    walks = {
-        u.name: {"times": list(u.knots), "values": values[u.name]}
-        for u in problem.unknowns
-        if u.knots
-    }
-    return values | walks
+def named_values(problem: Problem, point: Point) -> dict[str, Estimate]:
+    return {u.name: as_estimate(u, point[u.name]) for u in problem.unknowns}
 
 
 def expected_values(problem: Problem, prediction: Prediction) -> list[np.ndarray]:
@@ -138,18 +201,16 @@ def expected_values(problem: Problem, prediction: Prediction) -> list[np.ndarray
 def fitted_table(study: Study, prediction: Prediction) -> "pd.DataFrame":
     import pandas as pd
 
+    means = expected_values(study.problem, prediction)
     parts = [
-        series.to_pandas()
-        .rename(columns={"value": "observed"})
-        .assign(series=name, expected=expected)
-        for (name, series), expected in zip(
-            study.data.items(), expected_values(study.problem, prediction), strict=True
-        )
+        series.to_pandas().assign(series=name, expected=mean)
+        for (name, series), mean in zip(study.data.items(), means, strict=True)
     ]
-    return pd.concat(parts, ignore_index=True)[["series", "start", "end", "observed", "expected"]]
+    table = pd.concat(parts, ignore_index=True).rename(columns={"value": "observed"})
+    return table[["series", "start", "end", "observed", "expected"]]
 
 
-def row_counts(study: Study) -> dict[str, dict[str, Any]]:
+def row_counts(study: Study) -> dict[str, RowCounts]:
     return {
         name: {
             "used": len(series),
@@ -161,12 +222,12 @@ def row_counts(study: Study) -> dict[str, dict[str, Any]]:
     }
 
 
-def describe_rows(counts: dict[str, Any]) -> str:
+def describe_rows(counts: RowCounts) -> str:
     """One series' entry of `Fit.rows`, as a phrase."""
-    text = f"{counts['used']:,} {'simulated ' * counts['simulated']}rows used"
+    kind = "simulated rows" if counts["simulated"] else "rows"
+    text = f"{counts['used']:,} {kind} used"
     if counts["suppressed"]:
         text += f" ({counts['suppressed']:,} of them suppressed counts, as intervals)"
+    text += f", {sum(counts['left_out'].values()):,} left out"
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts["left_out"].items())
-    return f"{text}, {sum(counts['left_out'].values()):,} left out" + (
-        f" ({reasons})" if reasons else ""
-    )
+    return f"{text} ({reasons})" if reasons else text

@@ -1,5 +1,6 @@
 """The result of sampling, and its files."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, quote, warn
 from ..model.expression import Expr
@@ -18,9 +20,11 @@ from ..support.document import Location
 from ..support.files import PathLike, read_result, staged, to_json
 from .bands import band_table, default_quantities, read_quantities
 from .diagnostics import as_arviz, leave_one_out
-from .predictive import extended, forecast_table, predictive_table
+from .fit_result import Estimate, numbers_of
+from .predictive import HoldOut, extended, forecast_table, predictive_table
 
 if TYPE_CHECKING:
+    from arviz import InferenceData
     from matplotlib.figure import Figure
 
 FORMAT = 1
@@ -32,24 +36,37 @@ _STORED = (
 
 def stored_name(name: str) -> str:
     """NetCDF allows no slash, and ArviZ keeps two names for its axes."""
-    return name.replace("/", "_") + "_" * (name in ("chain", "draw", "", "."))
+    return f"{name}_" if name in ("chain", "draw", "", ".") else name.replace("/", "_")
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """`posterior["beta"]` has the draws of one unknown, by chain and draw.
+    """Draws from a study's posterior. `posterior["beta"]` has one unknown's, by chain and draw.
 
-    Each of `parameters` has `mean`, `sd`, quantiles, `ess`, `ess_tail` and `r_hat`, and how far it
-    moved from its prior: `shift`, in the prior's sds, and `contraction`, the share of variance lost.
+    Attributes:
+        method: `nuts` (the No-U-Turn sampler), or `laplace` (a normal approximation).
+        converged: Whether R-hat is at most 1.05, every effective sample size at least 100, and at
+            most 1% of the draws diverged. False for `laplace`.
+        parameters: For each unknown: `mean`, `sd`, quantiles, `ess`, `ess_tail` and `r_hat`, and
+            how far it moved from its prior: `shift`, in the prior's standard deviations, and
+            `contraction`, the share of variance lost.
+        divergences: The number of divergent transitions after warm-up.
+        failed_solves: The number of draws in which a solve or its likelihood failed.
+        unidentified: The combinations that the data cannot tell apart, as in `Fit`.
+        hold_out: By series, the coverage and weighted interval score of the held-out rows.
+        options: The entries of `[sample]` that were used, and a `fingerprint` of the study.
+        warnings: What needs a second look.
+        groups: ArviZ's groups, such as `posterior`, `log_likelihood` and `sample_stats`.
+        study: The study. Without it, the methods that predict raise `InputError`.
     """
 
-    method: str  # nuts, or the approximation laplace
+    method: str
     converged: bool
-    parameters: dict[str, dict[str, Any]]
+    parameters: dict[str, dict[str, Estimate]]
     divergences: int
     failed_solves: int
     unidentified: list[dict[str, Any]]
-    hold_out: dict[str, dict[str, Any]]  # by series: rows, coverage_50, coverage_90, wis, baseline
+    hold_out: dict[str, HoldOut]
     options: dict[str, Any]
     warnings: list[str]
     groups: dict[str, xr.Dataset]
@@ -61,6 +78,7 @@ class Posterior:
 
     @property
     def known_study(self) -> Study:
+        """`study`. Raises `InputError` if the posterior was loaded without it."""
         if self.study is None:
             raise InputError(
                 "This posterior was loaded without its study. Use load_posterior(folder, study)."
@@ -68,7 +86,12 @@ class Posterior:
         return self.study
 
     def points(self, count: int | None = None, study: Study | None = None) -> dict[str, np.ndarray]:
-        """All draws, or `count` that are evenly spaced; with more than there are, some repeat."""
+        """The draws of each unknown, with the chains joined along the first axis.
+
+        Args:
+            count: How many, evenly spaced; by default all. With more than there are, some repeat.
+            study: The study that names the unknowns, by default the posterior's own.
+        """
         flat = {
             u.name: self[u.name].reshape(-1, *u.shape) for u in (study or self.known_study).unknowns
         }
@@ -77,11 +100,15 @@ class Posterior:
         return {key: values[rows] for key, values in flat.items()}
 
     def matrix(self, group: str) -> np.ndarray:
-        """By chain, draw, and every entry of the group's variables."""
+        """An array by chain, draw, and every entry of a group's variables, sorted by name.
+
+        Args:
+            group: A key of `groups`.
+        """
         arrays = [v.values for _, v in sorted(self.groups[group].items())]
         return np.concatenate([a.reshape(*a.shape[:2], -1) for a in arrays], axis=2)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "xr.DataTree | InferenceData":
         """What `arviz.from_netcdf` gives for `posterior.nc`."""
         return as_arviz(self.groups)
 
@@ -92,43 +119,69 @@ class Posterior:
             draws = self.groups["posterior"][stored_name(name)]
             marks = draws[draws.dims[2]].values.tolist() if draws.ndim > 2 else []
             labels = [f"{name}[{m if isinstance(m, str) else f't={m:g}'}]" for m in marks] or [name]
-            columns = {k: v["values"] if isinstance(v, dict) else v for k, v in summary.items()}
+            columns = {k: numbers_of(v) for k, v in summary.items()}
             parts.append(pd.DataFrame({"parameter": labels, **columns}))
         return pd.concat(parts, ignore_index=True)
 
     def predictive(self, *, prior: bool = False) -> pd.DataFrame:
-        """Quantiles of replicated data at each row, beside what was observed."""
+        """A posterior predictive check: quantiles of replicated data, beside what was observed.
+
+        Args:
+            prior: Use the draws from the priors instead.
+
+        Returns:
+            A table like that of `prior_predictive`.
+        """
         group = self.groups["prior_predictive" if prior else "posterior_predictive"]
         return predictive_table(
             self.known_study, [group[stored_name(name)].values for name in self.known_study.data]
         )
 
-    def forecast(self, span: Any) -> pd.DataFrame:
-        """Quantiles of each series' next rows, for a length of time past the end, or to a date."""
+    def forecast(self, span: float | str | dt.date) -> pd.DataFrame:
+        """Quantiles of each series' next rows, with observation noise. Random walks keep walking.
+
+        Args:
+            span: A length of time past the study's end, or the last date.
+
+        Returns:
+            A table like that of `predictive`, without `observed`.
+
+        Raises:
+            InputError: The span ends before the next row of any series.
+            NotApplicableError: The study is a PEtab problem.
+        """
         length = read_span(span, self.known_study.calendar, Location("forecast"), ahead=True)
         return forecast_table(self.known_study, self.points(1000), length, self.options["seed"])
 
-    def bands(self, *quantities: str, times: Any = None, draws: int = 256) -> pd.DataFrame:
-        """Quantiles over time of compartments, flows, expressions, a disease's carriers, `r0` or `rt`.
+    def bands(
+        self, *quantities: str, times: ArrayLike | None = None, draws: int = 256
+    ) -> pd.DataFrame:
+        """Credible bands over time, without observation noise.
 
-        By default: each disease, the co-infected, R0, Rt and the walks. Past the end, walks keep walking.
+        Args:
+            *quantities: Compartments, flows, expressions, a disease's carriers, `r0` or `rt`. By
+                default: each disease, the co-infected, R0, Rt and the random walks.
+            times: By default 121 across the study. Past its end, random walks keep walking.
+            draws: How many draws are solved.
+
+        Returns:
+            The quantiles of each quantity at each time.
+
+        Raises:
+            InputError: A quantity uses an unknown name.
         """
         study = self.known_study
         study.need_one_model("Bands")
-        times = read_times(np.linspace(0, study.until, 121) if times is None else times)
-        wanted = read_quantities(study.model, quantities, Location("bands")) or default_quantities(
-            study.model
-        )
-        wanted |= (
-            {}
-            if quantities
-            else {u.name: Expr("name", (), u.name) for u in study.unknowns if u.knots}
-        )
+        grid = read_times(np.linspace(0, study.until, 121) if times is None else times)
+        if quantities:
+            wanted = read_quantities(study.model, quantities, Location("bands"))
+        else:
+            walks = {u.name: Expr("name", (), u.name) for u in study.unknowns if u.knots}
+            wanted = default_quantities(study.model) | walks
         random = np.random.default_rng([self.options["seed"], 3])
-        study, points = extended(
-            study, self.points(Location("draws").count(draws)), times[-1], random
-        )
-        return band_table(study.model, points, wanted, times, study.settings)
+        points = self.points(Location("draws").count(draws))
+        study, points = extended(study, points, grid[-1], random)
+        return band_table(study.model, points, wanted, grid, study.settings)
 
     def plot(self) -> "Figure":
         """Each series' data against the posterior's predictions."""
@@ -141,7 +194,14 @@ class Posterior:
         return {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
 
     def save(self, folder: PathLike) -> None:
-        """Write `posterior.nc` and `posterior.json`."""
+        """Write `posterior.nc`, which ArviZ reads, and `posterior.json`: both or neither.
+
+        Args:
+            folder: Where they go. It is made if need be.
+
+        Raises:
+            InputError: The folder cannot be written.
+        """
         with staged(folder) as scratch:
             (scratch / "posterior.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             xr.DataTree.from_dict(dict(self.groups)).to_netcdf(
@@ -149,13 +209,9 @@ class Posterior:
             )
 
     def __repr__(self) -> str:
-        state = (
-            "Laplace approximation"
-            if self.method == "laplace"
-            else "converged"
-            if self.converged
-            else "NOT converged"
-        )
+        state = "converged" if self.converged else "NOT converged"
+        if self.method == "laplace":
+            state = "Laplace approximation"
         return f"<Posterior of {len(self.parameters)} parameters: {state}>"
 
     def _repr_html_(self) -> str:
@@ -163,11 +219,21 @@ class Posterior:
 
 
 def load_posterior(folder: PathLike, study: Study | None = None) -> Posterior:
-    """Read what `Posterior.save` or `coinfect sample` wrote. With its study, it predicts too."""
-    stored, path = (
-        read_result(folder, "posterior.json", FORMAT, _STORED)[0],
-        Path(folder) / "posterior.nc",
-    )
+    """Read what `Posterior.save` or `coinfect sample` wrote.
+
+    Args:
+        folder: The folder with `posterior.json` and `posterior.nc`.
+        study: The study that was sampled. With it, the posterior predicts too.
+
+    Returns:
+        The posterior.
+
+    Raises:
+        InputError: The files are missing, damaged or from a later version, or the posterior has
+            other unknowns than `study`.
+    """
+    stored = read_result(folder, "posterior.json", FORMAT, _STORED)[0]
+    path = Path(folder) / "posterior.nc"
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
@@ -183,30 +249,38 @@ def load_posterior(folder: PathLike, study: Study | None = None) -> Posterior:
     return Posterior(**{key: stored[key] for key in _STORED}, groups=groups, study=study)
 
 
-def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.DataFrame:
-    """Rank studies of the same data by PSIS-LOO, the best first. Takes posteriors by name, or folders.
+def _observed(posterior: Posterior) -> np.ndarray:
+    return np.concatenate([v.values for _, v in sorted(posterior.groups["observed_data"].items())])
 
-    `elpd` is the expected log predictive density. A `difference` of less than about twice its
-    standard error settles nothing.
+
+def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.DataFrame:
+    """Rank studies of the same data by leave-one-out cross-validation (PSIS-LOO).
+
+    Args:
+        posteriors: Posteriors by name, or the folders in which they were saved.
+
+    Returns:
+        A row for each `study`, the best first: `elpd` (the expected log predictive density), its
+        `standard_error`, the `difference` from the best, the `difference_error`, and
+        `doubtful_rows`, the number with a Pareto k above 0.7. A difference of less than about
+        twice its error settles nothing.
+
+    Raises:
+        InputError: There are fewer than two, they were fitted to different rows, or some draws
+            have no likelihood.
     """
-    named = (
-        posteriors
-        if isinstance(posteriors, Mapping)
-        else {str(f): load_posterior(f) for f in posteriors}
-    )
+    if isinstance(posteriors, Mapping):
+        named = posteriors
+    else:
+        named = {str(folder): load_posterior(folder) for folder in posteriors}
     if len(named) < 2:
         raise InputError("A comparison needs two or more posteriors.")
-    each, doubtful, first = {}, {}, None
+    first = next(iter(named.values()))
+    each, doubtful = {}, {}
     for name, posterior in named.items():
-        data = np.concatenate(
-            [v.values for _, v in sorted(posterior.groups["observed_data"].items())]
-        )
         likelihoods = posterior.matrix("log_likelihood")
-        first = first or (data, posterior.options["hold_out"])
-        if (
-            not np.array_equal(data, first[0], equal_nan=True)
-            or posterior.options["hold_out"] != first[1]
-        ):
+        same_data = np.array_equal(_observed(posterior), _observed(first), equal_nan=True)
+        if not same_data or posterior.options["hold_out"] != first.options["hold_out"]:
             raise InputError(
                 f"{quote(name)} was fitted to other rows than the first, so they cannot be compared."
             )
@@ -229,19 +303,9 @@ def compare(posteriors: Mapping[str, Posterior] | Sequence[PathLike]) -> pd.Data
     def error(values: np.ndarray) -> float:
         return float(np.sqrt(len(values) * values.var()))
 
-    rows = [
-        (name, each[name].sum(), error(each[name]), gap.sum(), error(gap), doubtful[name])
-        for name in order
-        for gap in [each[name] - each[order[0]]]
-    ]
-    return pd.DataFrame(
-        rows,
-        columns=[
-            "study",
-            "elpd",
-            "standard_error",
-            "difference",
-            "difference_error",
-            "doubtful_rows",
-        ],
-    )
+    rows = []
+    for name in order:
+        elpd, gap = each[name], each[name] - each[order[0]]
+        rows.append((name, elpd.sum(), error(elpd), gap.sum(), error(gap), doubtful[name]))
+    columns = ["study", "elpd", "standard_error", "difference", "difference_error", "doubtful_rows"]
+    return pd.DataFrame(rows, columns=columns)

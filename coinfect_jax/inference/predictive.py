@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,21 @@ from .scores import replicate, score_many, why_not
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MISSES = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
+
+
+class Scores(TypedDict):
+    """The shares of rows inside the 50% and 90% intervals, and the mean weighted interval score."""
+
+    coverage_50: float
+    coverage_90: float
+    wis: float
+
+
+class HoldOut(Scores):
+    """The scores of a series' held-out rows, beside those of a naive forecast."""
+
+    rows: int
+    baseline: Scores
 
 
 def quantiles(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -38,12 +53,9 @@ def predictive_table(study: Study, drawn: Sequence[np.ndarray]) -> pd.DataFrame:
             "start": o.series.start,
             "end": o.series.end,
             "time": (o.start + o.stop) / 2,
+            "observed": o.series.values,
         }
-        parts.append(
-            pd.DataFrame(
-                rows | {"observed": o.series.values} | quantiles(draws.reshape(-1, len(o.start)))
-            )
-        )
+        parts.append(pd.DataFrame(rows | quantiles(draws.reshape(-1, len(o.start)))))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -51,6 +63,11 @@ def draw_data(
     study: Study, points: Mapping[str, np.ndarray], random: np.random.Generator
 ) -> list[np.ndarray]:
     return replicate(study.problem, score_many(study.problem, points)[0], random)
+
+
+def count_failed(arrays: Sequence[np.ndarray]) -> int:
+    """How many draws have a NaN in any series."""
+    return int(np.isnan(np.hstack(arrays)).any(axis=1).sum())
 
 
 def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -63,14 +80,28 @@ def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[
 
 
 def prior_predictive(study: Study, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
-    """What the priors alone say each row could be: quantiles, beside what was observed."""
+    """A prior predictive check: what the priors alone say each observation could be.
+
+    Args:
+        study: A study with data.
+        draws: How many sets of values are drawn from the priors.
+        seed: The seed of the draws.
+
+    Returns:
+        A row for each observation: `series`, `start`, `end`, `time`, `observed`, and the
+        quantiles `q05`, `q25`, `median`, `q75` and `q95` of the simulated data.
+
+    Raises:
+        InputError: The study has no data.
+        ComputationError: No draw could be solved.
+    """
     random = np.random.default_rng(Location("seed").count(seed, 0))
     points = prior_points(study, Location("draws").count(draws), random)
     drawn = draw_data(study, points, random)
     if any(np.isnan(series).all() for series in drawn):
         first = {key: values[0] for key, values in points.items()}
         raise why_not(study, first, "values drawn from the priors")
-    if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):
+    if failed := count_failed(drawn):
         warn(
             f"{failed:,} of {draws:,} draws from the priors could not be solved, or made a noise's "
             "argument 0 or less. They are left out of the rows that they spoil."
@@ -117,7 +148,7 @@ def interval_score(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return (np.abs(observed - np.nanmedian(draws, axis=0)) / 2 + parts) / (len(_MISSES) + 0.5)
 
 
-def _scores(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+def _scores(draws: np.ndarray, observed: np.ndarray) -> Scores:
     q = quantiles(draws)
     return {
         "coverage_50": float(np.mean((q["q25"] <= observed) & (observed <= q["q75"]))),
@@ -128,9 +159,9 @@ def _scores(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
 
 def hold_out_scores(
     study: Study, used: Study, drawn: Sequence[np.ndarray], random: np.random.Generator
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, HoldOut]:
     """The baseline repeats the last value, and spreads by sums of past changes of either sign."""
-    found = {}
+    found: dict[str, HoldOut] = {}
     for whole, part, draws in zip(study.observations, used.observations, drawn, strict=True):
         past, later = part.series.values, whole.series.values[len(part.start) :]
         past, known = past[np.isfinite(past)], np.isfinite(later)
@@ -151,14 +182,8 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
     """Rows that go on at the series' usual spacing, to the end of `study`."""
     series = observation.series
     lengths = series.stop_times - series.start_times
-    spacing = (
-        float(
-            np.median(
-                np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
-            )
-        )
-        or 1.0
-    )
+    gaps = np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
+    spacing = float(np.median(gaps)) or 1.0
     per_row = spacing if series.unit == "number" else spacing * study.calendar.day
     count = math.ceil((study.until - observation.stop[-1]) / per_row * 1.1) + 1
     if count > limits.SAVED_TIMES:
@@ -167,27 +192,22 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
         )
     edges = series.stop_times[-1] + spacing * np.arange(count + 1)
     months = round(spacing / 30.4) if series.unit != "number" else 0
-    for shift in (
-        (0, 1, -1) if months else ()
-    ):  # calendar months, labelled by their first or last day
+    for shift in (0, 1, -1):  # calendar months, labelled by their first or last day
         days = np.datetime64("0001-01-01") + (series.stop_times - 1 + shift).astype(int)
-        if (days.astype("M8[M]") == days).all():
+        if months and (days.astype("M8[M]") == days).all():
             ahead = (days[-1].astype("M8[M]") + months * np.arange(count + 1)).astype("M8[D]")
             edges = edges[0] + (ahead - ahead[0]).astype(float)
+    keeps_length = observation.is_stock and (lengths[-1] <= 1 or not months)
     future = replace(
         series,
-        start_times=edges[1:] - lengths[-1]
-        if observation.is_stock and (lengths[-1] <= 1 or not months)
-        else edges[:-1],
+        start_times=edges[1:] - lengths[-1] if keeps_length else edges[:-1],
         stop_times=edges[1:],
         readings=np.full((count, series.readings.shape[1]), np.nan),
         trials=None if series.trials is None else np.full(count, series.trials[-1]),
     )
     start, stop = row_times(future, study.calendar)
-    return _rows(
-        replace(observation, series=future, start=start, stop=stop),
-        stop <= study.until * (1 + 1e-9),
-    )
+    rows = replace(observation, series=future, start=start, stop=stop)
+    return _rows(rows, stop <= study.until * (1 + 1e-9))
 
 
 def extended(
@@ -202,12 +222,8 @@ def extended(
         if u.knots:
             if until / u.knots[1] > 10 * limits.UNKNOWNS:
                 raise Location("forecast").error("it needs too many knots. Shorten it.")
-            u = replace(
-                u,
-                knots=tuple(
-                    u.knots[1] * i for i in range(math.ceil(until / u.knots[1] - 1e-9) + 1)
-                ),
-            )
+            steps = math.ceil(until / u.knots[1] - 1e-9)
+            u = replace(u, knots=tuple(u.knots[1] * i for i in range(steps + 1)))
             longer[u.name] = np.array([u.walk_on(values, random) for values in points[u.name]])
             model = model.set(
                 {u.name: {"times": u.knots, "values": longer[u.name][0], "shape": "linear"}}
@@ -227,7 +243,7 @@ def forecast_table(
         raise Location("forecast").error("it ends before the next row of any series. Lengthen it.")
     longer = replace(longer, observations=rows)
     drawn = draw_data(longer, points, random)
-    if failed := int(np.isnan(np.hstack(drawn)).any(axis=1).sum()):
+    if failed := count_failed(drawn):
         warn(
             f"{failed:,} draws could not be solved to the end of the forecast, or made a noise's "
             "argument 0 or less. They are left out of the rows that they spoil."

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
-from scipy import interpolate, stats
+from scipy.special import gammaincinv
 
 from ..errors import InputError, listing, unknown, warn
 from ..support import runtime
@@ -22,52 +22,78 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+_STORED = ("level", "intervals", "warnings")
 _REACH = 12.0  # on the log or logit scale: beyond this an interval counts as open
+
+
+class Interval(TypedDict):
+    """A confidence interval. An end that the data leave open is None."""
+
+    estimate: float
+    low: float | None
+    high: float | None
+
+
+class _Step(NamedTuple):
+    place: float  # on the log or logit scale
+    rise: float  # of the negative log-likelihood above its least
+    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """For each parameter, `estimate`, `low` and `high`. An end that the data leave open is None."""
+    """Profile likelihoods, and the confidence intervals that they give.
+
+    Attributes:
+        level: The confidence level.
+        intervals: For each parameter, `estimate`, `low` and `high`. An end that the data leave
+            open is None.
+        curves: A row for each step: `parameter`, `value`, and the `rise` of the negative
+            log-likelihood above its least.
+        warnings: What needs a second look.
+    """
 
     level: float
-    intervals: dict[str, dict[str, Any]]
-    curves: "pd.DataFrame"  # parameter, value, and the rise of the negative log-likelihood
+    intervals: dict[str, Interval]
+    curves: "pd.DataFrame"
     warnings: list[str]
 
     def to_pandas(self) -> "pd.DataFrame":
+        """A row for each parameter: `parameter`, `estimate`, `low`, `high`."""
         import pandas as pd
 
         return pd.DataFrame([{"parameter": name, **row} for name, row in self.intervals.items()])
 
     def plot(self) -> "Figure":
+        """A panel for each parameter's profile."""
         from ..display.inference_figures import plot_profiles
 
         return plot_profiles(self)
 
     def save(self, folder: PathLike) -> None:
-        """Write `profiles.json` and `profiles.csv`."""
-        stored = {
-            "format": FORMAT,
-            "level": self.level,
-            "intervals": self.intervals,
-            "warnings": self.warnings,
-        }
+        """Write `profiles.json` and `profiles.csv`, both or neither.
+
+        Args:
+            folder: Where they go. It is made if need be.
+
+        Raises:
+            InputError: The folder cannot be written.
+        """
+        stored = {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
         with staged(folder) as scratch:
             (scratch / "profiles.json").write_text(to_json(stored), encoding="utf-8")
             (scratch / "profiles.csv").write_text(to_csv(self.curves), encoding="utf-8")
 
 
-def _side(
-    objective: Objective, best: Minimum, i: int, sign: int, height: float
-) -> list[tuple[float, float, bool]]:
-    """Steps away from the best value, with the others refitted: position, rise, and convergence."""
+def _side(objective: Objective, best: Minimum, i: int, sign: int, height: float) -> list[_Step]:
+    """Steps away from the best value, with the others refitted at each."""
     others = np.arange(len(best.z)) != i
     covariance = np.linalg.inv(best.hessian + 1e-3 * np.eye(len(best.z)))
-    step, trend = (
-        0.55 * np.sqrt(np.clip(covariance[i, i], 1e-16, 1.0)),
-        covariance[i] / covariance[i, i],
-    )
-    z, hessian, rise, points = best.z, best.hessian[np.ix_(others, others)], 0.0, []
+    step = 0.55 * np.sqrt(np.clip(covariance[i, i], 1e-16, 1.0))
+    trend = covariance[i] / covariance[i, i]
+    z, hessian = best.z, best.hessian[np.ix_(others, others)]
+    rise = 0.0
+    points = []
     for _ in range(40):
         guess = z + sign * step * trend
 
@@ -85,23 +111,20 @@ def _side(
             step /= 2.5
             continue
         moved = np.insert(found.z, i, guess[i])
-        z, trend, hessian, rise = (
-            moved,
-            (moved - z) / (sign * step),
-            found.hessian,
-            found.value - best.value,
-        )
-        points.append((z[i], rise, found.converged))
+        trend = (moved - z) / (sign * step)
+        z, hessian = moved, found.hessian
+        rise = found.value - best.value
+        points.append(_Step(z[i], rise, found.converged))
         if rise > height or (sign * (z[i] - best.z[i]) > _REACH and sign * z[i] > 0):
             break
         step = min(step * np.clip(0.55 / max(climb, 1e-3), 0.7, 2), 3.0)
     return points
 
 
-def _crossing(
-    centre: float, points: list[tuple[float, float, bool]], height: float
-) -> float | None:
-    if not points or points[-1][1] <= height:
+def _crossing(centre: float, points: list[_Step], height: float) -> float | None:
+    from scipy import interpolate
+
+    if not points or points[-1].rise <= height:
         return None
     places, rises = np.array([(centre, 0.0), *(point[:2] for point in points)]).T
     roots = np.sqrt(np.maximum(rises, 0))
@@ -116,18 +139,29 @@ def profile(
     level: float = 0.95,
     progress: bool = False,
 ) -> Profiles:
-    """Hold each parameter at a run of values and refit the others. By default, all but walks.
+    """Profile likelihoods: hold each parameter at a run of values, and refit the others.
 
     Priors only bound the values. The steps of random walks keep their penalty.
+
+    Args:
+        fit: A fit, with its study.
+        parameters: Unknowns, or single entries of them. By default, all but random walks.
+        level: The confidence level of the likelihood-ratio intervals.
+        progress: Show progress on standard error.
+
+    Returns:
+        The curves and intervals. It warns of an interval that is open or doubtful.
+
+    Raises:
+        InputError: A name is not estimated, or `level` is not between 0 and 1.
     """
     import pandas as pd
 
     problem = fit.known_study.problem
     if not 0 < Location("level").real(level) < 1:
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
-    labels = {u.name: u.labels for u in problem.unknowns} | {
-        label: [label] for label in problem.labels
-    }
+    labels = {u.name: u.labels for u in problem.unknowns}
+    labels |= {label: [label] for label in problem.labels}
     wanted = [u.name for u in problem.unknowns if not u.knots] if parameters is None else parameters
     names = []
     for name in Location("parameters").strings(wanted):
@@ -138,7 +172,8 @@ def profile(
         raise InputError(
             "There is nothing to profile. Name an estimated parameter, or a walk's knot."
         )
-    objective, height = energy_of(problem, -1), stats.chi2.ppf(level, 1) / 2
+    objective = energy_of(problem, -1)
+    height = gammaincinv(0.5, level)  # half the quantile of chi-squared with 1 degree of freedom
     start = np.clip(problem.vector(fit.point), -700, 700)
     best = minimise(objective, start, max_iterations=3000)
     tasks = [(problem.labels.index(name), sign) for name in names for sign in (-1, 1)]
@@ -149,12 +184,15 @@ def profile(
             bar.advance()
 
     def values(i: int, places: list[float]) -> list[float]:
-        points = points_of(
-            problem, np.where(np.arange(len(start)) == i, np.array(places)[:, None], 0.0)
-        )
-        return np.hstack([points[u.name].reshape(len(places), -1) for u in problem.unknowns])[
-            :, i
-        ].tolist()
+        z = np.zeros((len(places), len(start)))
+        z[:, i] = places
+        points = points_of(problem, z)
+        table = np.hstack([points[u.name].reshape(len(places), -1) for u in problem.unknowns])
+        return table[:, i].tolist()
+
+    def end(i: int, side: list[_Step]) -> float | None:
+        place = _crossing(best.z[i], side, height)
+        return None if place is None else values(i, [place])[0]
 
     intervals, curves, doubtful = {}, [], []
     for name, (i, _), below, above in zip(names, tasks[::2], sides[::2], sides[1::2], strict=True):
@@ -164,10 +202,10 @@ def profile(
         curves.append(
             pd.DataFrame({"parameter": name, "value": values(i, list(places)), "rise": rises})
         )
-        ends = [best.z[i], *(_crossing(best.z[i], side, height) for side in (below, above))]
-        natural = [None if end is None else values(i, [end])[0] for end in ends]
-        intervals[name] = dict(zip(("estimate", "low", "high"), natural, strict=True))
-        doubtful += [name] * (min(rises) < -0.05 or not all(settled))
+        estimate = values(i, [best.z[i]])[0]
+        intervals[name] = Interval(estimate=estimate, low=end(i, below), high=end(i, above))
+        if min(rises) < -0.05 or not all(settled):
+            doubtful.append(name)
     notes = []
     if open_ended := [name for name, row in intervals.items() if None in row.values()]:
         notes.append(

@@ -1,8 +1,9 @@
 """`sample`: draws from a study's posterior."""
 
+import datetime as dt
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,13 +18,13 @@ from ..support.files import PathLike
 from ..support.progress import Progress
 from .bands import read_quantities
 from .diagnostics import mixing, verdict
-from .fit_result import Fit
+from .fit_result import Estimate, Fit, as_estimate
 from .identifiability import unidentified
 from .modes import energy_of, find_modes, mode_notes
 from .nuts import STATS, dispersed_starts, run_chains
 from .optimise import minimise, whitening
 from .posterior import Posterior, stored_name
-from .predictive import before, draw_data, hold_out_scores, prior_points, quantiles
+from .predictive import before, count_failed, draw_data, hold_out_scores, prior_points, quantiles
 from .scores import points_of, replicate, score_many
 from .uncertainty import refined_curvature
 
@@ -54,18 +55,18 @@ def _prepare(
     study: Study, options: SampleOptions, fit: Fit | None, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mode of the density that the chains see, the curvature there, and their starts."""
-    known = fit is not None and fit.study is study and fit.minima
-    minima = fit.minima if fit and known else find_modes(study, study.fit_options, progress)
+    if fit is not None and fit.study is study and fit.minima:
+        minima = fit.minima
+    else:
+        minima = find_modes(study, study.fit_options, progress)
     objective = energy_of(study.problem, 1)
     mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
     basis = whitening(refined_curvature(objective, mode), 0.05)
-    notes = mode_notes(minima) + ["The search for the mode did not converge."] * (
-        not mode.converged
-    )
-    return dispersed_starts(energy_of(_for_chains(study), 1), mode.z, basis, options) | {
-        "mode": mode.z,
-        "notes": np.array(notes, str),
-    }
+    notes = mode_notes(minima)
+    if not mode.converged:
+        notes.append("The search for the mode did not converge.")
+    starts = dispersed_starts(energy_of(_for_chains(study), 1), mode.z, basis, options)
+    return starts | {"mode": mode.z, "notes": np.array(notes, str)}
 
 
 def laplace_points(study: Study, fit: Fit | None, count: int, seed: int) -> dict[str, np.ndarray]:
@@ -85,19 +86,43 @@ def sample(
     target_accept: float | None = None,
     max_depth: int | None = None,
     method: str | None = None,
-    hold_out: Any = None,
+    hold_out: float | str | dt.date | None = None,
     fit: Fit | None = None,
     out: PathLike | None = None,
     restart: bool = False,
     progress: bool = False,
 ) -> Posterior:
-    """Run NUTS from round the best mode. Options left as None come from the study's `[sample]`.
+    """Draw from a study's posterior by Markov chain Monte Carlo (NUTS), from round the best mode.
 
-    `method="laplace"` is a quick approximation. `hold_out` keeps back the last stretch of data, and
-    scores the predictions of it. A `fit` of this study saves searching for the mode again.
+    Options left as None come from the study's `[sample]`, or are the defaults given here.
 
-    With `out`, the result is saved in that folder, and a run that was stopped resumes from it with
-    the same draws. `restart` discards such a run.
+    Args:
+        study: A study with unknowns and data.
+        chains: The number of chains (4).
+        draws: For each chain. By default 500, and up to 1,500 while any unknown has under 400
+            effective draws.
+        warmup: Each chain's steps of adaptation, which are not kept (200).
+        seed: The seed of the draws (0).
+        target_accept: The acceptance rate that sets the step size (0.8, or past 10 unknowns
+            0.88). Raise it if draws diverge.
+        max_depth: The greatest depth of a trajectory's tree (10).
+        method: `nuts`, or `laplace` for a quick normal approximation at the mode.
+        hold_out: A length of time at the end, or its first date. Its rows are kept back, and the
+            predictions of them are scored.
+        fit: A fit of this study, which saves searching for the mode again.
+        out: A folder to save the result in. A run that was stopped resumes from it, with the
+            same draws.
+        restart: Discard such an unfinished run.
+        progress: Show progress on standard error.
+
+    Returns:
+        The draws, with their diagnostics. If they did not converge it warns, and says so in
+        `converged`.
+
+    Raises:
+        InputError: An option is wrong, there are no unknowns or no data, or `out` holds an
+            unfinished run of something else.
+        ComputationError: The model could not be solved at any start.
     """
     given = dict(chains=chains, draws=draws, warmup=warmup, seed=seed, target_accept=target_accept)
     more = dict(max_depth=max_depth, method=method, hold_out=hold_out)
@@ -106,9 +131,8 @@ def sample(
         raise study.place.error("there is nothing to sample. Add [estimate].")
     read_quantities(study.model, options.bands, study.place.at("[sample]", "sample", "bands"))
     used = before(study, options.hold_out)
-    problem, folder = used.problem, None if out is None else Path(out) / CHECKPOINT
-    mark = mark_of(study, options)
-    resumed = folder is not None and claim(folder, mark, restart)
+    folder = None if out is None else Path(out) / CHECKPOINT
+    resumed = folder is not None and claim(folder, mark_of(study, options), restart)
     starts = read_arrays(folder / "starts.npz") if folder and resumed else None
     try:
         starts = starts or _prepare(used, options, fit, progress)
@@ -118,16 +142,14 @@ def sample(
         raise
     if options.method == "laplace":
         normal = np.random.default_rng(options.seed).standard_normal(
-            (options.chains, options.draws or 500, problem.size)
+            (options.chains, options.draws or 500, used.problem.size)
         )
         chain = {"z": starts["mode"] + normal @ starts["basis"].T}
     else:
         if folder:
             write_arrays(folder / "starts.npz", starts)
-        task = "Resuming" if resumed else "Sampling"
-        with Progress(
-            task, options.chains * (options.warmup + (options.draws or 500)), progress
-        ) as bar:
+        steps = options.chains * (options.warmup + (options.draws or 500))
+        with Progress("Resuming" if resumed else "Sampling", steps, progress) as bar:
             chain = run_chains(_for_chains(used), starts, options, folder, bar)
     posterior = _assemble(study, used, options, chain, starts)
     for note in posterior.warnings:
@@ -138,25 +160,30 @@ def sample(
     return posterior
 
 
-def _dataset(
-    study: Study, arrays: dict[str, Any], lead: tuple[int, ...], *, rows: bool
-) -> xr.Dataset:
-    """Of unknowns, or with `rows`, of series. `lead` is the shape of the chains and draws."""
-    if rows:
-        axes = {o.name: ("row", np.arange(len(o.start))) for o in study.observations}
-    else:
-        axes = {
-            u.name: ("time" if u.knots else "group", np.array(u.knots or u.groups))
-            for u in study.unknowns
-        }
+_Axes = dict[str, tuple[str, np.ndarray]]  # for each variable, the kind and labels of its own axis
+
+
+def _of_unknowns(study: Study, points: dict[str, np.ndarray], lead: tuple[int, ...]) -> xr.Dataset:
+    axes = {
+        u.name: ("time" if u.knots else "group", np.array(u.knots or u.groups))
+        for u in study.unknowns
+    }
+    return _dataset(axes, list(points.values()), lead)
+
+
+def _of_series(study: Study, arrays: Sequence[np.ndarray], lead: tuple[int, ...]) -> xr.Dataset:
+    axes = {o.name: ("row", np.arange(len(o.start))) for o in study.observations}
+    return _dataset(axes, arrays, lead)
+
+
+def _dataset(axes: _Axes, arrays: Sequence[np.ndarray], lead: tuple[int, ...]) -> xr.Dataset:
+    """`lead` is the shape of the chains and draws."""
     coords = {name: np.arange(size) for name, size in zip(("chain", "draw"), lead, strict=False)}
     variables, first = {}, tuple(coords)
-    for (name, (kind, labels)), values in zip(axes.items(), arrays.values(), strict=True):
+    for (name, (kind, labels)), values in zip(axes.items(), arrays, strict=True):
         own = {f"{stored_name(name)} {kind}": labels} if len(labels) else {}
-        variables[stored_name(name)] = (
-            (*first, *own),
-            np.reshape(values, (*lead, *map(len, own.values()))),
-        )
+        shape = (*lead, *map(len, own.values()))
+        variables[stored_name(name)] = ((*first, *own), np.reshape(values, shape))
         coords |= own
     return xr.Dataset(variables, coords)
 
@@ -164,29 +191,35 @@ def _dataset(
 def _summaries(
     study: Study,
     z: np.ndarray,
-    points: dict[str, Any],
-    prior: dict[str, Any],
+    points: dict[str, np.ndarray],
+    prior: dict[str, np.ndarray],
     found: dict[str, np.ndarray],
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, dict[str, Estimate]]:
+    """`found` is from `mixing`. An unknown with several entries takes the worst of theirs."""
     problem, summaries = study.problem, {}
-    for (u, mine), (_, places) in zip(
-        problem.parts(z), problem.parts(np.arange(problem.size)), strict=True
-    ):
+    positions = problem.parts(np.arange(problem.size))
+    for (u, sampled), (_, places) in zip(problem.parts(z), positions, strict=True):
         draws = points[u.name]
-        theirs = np.ma.masked_invalid([u.inverse(value) for value in prior[u.name]])
+        a_priori = np.ma.masked_invalid([u.inverse(value) for value in prior[u.name]])
+        shift = (sampled.mean(axis=0) - a_priori.mean(axis=0)) / a_priori.std(axis=0)
+        contraction = 1 - sampled.var(axis=0) / a_priori.var(axis=0)
         numbers = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), **quantiles(draws)}
-        numbers["shift"] = ((mine.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)).reshape(
-            u.shape
-        )
-        numbers["contraction"] = (1 - mine.var(axis=0) / theirs.var(axis=0)).reshape(u.shape)
-        summary = {
-            k: {"times": list(u.knots), "values": v.tolist()} if u.knots else v.tolist()
-            for k, v in numbers.items()
-        }
-        summaries[u.name] = summary | {
-            k: float((np.max if k == "r_hat" else np.min)(v[places])) for k, v in found.items()
-        }
+        numbers |= {"shift": shift.reshape(u.shape), "contraction": contraction.reshape(u.shape)}
+        summary = {key: as_estimate(u, values) for key, values in numbers.items()}
+        for key, values in found.items():
+            summary[key] = float(values[places].max() if key == "r_hat" else values[places].min())
+        summaries[u.name] = summary
     return summaries
+
+
+def _sample_stats(chain: dict[str, np.ndarray], posterior: xr.Dataset) -> xr.Dataset:
+    kinds = {"diverging": bool, "failed": bool, "n_steps": int}
+    stats: dict[str, np.ndarray] = {key: chain[key].astype(kinds.get(key, float)) for key in STATS}
+    stats["lp"] = -stats.pop("potential")
+    return xr.Dataset(
+        {key: (("chain", "draw"), values) for key, values in stats.items()},
+        {key: posterior[key] for key in ("chain", "draw")},
+    )
 
 
 def _assemble(
@@ -206,49 +239,38 @@ def _assemble(
         values[:, : len(o.start)] for values, o in zip(likelihoods, used.observations, strict=True)
     ]
     groups = {
-        "posterior": _dataset(study, points, lead, rows=False),
-        "log_likelihood": _dataset(used, dict(zip(study.data, seen, strict=True)), lead, rows=True),
-        "posterior_predictive": _dataset(
-            study, dict(zip(study.data, drawn, strict=True)), lead, rows=True
-        ),
-        "observed_data": _dataset(
-            study, {k: series.values for k, series in study.data.items()}, (), rows=True
-        ),
-        "prior": _dataset(study, few, (1, _PRIOR_DRAWS), rows=False),
-        "prior_predictive": _dataset(
-            study,
-            dict(zip(study.data, draw_data(study, few, random), strict=True)),
-            (1, _PRIOR_DRAWS),
-            rows=True,
-        ),
+        "posterior": _of_unknowns(study, points, lead),
+        "log_likelihood": _of_series(used, seen, lead),
+        "posterior_predictive": _of_series(study, drawn, lead),
+        "observed_data": _of_series(study, [series.values for series in study.data.values()], ()),
+        "prior": _of_unknowns(study, few, (1, _PRIOR_DRAWS)),
+        "prior_predictive": _of_series(study, draw_data(study, few, random), (1, _PRIOR_DRAWS)),
     }
     groups["posterior"].attrs |= {"method": options.method, "inference_library": "coinfect-jax"}
     if options.method == "laplace":
         found = {key: np.full(problem.size, np.nan) for key in ("ess", "ess_tail", "r_hat")}
-        converged, notes, counts = (
-            False,
-            [_LAPLACE],
-            (0, int(np.isnan(np.hstack(seen)).any(axis=1).sum())),
-        )
-        notes += [f"{counts[1]:,} of its draws could not be solved."] * bool(counts[1])
+        converged, notes = False, [_LAPLACE]
+        divergences, failed = 0, count_failed(seen)
+        if failed:
+            notes.append(f"{failed:,} of its draws could not be solved.")
     else:
         found = mixing(chain["z"])
         converged, notes = verdict(problem.labels, found, chain, options.max_depth)
-        kinds = {"diverging": bool, "failed": bool, "n_steps": int}
-        stats: dict[str, Any] = {key: chain[key].astype(kinds.get(key, float)) for key in STATS}
-        stats["lp"] = -stats.pop("potential")
-        groups["sample_stats"] = xr.Dataset(
-            {key: (("chain", "draw"), v) for key, v in stats.items()},
-            {key: groups["posterior"][key] for key in ("chain", "draw")},
-        )
-        counts = (int(stats["diverging"].sum()), int(stats["failed"].sum()))
+        stats = groups["sample_stats"] = _sample_stats(chain, groups["posterior"])
+        divergences, failed = int(stats["diverging"].sum()), int(stats["failed"].sum())
     weak = unidentified(used.problem, starts["mode"])
-    notes += starts["notes"].tolist() + [
-        entry["note"] for entry in weak if len(entry["parameters"]) > 1
-    ]
-    scores = hold_out_scores(study, used, drawn, random) if options.hold_out else {}
-    stated = options._asdict() | {"draws": lead[1], "fingerprint": mark_of(study, options)}
-    summaries = _summaries(study, z, points, prior, found)
+    notes += starts["notes"].tolist()
+    notes += [entry["note"] for entry in weak if len(entry["parameters"]) > 1]
     return Posterior(
-        options.method, converged, summaries, *counts, weak, scores, stated, notes, groups, study
+        method=options.method,
+        converged=converged,
+        parameters=_summaries(study, z, points, prior, found),
+        divergences=divergences,
+        failed_solves=failed,
+        unidentified=weak,
+        hold_out=hold_out_scores(study, used, drawn, random) if options.hold_out else {},
+        options=options._asdict() | {"draws": lead[1], "fingerprint": mark_of(study, options)},
+        warnings=notes,
+        groups=groups,
+        study=study,
     )

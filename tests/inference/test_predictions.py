@@ -73,7 +73,7 @@ def test_compare_ranks_by_the_exact_leave_one_out_score(coinfect, tmp_path):
     }
     groups = posterior.groups
     for group, message in [("observed_data", "other rows"), ("log_likelihood", "no likelihood")]:
-        spoilt = replace(posterior, _groups=groups | {group: groups[group] * np.nan})
+        spoilt = replace(posterior, groups=groups | {group: groups[group] * np.nan})
         with pytest.raises(cj.InputError, match=message):
             cj.compare({"sound": posterior, "spoilt": spoilt})
 
