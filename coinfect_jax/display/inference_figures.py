@@ -1,14 +1,13 @@
 """Figures of a fit and of a posterior."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from ..inference.profiles import Profiles
 from ..likelihood.observation import Observation
 from ..study.study import Study
+from ..support.arrays import Array
 from .plotting import (
     BLUE,
     GREY,
@@ -23,11 +22,17 @@ from .plotting import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    from ..inference.profiles import Profiles
+    from ..likelihood.priors import Prior
 
 
-def draw_data(ax: "Axes", study: Study, observation: Observation) -> Any:
+def draw_data(ax: "Axes", study: Study, observation: Observation) -> "Line2D":
     """The observed points, at the middle of their periods."""
     when = study.calendar.axis((observation.start + observation.stop) / 2)
     series = observation.series
@@ -63,7 +68,7 @@ def _per_period(study: Study, observation: Observation) -> str:
     return f"per {names.get(round(length), f'{length:g} days')}"
 
 
-def plot_fit(study: Study, expected: Mapping[str, Any]) -> "Figure":
+def plot_fit(study: Study, expected: Mapping[str, Array]) -> "Figure":
     figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
     for ax, observation in zip(axes, study.observations, strict=True):
         points = draw_data(ax, study, observation)
@@ -73,18 +78,27 @@ def plot_fit(study: Study, expected: Mapping[str, Any]) -> "Figure":
     return figure
 
 
-def schedule_bands(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> dict[str, Any]:
+class Band(NamedTuple):
+    time: np.ndarray
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def schedule_bands(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> dict[str, Band]:
     """For each walk: its times, values, and a 95% interval that is symmetric on the log scale."""
     bands = {}
     for name, estimate in estimates.items():
         if isinstance(estimate, dict):
             values = np.array(estimate["values"])
             factor = np.exp(1.96 * np.array(errors[name]["values"]) / values)
-            bands[name] = (np.array(estimate["times"]), values, values / factor, values * factor)
+            bands[name] = Band(
+                np.array(estimate["times"]), values, values / factor, values * factor
+            )
     return bands
 
 
-def plot_schedule(study: Study, name: str, band: tuple[Any, ...]) -> "Figure":
+def plot_schedule(study: Study, name: str, band: Band) -> "Figure":
     times, values, low, high = band
     when, unit = study.calendar.axis(times), study.model.time_unit
     description = dict(study.model.about.parameters)[name].description
@@ -94,7 +108,7 @@ def plot_schedule(study: Study, name: str, band: tuple[Any, ...]) -> "Figure":
     return plot_series(when, {label: values}, unit, bands={label: (low, high)}, ylabel=name)
 
 
-def _fan(ax: "Axes", when: Any, rows: Any, colour: str) -> dict[str, Any]:
+def _fan(ax: "Axes", when: np.ndarray, rows: "pd.DataFrame", colour: str) -> dict[str, "Artist"]:
     return {
         "90% interval": ax.fill_between(
             when, rows["q05"], rows["q95"], color=colour, alpha=0.18, lw=0
@@ -107,11 +121,17 @@ def _fan(ax: "Axes", when: Any, rows: Any, colour: str) -> dict[str, Any]:
 
 
 def plot_predictive(
-    study: Study, table: Any, forecast: Any = None, *, cut: float = 0.0, wide: bool = False
+    study: Study,
+    table: "pd.DataFrame",
+    forecast: "pd.DataFrame | None" = None,
+    *,
+    cut: float = 0.0,
+    wide: bool = False,
 ) -> "Figure":
     """`cut` is the length of time that was held out. `wide` suits a prior, with a log scale."""
     figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
-    simulated, keys = any(series.simulated for series in study.data.values()), {}
+    simulated = any(series.simulated for series in study.data.values())
+    keys: dict[str, Artist] = {}
     for ax, observation in zip(axes, study.observations, strict=True):
         keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
         rows = table[table["series"] == observation.name]
@@ -130,7 +150,7 @@ def plot_predictive(
     return figure
 
 
-def plot_bands(study: Study, table: Any) -> "Figure":
+def plot_bands(study: Study, table: "pd.DataFrame") -> "Figure":
     figure, axes = panels(table["quantity"].nunique(), columns=2)
     for ax, (name, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):
         when = study.calendar.axis(rows["time"])
@@ -144,7 +164,7 @@ def plot_bands(study: Study, table: Any) -> "Figure":
     return figure
 
 
-def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any]) -> "Figure":
+def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, "Prior"]) -> "Figure":
     """A histogram for each chain, under the prior's density."""
     figure, axes = panels(len(draws), height=1.9)
     for ax, (name, chains) in zip(axes, draws.items(), strict=True):
@@ -161,20 +181,19 @@ def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any]) -
     return figure
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+def plot_profiles(profiles: "Profiles") -> "Figure":
+    from scipy import stats
 
-
-def plot_profiles(profiles: Profiles) -> "Figure":
+    cutoff = stats.chi2.ppf(profiles.level, 1) / 2
     figure, axes = panels(len(profiles.intervals))
     for ax, (name, curve) in zip(
         axes, profiles.curves.groupby("parameter", sort=False), strict=True
     ):
         ax.plot(curve["value"], curve["rise"], ".-", color=BLUE)
-        ax.axhline(stats.chi2.ppf(profiles.level, 1) / 2, color=GREY, ls=":")
+        ax.axhline(cutoff, color=GREY, ls=":")
         if curve["value"].max() > 20 * curve["value"].min() > 0:
             ax.set_xscale("log")
         ax.set_xlabel(plain(name), fontsize=9)
         ax.set_ylabel("fall in log-likelihood", fontsize=9)
-        ax.set_ylim(-0.2, 2 * stats.chi2.ppf(profiles.level, 1) / 2)
+        ax.set_ylim(-0.2, 2 * cutoff)
     return figure

@@ -1,32 +1,18 @@
-"""`run`: all that a study asks for, and the report on it."""
+"""`run`: the report on a study, laid out as its results arrive."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ..analysis.reproduction.by_disease import rt
-from ..analysis.summary import Analysis, analyse
-from ..analysis.symbolic.closed_form import closed_forms
-from ..errors import CoinfectError, noting_warnings, warn
-from ..inference.fit_result import Fit
-from ..inference.fitting import fit
-from ..inference.posterior import Posterior
-from ..inference.profiles import Profiles, profile
-from ..inference.sampling import sample
+from ..analysis.summary import Analysis
+from ..errors import noting_warnings
 from ..loading import build_study
 from ..model.model import Model
-from ..optimal_control.plan import Plan
-from ..solve.run import run_model
-from ..solve.sensitivity import derivatives_of
 from ..study.study import Study
-from ..support import runtime
 from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
-from ..sweeps.result import Sweep
-from ..workflow.planning import control
-from ..workflow.sweeping import sweep_study
+from ..workflow.tasks import Tasks, start_tasks
 from .fit_sections import add_fit, add_identifiability
 from .model_sections import add_model, add_run, add_sensitivities
 from .page import Page
@@ -36,46 +22,125 @@ from .provenance import add_provenance
 from .sweep_sections import add_scenarios, add_sweep
 from .threshold_sections import add_equilibria, add_r0
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from ..inference.fit_result import Fit
+    from ..inference.posterior import Posterior
+    from ..inference.profiles import Profiles
+    from ..optimal_control.plan import Plan
+    from ..sweeps.result import Sweep
+
 DEFAULT_SPAN = {"day": 365, "week": 104, "month": 60, "year": 20}
-_MOST_PROFILES = 12
-_MOST_STATES = 600  # for equilibria and Rt, whose cost grows with the cube
+Chapter = Callable[[Page, Study, Tasks], None]  # adds some sections, if the study has their results
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """What `run` produced. A part that the study does not ask for is None."""
+    """What `run` produced. A part that the study does not ask for is None.
+
+    Attributes:
+        report: The path of `report.html`.
+        findings: The sentences with which the report opens.
+        warnings: Every warning raised along the way.
+        converged: Whether the fit and the plan did.
+        fit: The posterior mode, if the study has data.
+        analysis: The basic reproduction number, its elasticities and the equilibria.
+        posterior: The draws, if the study has `[sample]`.
+        profiles: The profile likelihoods.
+        sweep: The results of `[sweep]`, `[scenarios]` and `[outcomes]`.
+        plan: The optimal plan, if the study has `[control]`.
+    """
 
     report: Path
     findings: list[str]
     warnings: list[str]
-    converged: bool  # whether the fit and the plan did
-    fit: Fit | None = None
+    converged: bool
+    fit: "Fit | None" = None
     analysis: Analysis | None = None
-    posterior: Posterior | None = None
-    profiles: Profiles | None = None
-    sweep: Sweep | None = None
-    plan: Plan | None = None
+    posterior: "Posterior | None" = None
+    profiles: "Profiles | None" = None
+    sweep: "Sweep | None" = None
+    plan: "Plan | None" = None
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [
-                *self.findings,
-                *(f"Warning: {note}" for note in self.warnings),
-                f"Report: {self.report}",
-            ]
-        )
+        warnings = [f"Warning: {note}" for note in self.warnings]
+        return "\n".join([*self.findings, *warnings, f"Report: {self.report}"])
 
 
-def _optional(task: tuple[str, Callable[[], Any]]) -> Any:
-    """A part whose failure the report states, and goes on without."""
-    name, work = task
-    try:
-        return work()
-    except CoinfectError as error:
-        if name == "sweep":  # the study asked for it
-            raise
-        warn(f"The report has no {name}. {error}")
-        return None
+def _model(page: Page, study: Study, tasks: Tasks) -> None:
+    add_model(page, tasks.model)
+
+
+def _thresholds(page: Page, study: Study, tasks: Tasks) -> None:
+    if analysis := tasks.analysis.result():
+        add_r0(page, analysis, tasks.closed_forms.result())
+        add_equilibria(page, analysis)
+
+
+def _trajectories(page: Page, study: Study, tasks: Tasks) -> None:
+    add_run(page, tasks.run.result(), study.calendar, tasks.rt.result())
+
+
+def _sensitivities(page: Page, study: Study, tasks: Tasks) -> None:
+    if (derivatives := tasks.sensitivities.result()) is not None:
+        add_sensitivities(page, tasks.model, derivatives, study.calendar)
+
+
+def _fit(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.fit:
+        add_fit(page, tasks.fit)
+    if tasks.fit and tasks.fit.starts:
+        add_identifiability(page, tasks.fit, tasks.profiles.result())
+
+
+def _posterior(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.posterior:
+        add_posterior(page, tasks.posterior, tasks.bands.result(), tasks.forecast.result())
+
+
+def _sweep(page: Page, study: Study, tasks: Tasks) -> None:
+    sweep = tasks.sweep.result()
+    if sweep and sweep.scenarios:
+        add_scenarios(page, study, sweep)
+    if sweep and (study.sweep or not sweep.scenarios):
+        add_sweep(page, study, sweep)
+
+
+def _plan(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.plan:
+        add_plan(page, tasks.plan)
+
+
+def _lay_out(page: Page, study: Study, tasks: Tasks) -> None:
+    """Draws each chapter once the results that it needs are there, then puts all in their order."""
+    on_model: dict[Chapter, Sequence[Future[Any]]] = {
+        _model: [],
+        _thresholds: [tasks.analysis, tasks.closed_forms],
+        _trajectories: [tasks.run, tasks.rt],
+        _sensitivities: [tasks.sensitivities],
+    }
+    on_study: dict[Chapter, Sequence[Future[Any]]] = {
+        _fit: [tasks.profiles],
+        _posterior: [tasks.bands, tasks.forecast],
+        _sweep: [tasks.sweep],
+        _plan: [],
+    }
+    waiting = on_model | on_study
+    parts = {chapter: Page("", "") for chapter in waiting}
+    while waiting:
+        unfinished = {task for needs in waiting.values() for task in needs if not task.done()}
+        ready = [chapter for chapter, needs in waiting.items() if unfinished.isdisjoint(needs)]
+        if not ready:
+            wait(unfinished, return_when=FIRST_COMPLETED)
+        for chapter in ready:
+            chapter(parts[chapter], study, tasks)
+            del waiting[chapter]
+    page.sections += [section for part in parts.values() for section in part.sections]
+    page.findings += [
+        text for chapter in (*on_study, *on_model) for text in parts[chapter].findings
+    ]
+    add_provenance(page, study, tasks)
 
 
 def _as_study(subject: Study | Model, until: float | None) -> Study:
@@ -90,85 +155,7 @@ def _as_study(subject: Study | Model, until: float | None) -> Study:
     return subject
 
 
-def _tasks(study: Study, found: Results, asked: dict[str, Any]) -> dict[str, Callable[[], Any]]:
-    """What the report adds to the results, by name. They run side by side."""
-    model, posterior = found.fit.model if found.fit else study.model, found.posterior
-    times, settings, scheduled = (
-        np.linspace(0, study.until, 366),
-        study.settings,
-        model.scheduled,
-    )
-    varied = [name for name in model.parameters if name not in scheduled]
-    varied += [f"{name}.values" for name in scheduled if not model.values[name].links]
-    trajectory = run_model(model, times, settings)
-    tasks: dict[str, Callable[[], Any]] = {"run": lambda: trajectory}
-    if model.diseases and trajectory.states[0].size <= _MOST_STATES:
-        tasks |= {"R0": lambda: analyse(model), "Rt": lambda: rt(trajectory)}
-    elif model.diseases:
-        warn(
-            f"The report has no R0 or equilibria, since the model has over {_MOST_STATES} "
-            f"states. Run `coinfect analyse`."
-        )
-    if varied:
-        tasks["sensitivities"] = lambda: derivatives_of(model, times[::3], settings, varied)
-    if "R0" in tasks and not study.data and len(model.diagram.infected) <= 10:
-        tasks["closed form"] = lambda: closed_forms(model, time_limit=10)
-    if posterior:
-        options = study.sample_options
-        ahead = np.linspace(0, study.until + options.forecast, 121)
-        tasks["bands"] = lambda: posterior.bands(*options.bands, times=ahead)
-        if options.forecast:
-            tasks["forecast"] = lambda: posterior.forecast(options.forecast)
-    return asked | tasks
-
-
-def _write(page: Page, study: Study, found: Results, parts: dict[str, Any]) -> None:
-    model = parts["run"].model
-    add_model(page, model)
-    if found.analysis:
-        add_r0(page, found.analysis, parts.get("closed form"))
-        add_equilibria(page, found.analysis)
-    add_run(page, parts["run"], study.calendar, parts.get("Rt"))
-    if parts.get("sensitivities") is not None:
-        add_sensitivities(page, model, parts["sensitivities"], study.calendar)
-    about_model, page.findings[:] = list(page.findings), []
-    seeds = {}
-    if found.fit:
-        add_fit(page, found.fit)
-    if found.fit and found.fit.starts:
-        add_identifiability(page, found.fit, found.profiles)
-        seeds["fit"] = found.fit.seed
-    if found.posterior:
-        add_posterior(page, found.posterior, parts["bands"], parts.get("forecast"))
-        seeds["sample"] = found.posterior.options["seed"]
-    if found.sweep:
-        if found.sweep.scenarios:
-            add_scenarios(page, study, found.sweep)
-        if study.sweep or not found.sweep.scenarios:
-            add_sweep(page, study, found.sweep)
-        seeds["sweep"] = found.sweep.seed
-    if found.plan:
-        add_plan(page, found.plan)
-        seeds |= {"plan's draws": study.known_control.seed} if found.plan.draws else {}
-    page.findings += about_model
-    add_provenance(page, study, seeds)
-
-
-def run(
-    subject: Study | Model,
-    out: PathLike,
-    *,
-    until: float | None = None,
-    scheduler: Any = None,
-    restart: bool = False,
-    progress: bool = False,
-) -> Results:
-    """Write all that a study's sections ask for, and `report.html`, into the folder `out`.
-
-    Given a model, the report is on that model, from t = 0 to `until`. `scheduler` and `restart`
-    are those of `sweep_study` and `sample`.
-    """
-    study = _as_study(subject, until)
+def _blank_page(study: Study) -> Page:
     page = Page(
         study.name, study.description or study.model.description, warnings=list(study.warnings)
     )
@@ -177,55 +164,65 @@ def run(
         page.warnings.append(
             f"These series are simulated, and describe no real population: {', '.join(simulated)}."
         )
+    return page
+
+
+def run(
+    subject: Study | Model,
+    out: PathLike,
+    *,
+    until: float | None = None,
+    scheduler: "str | Client | None" = None,
+    restart: bool = False,
+    progress: bool = False,
+) -> Results:
+    """Write all that a study's sections ask for, and `report.html`, into a folder.
+
+    Args:
+        subject: A study, or a model to report on by itself.
+        out: The folder. Results that did not converge never replace earlier ones in it.
+        until: For a model, the last time. By default 365 days, 104 weeks, 60 months or 20 years.
+        scheduler: A Dask `Client`, or its scheduler's address, on which to sweep.
+        restart: Discard an unfinished sweep or sampling run in `out`, rather than resume it.
+        progress: Show progress on standard error.
+
+    Returns:
+        The results, the findings and the report's path.
+
+    Raises:
+        InputError: If `out` cannot be written, or `until` is given with a study.
+        ComputationError: If the model cannot be solved, or a step that the study asks for fails.
+    """
+    study = _as_study(subject, until)
+    page = _blank_page(study)
     check_writable(out)
-    with noting_warnings(page.warnings):
-        fitted = fit(study, evaluate=not study.unknowns, progress=progress) if study.data else None
-        sound = fitted is None or fitted.converged or not fitted.starts
-        found = Results(Path(out), page.findings, page.warnings, sound, fitted)
-        if not sound:
-            warn("Nothing is sampled, swept or planned, since the fit did not converge.")
-        elif study.asks_to_sample:
-            found = replace(
-                found,
-                posterior=sample(study, fit=fitted, out=out, restart=restart, progress=progress),
-            )
-        known: dict[str, Any] = dict(fit=fitted, posterior=found.posterior, progress=progress)
-        asked: dict[str, Callable[[], Any]] = {}
-        if sound and (study.sweep or study.scenarios or (study.outcomes and not study.control)):
-            asked["sweep"] = lambda: sweep_study(
-                study, out, **known, scheduler=scheduler, restart=restart
-            )
-        if sound and study.control:
-            found = replace(found, plan=control(study, **known))
-        singles = [u.name for u in study.unknowns if not u.shape]
-        if (
-            fitted
-            and sound
-            and singles
-            and (
-                study.fit_options.profile
-                or (found.posterior and study.problem.size <= _MOST_PROFILES)
-            )
-        ):
-            asked["profiles"] = lambda: profile(fitted, singles)
-        tasks = _tasks(study, found, asked)
-        parts = dict(zip(tasks, runtime.in_threads(_optional, tasks.items()), strict=True))
-        found = replace(
-            found,
-            analysis=parts.get("R0"),
-            profiles=parts.get("profiles"),
-            sweep=parts.get("sweep"),
-        )
-        _write(page, study, found, parts)
-    folder = Path(out) if sound else spare_earlier(out, "fit.json")
-    if found.plan and not found.plan.converged:
-        folder, sound = spare_earlier(out, "control.json"), False
+    with (
+        noting_warnings(page.warnings),
+        start_tasks(study, out, scheduler, restart, progress) as tasks,
+    ):
+        _lay_out(page, study, tasks)
+    folder, converged = Path(out), True
+    if not tasks.fit_is_sound:
+        folder, converged = spare_earlier(out, "fit.json"), False
+    elif tasks.plan and not tasks.plan.converged:
+        folder, converged = spare_earlier(out, "control.json"), False
     with staged(folder) as scratch:
-        for result in (found.fit, found.profiles, found.plan):
+        for result in (tasks.fit, tasks.profiles.result(), tasks.plan):
             if result:
                 result.save(scratch)
-        for name in ("bands", "forecast"):
-            if parts.get(name) is not None:
-                (scratch / f"{name}.csv").write_text(to_csv(parts[name]), encoding="utf-8")
+        for name, task in (("bands", tasks.bands), ("forecast", tasks.forecast)):
+            if (table := task.result()) is not None:
+                (scratch / f"{name}.csv").write_text(to_csv(table), encoding="utf-8")
         page.write(scratch)
-    return replace(found, report=folder / "report.html", converged=sound)
+    return Results(
+        report=folder / "report.html",
+        findings=page.findings,
+        warnings=page.warnings,
+        converged=converged,
+        fit=tasks.fit,
+        analysis=tasks.analysis.result(),
+        posterior=tasks.posterior,
+        profiles=tasks.profiles.result(),
+        sweep=tasks.sweep.result(),
+        plan=tasks.plan,
+    )

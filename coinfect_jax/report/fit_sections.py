@@ -1,18 +1,24 @@
 """The report's section on a fit."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from ..display.inference_figures import plot_schedule, schedule_bands
-from ..inference.fit_result import Fit, describe_rows
-from ..inference.profiles import Profiles
 from .page import Page, Section
 
+if TYPE_CHECKING:
+    from ..inference.fit_result import Fit
+    from ..inference.profiles import Profiles
 
-def add_fit(page: Page, fit: Fit) -> None:
+
+def add_fit(page: Page, fit: "Fit") -> None:
+    from ..inference.fit_result import describe_rows
+
     study, section = fit.known_study, page.section("Fit")
     used = sum(counts["used"] for counts in fit.rows.values())
-    simulated = "simulated " * any(counts["simulated"] for counts in fit.rows.values())
+    simulated = "simulated " if any(counts["simulated"] for counts in fit.rows.values()) else ""
     score = f"a negative log-likelihood of {fit.negative_log_likelihood:,.2f}"
     if fit.starts:
         state = "converged" if fit.converged else "did not converge"
@@ -35,7 +41,7 @@ def add_fit(page: Page, fit: Fit) -> None:
     _add_estimates(section, fit)
 
 
-def _add_estimates(section: Section, fit: Fit) -> None:
+def _add_estimates(section: Section, fit: "Fit") -> None:
     study = fit.known_study
     rows = [
         (label, float(value), float(error), str(u.prior))
@@ -59,12 +65,12 @@ def _add_estimates(section: Section, fit: Fit) -> None:
         section.figure(
             f"schedule_{name}",
             plot_schedule(study, name, band),
-            pd.DataFrame(dict(zip(("time", "estimate", "low", "high"), band, strict=True))),
+            pd.DataFrame(band._asdict()),
             f"The estimate of {name} over time, with an approximate 95% interval.",
         )
 
 
-def add_identifiability(page: Page, fit: Fit, profiles: Profiles | None) -> None:
+def add_identifiability(page: Page, fit: "Fit", profiles: "Profiles | None") -> None:
     section = page.section("Identifiability")
     notes = [entry["note"] for entry in fit.unidentified]
     section.text(

@@ -1,14 +1,19 @@
 """The report's section on optimal control."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from ..display.plotting import plot_series
-from ..optimal_control.economics import effect_warnings
-from ..optimal_control.plan import Plan
 from .page import Page, show
 
+if TYPE_CHECKING:
+    from ..optimal_control.plan import Plan
 
-def add_plan(page: Page, plan: Plan) -> None:
+
+def add_plan(page: Page, plan: "Plan") -> None:
+    from ..optimal_control.economics import effect_warnings
+
     section, study = page.section("Control"), plan.study
     kind = (
         "The optimal plan"
@@ -18,10 +23,9 @@ def add_plan(page: Page, plan: Plan) -> None:
     page.findings.append(
         f"{kind} costs {show(plan.objective)}, against {show(plan.objective_without)} without control."
     )
+    averaged = f", averaged over {plan.draws} draws from {plan.source}" if plan.draws else ""
     section.text(
-        f"The cost is the integral of {study.known_control.cost}"
-        + f", averaged over {plan.draws} draws from {plan.source}" * bool(plan.draws)
-        + f". Status: {plan.status}."
+        f"The cost is the integral of {study.known_control.cost}{averaged}. Status: {plan.status}."
     )
     section.figure("controls", plan.plot(), plan.controls, "The controls over time.")
     if plan.limits:

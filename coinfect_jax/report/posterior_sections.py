@@ -1,15 +1,19 @@
 """The report's section on a posterior."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from ..display.inference_figures import plot_bands, plot_marginals, plot_predictive
-from ..inference.posterior import Posterior
 from .page import Page, Section, show
+
+if TYPE_CHECKING:
+    from ..inference.posterior import Posterior
 
 
 def add_posterior(
-    page: Page, posterior: Posterior, bands: pd.DataFrame | None, forecast: pd.DataFrame | None
+    page: Page, posterior: "Posterior", bands: pd.DataFrame | None, forecast: pd.DataFrame | None
 ) -> None:
     study, table, options = posterior.known_study, posterior.to_pandas(), posterior.options
     section = page.section(
@@ -52,13 +56,10 @@ def add_posterior(
 
 
 def _add_checks(
-    page: Page, section: Section, posterior: Posterior, forecast: pd.DataFrame | None
+    page: Page, section: Section, posterior: "Posterior", forecast: pd.DataFrame | None
 ) -> None:
-    study, before, after = (
-        posterior.known_study,
-        posterior.predictive(prior=True),
-        posterior.predictive(),
-    )
+    study = posterior.known_study
+    before, after = posterior.predictive(prior=True), posterior.predictive()
     seen = after.dropna(subset="observed")
     inside = np.mean((seen["q05"] <= seen["observed"]) & (seen["observed"] <= seen["q95"]))
     section.heading("Predictive checks")

@@ -9,10 +9,24 @@ import pandas as pd
 
 from .. import __version__
 from ..study.study import Study
+from ..workflow.tasks import Tasks
 from .page import Page
 
 
-def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
+def _seeds(study: Study, tasks: Tasks) -> dict[str, int]:
+    seeds = {}
+    if tasks.fit and tasks.fit.starts:
+        seeds["fit"] = tasks.fit.seed
+    if tasks.posterior:
+        seeds["sample"] = tasks.posterior.options["seed"]
+    if sweep := tasks.sweep.result():
+        seeds["sweep"] = sweep.seed
+    if tasks.plan and tasks.plan.draws:
+        seeds["plan's draws"] = study.known_control.seed
+    return seeds
+
+
+def add_provenance(page: Page, study: Study, tasks: Tasks) -> None:
     section = page.section("To repeat this")
     places = {"study": study.place, "model": study.model.about.place}
     paths = {kind: Path(place.source) for kind, place in places.items() if place.text}
@@ -21,11 +35,10 @@ def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
         for kind, place in places.items()
         if not place.text and Path(place.source).suffix
     }
-    paths |= {
-        f"{'simulated ' * o.series.simulated}data: {o.name}": o.path
-        for o in study.observations
-        if o.path
-    }
+    for observation in study.observations:
+        if observation.path:
+            kind = "simulated data" if observation.series.simulated else "data"
+            paths[f"{kind}: {observation.name}"] = observation.path
     files = [
         (kind, path.name, hashlib.sha256(path.read_bytes()).hexdigest()[:16])
         for kind, path in paths.items()
@@ -45,7 +58,7 @@ def add_provenance(page: Page, study: Study, seeds: dict[str, int]) -> None:
     )
     section.text(
         f"Solver: {solver}, rtol {settings.rtol:g}, until t = {study.until:g}."
-        + "".join(f" Seed of the {task}: {seed}." for task, seed in seeds.items()),
+        + "".join(f" Seed of the {task}: {seed}." for task, seed in _seeds(study, tasks).items()),
         "Versions: " + ", ".join(f"{name} {version}" for name, version in versions.items()) + ".",
     )
     for kind, place in places.items():

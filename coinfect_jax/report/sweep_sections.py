@@ -1,13 +1,17 @@
 """The report's sections on scenarios and on global sensitivity."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from ..display.plotting import plot_bars, plot_contours, plot_heat_map
 from ..model.hidden import Hidden
 from ..study.study import Study
-from ..sweeps.result import Sweep
-from .page import Page, show
+from .page import Page, Section, show
+
+if TYPE_CHECKING:
+    from ..sweeps.result import Sweep
 
 
 def _rounded(value: float) -> str:
@@ -22,11 +26,11 @@ def _finding(outcome: str, change: float, low: float, high: float, runs: int) ->
     return f"{outcome} {'rises' if change > 0 else 'falls'} by {_rounded(abs(change))}{interval}"
 
 
-def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
-    section, (averted, changes) = page.section("Scenarios"), sweep.comparisons()
-    varied = "the sweep's design, and the rest from " * (
-        sweep.design not in ("posterior", "single")
-    )
+def add_scenarios(page: Page, study: Study, sweep: "Sweep") -> None:
+    section = page.section("Scenarios")
+    averted, changes = sweep.comparisons()
+    has_design = sweep.design not in ("posterior", "single")
+    varied = "the sweep's design, and the rest from " if has_design else ""
     section.text(
         f"Each scenario has the baseline's values: {sweep.runs:,} "
         f"{'sets' if sweep.runs > 1 else 'set'}, from {varied}{sweep.source}. "
@@ -50,7 +54,9 @@ def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
             for row in rows.head(3).itertuples()
         ]
         page.findings.append(f"In the scenario {name}, {'; '.join(findings)}.")
-    for outcome in sweep.outcomes if len(study.scenarios) > 1 else ():
+    if len(study.scenarios) < 2:
+        return
+    for outcome in sweep.outcomes:
         if outcome in sweep.avertable:
             table, column, label = averted, "averted", f"{outcome} averted"
             caption = f"How much of {outcome} each scenario averts."
@@ -65,11 +71,8 @@ def add_scenarios(page: Page, study: Study, sweep: Sweep) -> None:
         section.figure(f"{column}_{outcome}", figure, rows, caption)
 
 
-def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
-    section, table = (
-        page.section("Global sensitivity" if sweep.prcc else "Outcomes"),
-        sweep.to_pandas(),
-    )
+def add_sweep(page: Page, study: Study, sweep: "Sweep") -> None:
+    section = page.section("Global sensitivity" if sweep.prcc else "Outcomes")
     section.text(
         f"Runs: {sweep.runs:,}, of which {sweep.failed:,} failed. Design: {sweep.design}, with "
         f"values from {sweep.source}.",
@@ -87,9 +90,13 @@ def add_sweep(page: Page, study: Study, sweep: Sweep) -> None:
             for name, spread in sweep.outcomes.items()
         ]
         page.findings.append("; ".join(statements) + ".")
-    for outcome, rows in (
-        table.dropna(subset="prcc").groupby("outcome", sort=False) if sweep.prcc else ()
-    ):
+    if sweep.prcc:
+        _add_indices(page, section, study, sweep)
+
+
+def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> None:
+    table = sweep.to_pandas()
+    for outcome, rows in table.dropna(subset="prcc").groupby("outcome", sort=False):
         has_sobol = bool(sweep.sobol) and rows["total"].notna().any()
         leader = rows.loc[rows["total" if has_sobol else "prcc"].abs().idxmax()]
         measure = (

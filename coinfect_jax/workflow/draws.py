@@ -1,6 +1,8 @@
 """The values that sweeps and plans start from: a study's estimates, or draws that stand for them."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,76 +16,54 @@ from ..model.model import Model
 from ..study.study import Study
 from ..support.files import PathLike
 
+_LAPLACE = "the Laplace approximation round the fit"
 
-class Knowledge:
-    """Fits or samples only when asked, and only once. A posterior already in `out` is used again."""
 
-    def __init__(
-        self,
-        study: Study,
-        fit: Fit | None,
-        posterior: Posterior | None,
-        out: PathLike | None,
-        progress: bool,
-    ) -> None:
-        self._study, self._fit, self._posterior, self._out, self._progress = (
-            study,
-            fit,
-            posterior,
-            out,
-            progress,
-        )
+class ParameterSets(NamedTuple):
+    """A model, and the values that replace its own in each set. With no draws, there is one set."""
 
-    def model(self) -> Model:
-        """At the estimates, if the study has data and unknowns."""
-        if not self._study.can_be_fitted:
-            return self._study.model
-        self._fit = self._fit or find_fit(self._study, progress=self._progress)
-        if not self._fit.converged:
-            raise ComputationError(
-                "The fit did not converge, so nothing can be built on its estimates."
-            )
-        return self._study.model_at(self._fit.point)
+    model: Model
+    draws: dict[str, np.ndarray]
+    source: str  # in words, such as "the posterior"
 
-    def _stored(self) -> Posterior | None:
-        if self._out is None or not (Path(self._out) / "posterior.json").exists():
-            return None
-        try:
-            stored = load_posterior(self._out, self._study)
-        except InputError:
-            return None
-        return (
-            stored
-            if stored.options.get("fingerprint") == mark_of(self._study, self._study.sample_options)
-            else None
-        )
 
-    def draws(
-        self, count: int, seed: int, *, exact: bool = False
-    ) -> tuple[dict[str, np.ndarray], str]:
-        """Draws of the unknowns, and where they are from.
+@dataclass
+class Calibration:
+    """Fits or samples a study only when asked. A posterior already in `out` is used again."""
+
+    study: Study
+    fit: Fit | None
+    posterior: Posterior | None
+    out: PathLike | None
+    progress: bool
+
+    def estimates(self) -> ParameterSets:
+        """The model at the posterior mode if the study has data and unknowns, and otherwise as it is."""
+        if not self.study.can_be_fitted:
+            return ParameterSets(self.study.model, {}, "the model")
+        return ParameterSets(self.study.model_at(self._converged_fit().point), {}, "the fit")
+
+    def draws(self, count: int, seed: int, *, exact: bool = False) -> ParameterSets:
+        """Draws of the unknowns.
 
         With data: the posterior, if `exact` or the study has `[sample]`, and otherwise the Laplace
         approximation round the fit. Without data: the priors.
         """
-        study = self._study
+        study = self.study
         if not study.can_be_fitted:
             if exact:
                 raise study.place.error(
                     "a posterior needs [estimate] and [observe]. Add them, or choose another design."
                 )
-            return prior_points(study, count, np.random.default_rng(seed)), "the priors"
-        posterior = self._posterior or self._stored()
+            draws = prior_points(study, count, np.random.default_rng(seed))
+            return ParameterSets(study.model, draws, "the priors")
+        posterior = self.posterior or self._stored_posterior()
         if posterior is None and (exact or study.asks_to_sample):
-            posterior = sample(study, fit=self._fit, out=self._out, progress=self._progress)
-        elif posterior is None:
-            self.model()
-            warn(
-                "The draws come from the Laplace approximation round the fit. For the posterior itself, add [sample]."
-            )
-            return laplace_points(
-                study, self._fit, count, seed
-            ), "the Laplace approximation round the fit"
+            posterior = sample(study, fit=self.fit, out=self.out, progress=self.progress)
+        if posterior is None:
+            fit = self._converged_fit()
+            warn(f"The draws come from {_LAPLACE}. For the posterior itself, add [sample].")
+            return ParameterSets(study.model, laplace_points(study, fit, count, seed), _LAPLACE)
         if posterior.method == "nuts" and not posterior.converged:
             warn(
                 "The draws come from a posterior that did not converge, so do not trust what is built on them."
@@ -92,9 +72,23 @@ class Knowledge:
             warn(
                 "The draws come from a posterior that has not seen the held-out rows. Drop hold_out to use them."
             )
-        source = (
-            "the posterior"
-            if posterior.method == "nuts"
-            else "the Laplace approximation round the fit"
-        )
-        return posterior.points(count, study), source
+        source = "the posterior" if posterior.method == "nuts" else _LAPLACE
+        return ParameterSets(study.model, posterior.points(count, study), source)
+
+    def _converged_fit(self) -> Fit:
+        self.fit = self.fit or find_fit(self.study, progress=self.progress)
+        if not self.fit.converged:
+            raise ComputationError(
+                "The fit did not converge, so nothing can be built on its estimates."
+            )
+        return self.fit
+
+    def _stored_posterior(self) -> Posterior | None:
+        if self.out is None or not (Path(self.out) / "posterior.json").exists():
+            return None
+        try:
+            stored = load_posterior(self.out, self.study)
+        except InputError:
+            return None
+        wanted = mark_of(self.study, self.study.sample_options)
+        return stored if stored.options.get("fingerprint") == wanted else None

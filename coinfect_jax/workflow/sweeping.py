@@ -1,7 +1,7 @@
 """`sweep_study`: the values that a study's sweep starts from, and then the sweep."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,42 +17,41 @@ from ..sweeps.cluster import connected
 from ..sweeps.job import Job
 from ..sweeps.result import Sweep
 from ..sweeps.running import run_sweep
-from .draws import Knowledge
+from .draws import Calibration
+
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 _MOST_DRAWS = 20_000
-
-
 _MANY_RUNS = 100_000
 
 
-def _job(study: Study, knowledge: Knowledge, runs: int | None, seed: int | None) -> tuple[Job, str]:
+def _section(study: Study, runs: int | None, seed: int | None) -> SweepSection:
+    if study.sweep or not (study.scenarios or study.outcomes):
+        return study.sweep_with(runs=runs, seed=seed)
+    if study.unknowns:
+        return study.sweep_with(design="posterior", runs=runs, seed=seed)
+    return SweepSection("single", 1, {}, 0, {}, study.until)
+
+
+def _job(study: Study, section: SweepSection, calibration: Calibration) -> tuple[Job, str]:
     """The job, and where its values come from."""
     outcomes = study.outcomes or default_outcomes(study.model, study.place)
-    if study.sweep or not (study.scenarios or study.outcomes):
-        section = study.sweep_with(runs=runs, seed=seed)
-    elif study.unknowns:
-        section = study.sweep_with(design="posterior", runs=runs, seed=seed)
-    else:
-        section = SweepSection("single", 1, {}, 0, {}, study.until)
     times = np.array([study.until])
     if section.keep:
         check_size(study.until / section.every, 64 * len(section.keep))
         times = np.append(
             section.every * np.arange(math.ceil(study.until / section.every - 1e-9)), study.until
         )
-    draws: dict[str, np.ndarray] = {}
     if section.design == "posterior":
-        draws, source = knowledge.draws(
-            min(section.runs, _MOST_DRAWS), section.seed, exact=study.sweep is not None
-        )
-        model, draws = (
-            study.model,
-            {k: v for k, v in draws.items() if k not in section.vary},
-        )
+        count = min(section.runs, _MOST_DRAWS)
+        sets = calibration.draws(count, section.seed, exact=study.sweep is not None)
     else:
-        model, source = knowledge.model(), "the fit" if study.can_be_fitted else "the model"
+        sets = calibration.estimates()
+    design = Design(section, {k: v for k, v in sets.draws.items() if k not in section.vary})
     settings = study.settings if section.total >= _MANY_RUNS else study.settings.for_few_runs()
-    return Job(model, Design(section, draws), outcomes, study.scenarios, times, settings), source
+    return Job(sets.model, design, outcomes, study.scenarios, times, settings), sets.source
 
 
 def sweep_study(
@@ -61,7 +60,7 @@ def sweep_study(
     *,
     runs: int | None = None,
     seed: int | None = None,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     fit: Fit | None = None,
     posterior: Posterior | None = None,
     restart: bool = False,
@@ -69,11 +68,27 @@ def sweep_study(
 ) -> Sweep:
     """Run the study's `[sweep]` and `[scenarios]`, and measure its `[outcomes]`.
 
-    With `out`, results stream to that folder, and a sweep that was stopped resumes from it;
-    `restart` discards such a sweep. `scheduler` is a Dask `Client` or its scheduler's address.
-    A study with data is first fitted or sampled, unless you pass its `fit` or `posterior`.
+    Args:
+        study: One with data is first fitted or sampled, unless you pass `fit` or `posterior`.
+        out: A folder to which results stream, and from which a stopped sweep resumes.
+        runs: The size of the design, such as a Latin hypercube, in place of the study's.
+        seed: The design's seed, in place of the study's.
+        scheduler: A Dask `Client`, or its scheduler's address. By default, this machine's cores.
+        fit: The study's fit, if you have it.
+        posterior: The study's posterior, if you have it.
+        restart: Discard an unfinished sweep in `out`.
+        progress: Show progress on standard error.
+
+    Returns:
+        Every run's outcomes, with their summaries and global sensitivity indices.
+
+    Raises:
+        InputError: If the design is wrong, the scheduler does not answer, or `out` cannot be
+            written or holds another unfinished sweep.
+        ComputationError: If the fit did not converge, every run fails, or the cluster fails.
     """
     study.need_one_model("Sweeps")
     with connected(scheduler) as client:
-        job, source = _job(study, Knowledge(study, fit, posterior, out, progress), runs, seed)
+        calibration = Calibration(study, fit, posterior, out, progress)
+        job, source = _job(study, _section(study, runs, seed), calibration)
         return run_sweep(job, source, out, client, restart, progress)
