@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..errors import InputError, NotApplicableError, unknown
 from ..sweeps.result import Sweep
 from .plotting import plot_bars, plot_heat_map
@@ -19,19 +21,17 @@ def plot_indices(sweep: Sweep, outcome: str | None = None, index: str = "prcc") 
             f'This sweep has no {index} indices. Sobol\'s need design = "sobol".'
         )
     found = sweep.sobol[outcome]
-    return plot_bars(
-        found[index], f"Sobol's {index} index of {outcome}", found[f"{index}_intervals"]
-    )
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    label = f"Sobol's {index} index of {outcome}"
+    if index == "first":
+        return plot_bars(found["first"], label, found["first_intervals"])
+    return plot_bars(found["total"], label, found["total_intervals"])
 
 
 def plot_prcc_over_time(sweep: Sweep, kept: str) -> "Figure":
     if kept not in sweep.prcc_over_time:
         raise InputError(unknown("kept trajectory", kept, sweep.prcc_over_time))
-    times, values = sweep.prcc_over_time[kept].values()
+    found = sweep.prcc_over_time[kept]
+    times, values = np.array(found["times"]), found["prcc"]
     return plot_heat_map(
         list(values.values()),
         list(values),

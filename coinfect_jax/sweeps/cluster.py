@@ -7,20 +7,20 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent import futures
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .. import __version__
 from ..errors import ComputationError, InputError, need_extra, warn
-from .job import Job, in_window
+from .job import Chunk, Job, in_window
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _LOADING = threading.Lock()
 _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
-def _on_worker(packed: bytes, index: int) -> Any:
+def _on_worker(packed: bytes, index: int) -> Chunk:
     """The same job each time, so that the worker compiles once."""
     with _LOADING:
         job = _unpickled(packed)
@@ -77,14 +77,14 @@ def connected(scheduler: "str | Client | None") -> Iterator["Client | None"]:
         yield client
 
 
-def _first_done(running: set[Any], **_: Any) -> tuple[set[Any], set[Any]]:
+def _first_done(running: set["Future[Chunk]"]) -> set["Future[Chunk]"]:
     """Dask's own `wait` needs a default client, which the user's need not be."""
     while not (done := {future for future in running if future.done()}):
         time.sleep(0.005)
-    return done, running - done
+    return done
 
 
-def run_on_cluster(job: Job, indices: list[int], client: "Client") -> Iterator[Any]:
+def run_on_cluster(job: Job, indices: list[int], client: "Client") -> Iterator[Chunk]:
     """Only this process writes, so workers need no shared disk. Dask redoes a lost worker's chunks."""
     import cloudpickle
     import distributed

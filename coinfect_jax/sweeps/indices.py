@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from ..study.designs import Design
+from .result import SobolIndices
 
 _BINS = 10
-_EXACT_RANKS = (
-    1 << 17
-)  # past this, an input's rank is taken to be its share, which it equals in a hypercube
+# Past this many runs, an input's rank is taken to be its share, which it equals in a Latin hypercube.
+_EXACT_RANKS = 1 << 17
 
 
 class RankSums:
@@ -20,21 +19,23 @@ class RankSums:
 
     def __init__(self, design: Design, outcomes: Sequence[np.ndarray], used: np.ndarray) -> None:
         self.count, self.width = int(used.sum()), len(design.inputs)
-        ranks = np.empty(
-            (len(outcomes), self.count), np.float32 if len(used) > _EXACT_RANKS else float
-        )
+        exact = len(used) <= _EXACT_RANKS
+        ranks = np.empty((len(outcomes), self.count), float if exact else np.float32)
         for row, values in zip(ranks, outcomes, strict=True):
             row[:] = _ranks(values[used])
         size = 1 + self.width + len(ranks)
         self._products = np.zeros((size, size))
         self._bins = np.zeros((self.width, 1 + len(ranks), _BINS))
-        step, done = _EXACT_RANKS if len(used) <= _EXACT_RANKS else 1 << 15, 0
+        step = _EXACT_RANKS if exact else 1 << 15
+        done = 0
         for first in range(0, len(used), step):
             rows = used[first : first + step]
             x = design.ranks(first, first + len(rows))[:, rows]
-            x = np.array([_ranks(values) for values in x]) if len(used) <= _EXACT_RANKS else x
+            if exact:
+                x = np.array([_ranks(values) for values in x])
             y = np.vstack([np.ones(x.shape[1]), ranks[:, done : done + x.shape[1]]])
-            table, done = np.vstack([y[:1], x, y[1:]]), done + x.shape[1]
+            table = np.vstack([y[:1], x, y[1:]])
+            done += x.shape[1]
             self._products += table @ table.T
             for sums, places in zip(
                 self._bins, np.minimum(x * _BINS, _BINS - 1).astype(int), strict=True
@@ -56,11 +57,10 @@ class RankSums:
         left = np.maximum(1 - explained, 1e-13)[:, None] * np.where(
             moving, np.diag(inverse), np.nan
         )
-        prcc, freedom = slopes / np.sqrt(slopes**2 + left), self.count - k - 1
-        centre, margin = (
-            np.arctanh(np.clip(prcc, -1 + 1e-16, 1 - 1e-16)),
-            1.96 / np.sqrt(freedom - 1),
-        )
+        prcc = slopes / np.sqrt(slopes**2 + left)
+        freedom = self.count - k - 1
+        centre = np.arctanh(np.clip(prcc, -1 + 1e-16, 1 - 1e-16))  # Fisher's z
+        margin = 1.96 / np.sqrt(freedom - 1)
         p_value = 2 * stats.t.sf(np.abs(slopes) * np.sqrt(freedom / left), freedom)
         return {
             "prcc": prcc,
@@ -134,27 +134,24 @@ def _ranks(values: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def sobol_indices(values: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
+def sobol_indices(values: np.ndarray, names: Sequence[str]) -> SobolIndices:
     """Saltelli's (2010) first-order and Jansen's total estimator. `values` has a row for each base point.
 
     Each parameter uses the base points at which its own three runs are numbers.
     """
-    found: dict[str, Any] = {
-        key: {} for key in ("first", "total", "first_intervals", "total_intervals")
-    }
+    found = SobolIndices(first={}, total={}, first_intervals={}, total_intervals={})
     for i, name in enumerate(names):
         runs = values[:, [0, 1, 2 + i]]
-        estimates = _sobol_estimates(runs[np.isfinite(runs).all(axis=1)])
-        for kind, (index, margin) in zip(("first", "total"), estimates, strict=True):
-            found[kind][name] = index
-            found[f"{kind}_intervals"][name] = [index - margin, index + margin]
+        first, total = _sobol_estimates(runs[np.isfinite(runs).all(axis=1)])
+        found["first"][name], found["first_intervals"][name] = first
+        found["total"][name], found["total_intervals"][name] = total
     return found
 
 
-def _sobol_estimates(runs: np.ndarray) -> list[tuple[float, float]]:
-    """The first-order and the total index, each with its margin, from the columns A, B and AB."""
+def _sobol_estimates(runs: np.ndarray) -> list[tuple[float, list[float]]]:
+    """The first-order and the total index, each with its interval, from the columns A, B and AB."""
     if len(runs) < 2:
-        return [(np.nan, np.nan)] * 2
+        return [(np.nan, [np.nan, np.nan]) for _ in range(2)]
     centre = runs[:, :2].mean()
     a, b, change = runs[:, 0] - centre, runs[:, 1] - centre, runs[:, 2] - runs[:, 0]
     squares = (a**2 + b**2) / 2
@@ -163,5 +160,5 @@ def _sobol_estimates(runs: np.ndarray) -> list[tuple[float, float]]:
     for terms in (b * change, change**2 / 2):
         index = terms.mean() / variance
         error = (terms - index * squares).std() / variance / np.sqrt(len(runs))  # the delta method
-        estimates.append((float(index), float(1.96 * error)))
+        estimates.append((float(index), [float(index - 1.96 * error), float(index + 1.96 * error)]))
     return estimates

@@ -1,10 +1,10 @@
 """The work of a sweep, in chunks that any thread or any worker of a cluster can do."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,9 +16,24 @@ from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
 from ..support import runtime
 
-Chunk = tuple[
-    list[np.ndarray], np.ndarray
-]  # each outcome and trajectory, then the status, by scenario and run
+
+class Chunk(NamedTuple):
+    """Some consecutive runs. `results` and `status` are by scenario, then run."""
+
+    number: int
+    points: dict[str, np.ndarray]
+    results: list[np.ndarray]  # each outcome, then each kept trajectory
+    status: np.ndarray
+
+
+class Pending(Protocol):
+    """What a thread's future and Dask's have in common."""
+
+    def result(self) -> Chunk: ...
+    def cancel(self) -> object: ...
+
+
+_P = TypeVar("_P", bound=Pending)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +53,14 @@ class Job:
     def chunk(self) -> int:
         """Runs in each: enough chunks to share out, and none over about 30 MB."""
         numbers = (1 + len(self.design.section.keep) * len(self.times)) * (1 + len(self.scenarios))
-        return 2 ** int(
-            max(6, min(np.clip(np.log2(self.runs / 32), 10, 15), np.log2(4e6 / numbers)))
-        )
+        for_sharing = np.clip(np.log2(self.runs / 32), 10, 15)
+        for_memory = np.log2(4e6 / numbers)
+        return 2 ** int(max(6, min(for_sharing, for_memory)))
 
     def span(self, index: int) -> tuple[int, int]:
         return index * self.chunk, min((index + 1) * self.chunk, self.runs)
 
-    def _solve(self, variant: Variant, count: int) -> Chunk:
+    def _solve(self, variant: Variant, count: int) -> tuple[list[np.ndarray], np.ndarray]:
         model, points, formulas = variant
         outcomes, curves = (
             [tree.substitute(formulas) for tree in part.values()]
@@ -57,7 +72,7 @@ class Job:
         ]
         return arrays, np.broadcast_to(found.status, count)
 
-    def __call__(self, index: int) -> tuple[int, dict[str, np.ndarray], Chunk]:
+    def __call__(self, index: int) -> Chunk:
         first, last = self.span(index)
         points = self.design.points(first, last)
         variants = [
@@ -67,32 +82,36 @@ class Job:
         arrays, status = zip(
             *(self._solve(variant, last - first) for variant in variants), strict=True
         )
-        return (
-            index,
-            points,
-            ([np.stack(each) for each in zip(*arrays, strict=True)], np.stack(status)),
-        )
+        results = [np.stack(each) for each in zip(*arrays, strict=True)]
+        return Chunk(index, points, results, np.stack(status))
 
 
-def in_window(submit: Any, wait: Any, width: Any, indices: list[int]) -> Iterator[Any]:
-    """Results as they come, with few chunks in flight, so that memory stays level."""
-    waiting, running = iter(indices), set()  # type: ignore[var-annotated]
+def in_window(
+    submit: Callable[[int], _P],
+    first_done: Callable[[set[_P]], set[_P]],
+    width: Callable[[], int],
+    indices: list[int],
+) -> Iterator[Chunk]:
+    """Results as they come, with at most `width()` chunks in flight, so that memory stays level."""
+    waiting = iter(indices)
+    running: set[_P] = set()
     try:
-        while running := running | {
-            submit(i) for i in itertools.islice(waiting, max(0, width() - len(running)))
-        }:
-            done, running = wait(running, return_when="FIRST_COMPLETED")
+        while True:
+            running.update(map(submit, itertools.islice(waiting, max(0, width() - len(running)))))
+            if not running:
+                return
+            done = first_done(running)
+            running -= done
             yield from (future.result() for future in done)
     finally:
         for future in running:
             future.cancel()
 
 
-def run_here(job: Job, indices: list[int]) -> Iterator[Any]:
-    with futures.ThreadPoolExecutor(runtime.cores()) as pool:
-        yield from in_window(
-            lambda index: pool.submit(job, index),
-            futures.wait,
-            lambda: runtime.cores() + 1,
-            indices,
-        )
+def run_here(job: Job, indices: list[int]) -> Iterator[Chunk]:
+    def first_done(running: set[futures.Future[Chunk]]) -> set[futures.Future[Chunk]]:
+        return futures.wait(running, return_when=futures.FIRST_COMPLETED).done
+
+    cores = runtime.cores()
+    with futures.ThreadPoolExecutor(cores) as pool:
+        yield from in_window(lambda i: pool.submit(job, i), first_done, lambda: cores + 1, indices)

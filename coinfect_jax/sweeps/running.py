@@ -3,7 +3,7 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import ComputationError, InputError, warn
 from ..model.fingerprint import fingerprint
@@ -16,11 +16,20 @@ from .result import Sweep
 from .store import Store, open_store
 from .summary import summarise
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+
 CHECKPOINT = "unfinished-sweep"
 
 
 def run_sweep(
-    job: Job, source: str, out: PathLike | None, client: Any, restart: bool, progress: bool
+    job: Job,
+    source: str,
+    out: PathLike | None,
+    client: "Client | None",
+    restart: bool,
+    progress: bool,
 ) -> Sweep:
     """`source` says in words where the job's values come from."""
     folder = None if out is None else Path(out) / CHECKPOINT
@@ -45,29 +54,24 @@ def run_sweep(
         raise InputError(
             f"{out}: cannot write results here ({error}). Make room; the same command resumes."
         ) from None
-    section = job.design.section
     try:
-        summary = summarise(job, store, data)
+        result = summarise(job, store, data, source)
     except ComputationError:
         if folder:
             shutil.rmtree(folder)
         raise
-    varied = {key: store.inputs[key] for key in job.design.inputs}
-    result = Sweep(section.design, source, section.seed, varied, **summary, data=data)
     for note in result.warnings:
         warn(note)
     return _publish(result, folder) if folder else result
 
 
-def _fill(job: Job, store: Store, client: Any, progress: bool) -> None:
+def _fill(job: Job, store: Store, client: "Client | None", progress: bool) -> None:
     left = [index for index in range(-(-job.runs // job.chunk)) if index not in store.done]
     with Progress("Resuming" if store.done else "Sweeping", job.runs, progress) as bar:
         bar.advance(sum(last - first for first, last in map(job.span, store.done)))
-        for index, points, chunk in (
-            run_on_cluster(job, left, client) if client else run_here(job, left)
-        ):
-            store.write(index, points, chunk)
-            bar.advance(chunk[1].shape[1])
+        for chunk in run_on_cluster(job, left, client) if client else run_here(job, left):
+            store.write(chunk)
+            bar.advance(chunk.status.shape[1])
 
 
 def _publish(result: Sweep, folder: Path) -> Sweep:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import DTypeLike
 
 from ..model.hidden import Hidden
 from ..study.scenarios import BASELINE
@@ -20,16 +21,13 @@ class Store:
 
     def __init__(self, job: Job, folder: Path | None) -> None:
         self._job, self._record = job, folder and folder / "done"
-        self.place: Any = folder / "sweep.zarr" if folder else zarr.storage.MemoryStore()
+        self.place = folder / "sweep.zarr" if folder else zarr.storage.MemoryStore()
         self.done: set[int] = set()
         self.kept = {text: column_name(text, job.outcomes) for text in job.design.section.keep}
         self._results = [*job.outcomes, *self.kept.values()]
         first = job.design.points(0, 1)
         self.inputs = {
-            key: column_name(
-                f"{key}(0)" if key in job.model.compartments else key,
-                self._results,
-            )
+            key: column_name(f"{key}(0)" if key in job.model.compartments else key, self._results)
             for key in first
         }
         if self._record and self._record.exists():
@@ -39,9 +37,11 @@ class Store:
         else:
             self._group = zarr.open_group(self.place, mode="w", zarr_format=2)
             self._create(first)
-        self._arrays: dict[str, Any] = dict(self._group.arrays())
+        self._arrays = dict(self._group.arrays())
 
-    def _add(self, name: str, axes: dict[str, int], dtype: Any = float, **attributes: Any) -> Any:
+    def _add(
+        self, name: str, axes: dict[str, int], dtype: DTypeLike = float, **attributes: str
+    ) -> "zarr.Array[Any]":
         chunks = tuple(self._job.chunk if axis == "run" else size for axis, size in axes.items())
         array = self._group.create_array(
             name, shape=tuple(axes.values()), chunks=chunks, dtype=dtype, compressors=None, fill_value=None,
@@ -75,13 +75,11 @@ class Store:
         self._add("failed", lead | runs, bool)
         self._add("failure_code", lead | runs, np.int8)
 
-    def write(self, index: int, points: dict[str, np.ndarray], chunk: Chunk) -> None:
-        rows = slice(*self._job.span(index))
-        results = dict(zip(self._results, chunk[0], strict=True)) | {
-            "failed": chunk[1] != 0,
-            "failure_code": chunk[1],
-        }
-        for key, values in points.items():
+    def write(self, chunk: Chunk) -> None:
+        rows = slice(*self._job.span(chunk.number))
+        results = dict(zip(self._results, chunk.results, strict=True))
+        results |= {"failed": chunk.status != 0, "failure_code": chunk.status}
+        for key, values in chunk.points.items():
             self._arrays[self.inputs[key]][rows] = values
         for name, values in results.items():
             if self._job.scenarios:
@@ -90,13 +88,13 @@ class Store:
                 self._arrays[name][rows] = values[0]
         if self._record:
             with self._record.open("a") as record:
-                record.write(f"{index}\n")
+                record.write(f"{chunk.number}\n")
 
     def finish(self) -> xr.Dataset:
         zarr.consolidate_metadata(self.place, zarr_format=2)
         return open_store(self.place)
 
 
-def open_store(place: Any) -> xr.Dataset:
+def open_store(place: Path | zarr.storage.MemoryStore) -> xr.Dataset:
     """Lazily: a variable is read when it is used."""
     return xr.open_zarr(place, chunks=None, zarr_format=2)

@@ -13,6 +13,7 @@ from ..study.outcomes import avertable
 from ..study.scenarios import BASELINE
 from .indices import RankCorrelations, fewest_runs, rank_correlations, sobol_indices
 from .job import Job
+from .result import Comparison, PrccOverTime, SobolIndices, Sweep, baseline
 from .store import Store
 
 _RUNS_OVER_TIME = 20_000
@@ -27,10 +28,6 @@ def spread(values: np.ndarray) -> dict[str, float]:
     return {"mean": float(values.mean()), "low": low, "median": median, "high": high}
 
 
-def baseline(data: xr.Dataset, name: str) -> xr.DataArray:
-    return data[name].isel(scenario=0, missing_dims="ignore")
-
-
 def _independent(job: Job, values: np.ndarray) -> np.ndarray:
     """NaN in place of the runs of a Sobol design that repeat other runs' parameters."""
     if job.design.section.design != "sobol":
@@ -39,8 +36,8 @@ def _independent(job: Job, values: np.ndarray) -> np.ndarray:
     return np.where(turn < 2, values, np.nan)
 
 
-def _scenarios(job: Job, data: xr.Dataset) -> dict[str, Any]:
-    found: dict[str, Any] = {name: {} for name in job.scenarios}
+def _scenarios(job: Job, data: xr.Dataset) -> dict[str, dict[str, Comparison]]:
+    found: dict[str, dict[str, Comparison]] = {name: {} for name in job.scenarios}
     for outcome in job.outcomes if job.scenarios else ():
         usual = baseline(data, outcome).values
         for i, name in enumerate(job.scenarios, 1):
@@ -71,13 +68,10 @@ def _prcc_note(job: Job, outcome: str, found: RankCorrelations) -> str | None:
     return None
 
 
-def _correlations(job: Job, store: Store, data: xr.Dataset, notes: list[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {
-        key: {} for key in ("prcc", "prcc_intervals", "prcc_p_values", "prcc_over_time")
-    }
+def _correlations(job: Job, data: xr.Dataset, notes: list[str]) -> dict[str, RankCorrelations]:
     names = job.design.inputs
     if not names:
-        return found
+        return {}
     results = rank_correlations(
         job.design, [_independent(job, baseline(data, name).values) for name in job.outcomes]
     )
@@ -85,16 +79,14 @@ def _correlations(job: Job, store: Store, data: xr.Dataset, notes: list[str]) ->
         notes.append(
             f"There is no PRCC, since {most} runs are too few for {len(names)} parameters."
         )
-        return found
-    for outcome, result in zip(job.outcomes, results, strict=True):
-        for key, values in (
-            ("prcc", result.prcc),
-            ("prcc_intervals", result.intervals),
-            ("prcc_p_values", result.p_values),
-        ):
-            found[key][outcome] = dict(zip(names, values.tolist(), strict=True))
-        if note := _prcc_note(job, outcome, result):
-            notes.append(note)
+        return {}
+    found = dict(zip(job.outcomes, results, strict=True))
+    notes += filter(None, (_prcc_note(job, outcome, result) for outcome, result in found.items()))
+    return found
+
+
+def _over_time(job: Job, store: Store, data: xr.Dataset) -> dict[str, PrccOverTime]:
+    found: dict[str, PrccOverTime] = {}
     # A grid's runs are in order, so its first runs are no fair sample.
     count = job.runs if job.design.section.design == "grid" else _RUNS_OVER_TIME
     for text, name in store.kept.items():
@@ -102,14 +94,14 @@ def _correlations(job: Job, store: Store, data: xr.Dataset, notes: list[str]) ->
         results = rank_correlations(job.design, list(curves))
         if max(result.runs for result in results) >= fewest_runs(job.design):
             over_time = np.array([result.prcc for result in results])
-            found["prcc_over_time"][text] = {
+            found[text] = {
                 "times": job.times.tolist(),
-                "prcc": dict(zip(names, over_time.T.tolist(), strict=True)),
+                "prcc": dict(zip(job.design.inputs, over_time.T.tolist(), strict=True)),
             }
     return found
 
 
-def _sobol(job: Job, data: xr.Dataset, notes: list[str]) -> dict[str, Any]:
+def _sobol(job: Job, data: xr.Dataset, notes: list[str]) -> dict[str, SobolIndices]:
     if job.design.section.design != "sobol" or job.design.section.runs < 2:
         return {}
     found = {}
@@ -173,8 +165,7 @@ def _undefined(job: Job, data: xr.Dataset, codes: np.ndarray, notes: list[str]) 
     return counts
 
 
-def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
-    """The fields of a `Sweep` that follow from its runs."""
+def summarise(job: Job, store: Store, data: xr.Dataset, source: str) -> Sweep:
     codes = np.atleast_2d(data["failure_code"].values)
     notes: list[str] = []
     _note_failures(job, codes, notes)
@@ -185,16 +176,30 @@ def summarise(job: Job, store: Store, data: xr.Dataset) -> dict[str, Any]:
         notes.append(
             f"r0() is taken at t = 0, so it does not show the later changes of {listing(late)}."
         )
-    return {
-        "runs": job.runs,
-        "failed": int(codes.any(axis=0).sum()),
-        "undefined": undefined,
-        "outcomes": {
+    sobol = _sobol(job, data, notes)
+    ranked = _correlations(job, data, notes)
+
+    def by_input(values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(job.design.inputs, values.tolist(), strict=True))
+
+    return Sweep(
+        design=job.design.section.design,
+        source=source,
+        seed=job.design.section.seed,
+        varied={key: store.inputs[key] for key in job.design.inputs},
+        runs=job.runs,
+        failed=int(codes.any(axis=0).sum()),
+        outcomes={
             name: spread(_independent(job, baseline(data, name).values)) for name in job.outcomes
         },
-        "avertable": avertable(job.model, job.outcomes),
-        "scenarios": _scenarios(job, data),
-        "sobol": _sobol(job, data, notes),
-        **_correlations(job, store, data, notes),
-        "warnings": notes,
-    }
+        scenarios=_scenarios(job, data),
+        prcc={name: by_input(found.prcc) for name, found in ranked.items()},
+        prcc_intervals={name: by_input(found.intervals) for name, found in ranked.items()},
+        prcc_p_values={name: by_input(found.p_values) for name, found in ranked.items()},
+        prcc_over_time=_over_time(job, store, data) if ranked else {},
+        sobol=sobol,
+        warnings=notes,
+        data=data,
+        undefined=undefined,
+        avertable=avertable(job.model, job.outcomes),
+    )

@@ -1,9 +1,10 @@
 """`sweep`: the trajectories of many runs, on all cores."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..model.changes import settable
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def read_points(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def read_points(model: Model, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     """An array for each varied name, with one entry for each run."""
     points = {}
     for name, entries in Location("sweep").table(values).items():
@@ -39,31 +40,56 @@ def read_points(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray
 
 def sweep(
     model: Model,
-    values: Mapping[str, Any],
+    values: Mapping[str, ArrayLike],
     *,
-    times: Any,
+    times: ArrayLike,
     rtol: float | None = None,
     atol: float | None = None,
     solver: str = "auto",
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> "xr.Dataset":
-    """Each compartment by `run` and `time`. Run i takes entry i of each array in `values`.
+    """Solve a model for many sets of values, on all cores.
 
-    `solver="auto"` is Taylor's method where the rates allow it, and otherwise Tsit5.
-    A run that fails is NaN, is marked in the coordinate `failed`, and is counted in a warning.
+    Args:
+        model: It gives every value that is not varied.
+        values: An array for each varied parameter or initial value. Run i takes entry i of each.
+        times: The times at which to save. Each run starts at t = 0.
+        rtol: The solver's relative tolerance.
+        atol: Its absolute tolerance. By default, it is scaled to the model.
+        solver: `"auto"` is Taylor's method where the rates allow it, and otherwise Tsit5. Or name
+            one that `simulate` takes.
+        max_steps: The most steps that one run may take.
+        max_step_size: The longest step.
+
+    Returns:
+        Each compartment by `run`, `time` and, if there are groups, `group`. A run that fails is NaN,
+        is marked in the coordinate `failed`, and is counted in a warning.
+
+    Raises:
+        InputError: If a name is unknown, the arrays differ in length, or the result would be too large.
+
+    Examples:
+        >>> decay = cj.build(
+        ...     compartments={"I": 100, "R": 0},
+        ...     parameters={"gamma": 0.1},
+        ...     flows={"recovery": "I -> R: gamma"},
+        ... )
+        >>> runs = cj.sweep(decay, {"gamma": [0.1, 0.2]}, times=[0, 10])
+        >>> runs["I"].sel(time=10).values.round(1).tolist()
+        [36.8, 13.5]
     """
     import xarray as xr
 
     settings = read_settings(
         dict(rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)
     )
-    points, times = read_points(model, values), read_times(times)
+    points, grid = read_points(model, values), read_times(times)
     count = len(next(iter(points.values())))
     model = model.with_values({k: points[k][0] for k in model.scheduled if k in points}, whole=True)
     shape = (len(model.compartments), *model.diagram.row_shape)
-    check_size(len(times), count * int(np.prod(shape)))
-    saved, status = Batches(model, times, settings).solve(points)
+    check_size(len(grid), count * int(np.prod(shape)))
+    saved, status = Batches(model, grid, settings).solve(points)
     failed = status != OK
     if failed.any():
         first = int(failed.argmax())
@@ -73,7 +99,7 @@ def sweep(
         )
     taken = {"run", "time", "group", "failed"}
     axes = ("run", "time", "group") if model.groups else ("run", "time")
-    coords: dict[str, Any] = {"run": np.arange(count), "time": times}
+    coords: dict[str, object] = {"run": np.arange(count), "time": grid}
     if model.groups:
         coords["group"] = list(model.groups)
     if "failed" not in model.compartments:
