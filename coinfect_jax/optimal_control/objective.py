@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ..solve.lanes import solve_every_lane
 from ..solve.run import along
 from ..solve.settings import OK, Settings
 from ..study.control_section import ControlSection
+from ..support.arrays import Array, PyTree
 from ..support.limits import UNKNOWNS
 
 INTERVALS = 240  # at least, in a plan that is continuous in effect
@@ -30,39 +31,52 @@ _CHECKS = 4  # of the ceilings, in each interval
 class Score(NamedTuple):
     """Means over the draws. `levels` are the ceilings' expressions, by ceiling, time and draw."""
 
-    cost: Any
-    spending: Any
-    effect: Any
-    levels: Any
-    excess: Any  # over the budget, then over each ceiling, as a share of the limit
-    states: Any
-    status: Any
+    cost: Array
+    spending: Array
+    effect: Array
+    levels: list[Array]
+    excess: Array  # over the budget, then over each ceiling, as a share of the limit
+    states: Array
+    status: Array
 
 
 class Penalty(NamedTuple):
     """The terms of an augmented Lagrangian: `weight` times the cost, and a price on each excess."""
 
-    weight: Any
-    prices: Any
-    stiffness: Any
+    weight: float
+    prices: Array
+    stiffness: float
+
+
+class Evaluation(NamedTuple):
+    """A plan's merit, which is its cost with the penalty, and the merit's gradients."""
+
+    merit: float
+    by_plan: np.ndarray
+    by_inflow: np.ndarray  # by people added to each compartment, which gives the co-states
+    score: Score
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.merit) and np.isfinite(self.by_plan).all())
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(tree: Any, names: tuple[str, ...], trees: tuple[Expr, ...], has_budget: bool) -> Any:
+def _compiled(
+    tree: PyTree, names: tuple[str, ...], trees: tuple[Expr, ...], has_budget: bool
+) -> Callable[..., tuple[tuple[Array, Score], tuple[Array, Array]]]:
     def merit(
-        plan: Any, push: Any, leaves: Any, active: Any, penalty: Penalty
-    ) -> tuple[Any, Score]:
+        plan: Array, inflow: Array, leaves: list[Array], active: Array, penalty: Penalty
+    ) -> tuple[Array, Score]:
         model, block, settings, grid, times, limits = tree.unflatten(leaves)
         planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
         planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
-        model, count = (
-            model.with_values(planned | {Hidden.INFLOW: Knots(grid, push, "linear")}),
-            len(model.compartments),
-        )
+        model = model.with_values(planned | {Hidden.INFLOW: Knots(grid, inflow, "linear")})
+        count = len(model.compartments)
         saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
         states = jnp.stack(saved[:count], axis=1)
 
-        def lane(point: Any, states: Any) -> list[Any]:
+        def lane(point: dict[str, Array], states: Array) -> list[Array]:
             values = model.with_values(point).resolved_values()
             return [along(model.diagram, values, one, times, states) for one in trees[3:]]
 
@@ -75,11 +89,8 @@ def _compiled(tree: Any, names: tuple[str, ...], trees: tuple[Expr, ...], has_bu
         ]
         excess = jnp.concatenate([over[0] if has_budget else -jnp.ones(1), *over[1:]])
         excess += 0.999 * SLACK
-        weights = (
-            jnp.full(len(excess), 20 / states[:, 0].size * math.prod(model.diagram.row_shape))
-            .at[0]
-            .set(1.0)
-        )
+        per_check = 20 / states[:, 0].size * math.prod(model.diagram.row_shape)
+        weights = jnp.full(len(excess), per_check).at[0].set(1.0)  # the budget, then the ceilings
         pressed = (
             jnp.maximum(penalty.prices + penalty.stiffness * excess, 0.0) ** 2 - penalty.prices**2
         )
@@ -109,19 +120,17 @@ class ControlProblem:
             self.shape, self.knots = "linear", np.linspace(0, until, _intervals(model, until) + 1)
             self.grid, self.widths = self.knots, np.convolve(np.diff(self.knots), [0.5, 0.5])
         else:
-            self.shape, self.knots = (
-                "step",
-                section.every * np.arange(math.ceil(until / section.every - 1e-9)),
-            )
+            self.shape = "step"
+            self.knots = section.every * np.arange(math.ceil(until / section.every - 1e-9))
             edges = np.append(self.knots, until)
-            self.grid, self.widths = (
-                _split(edges, math.ceil(INTERVALS / len(self.knots))),
-                np.diff(edges),
-            )
+            self.grid = _split(edges, math.ceil(INTERVALS / len(self.knots)))
+            self.widths = np.diff(edges)
         self.times = _split(self.grid, _CHECKS if section.ceilings else 1)
         self.discounts = np.exp(-section.discount * self.knots)
 
-        added: dict[str, Any] = {Hidden.PLANNED.of(key): as_array(0.0) for key in self.names}
+        added: dict[str, Array | Schedule] = {
+            Hidden.PLANNED.of(key): as_array(0.0) for key in self.names
+        }
         added |= {
             Hidden.PLAN.of(key): Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
             for key in self.names
@@ -131,14 +140,11 @@ class ControlProblem:
             for key in self.names
         }
         self.model = rewired(with_parameters(model, added), self.formulas)
-        worth = [Expr("exp", (product(number(-section.discount), name("t")),))] * bool(
-            section.discount
-        )
-        costs = (section.cost, section.spending, section.effect, section.final_cost)
-        trees = [
-            *(product(tree, *worth) for tree in costs),
-            *(tree for tree, _ in section.ceilings.values()),
-        ]
+        trees = [section.cost, section.spending, section.effect, section.final_cost]
+        if section.discount:
+            worth = Expr("exp", (product(number(-section.discount), name("t")),))
+            trees = [product(tree, worth) for tree in trees]
+        trees += [tree for tree, _ in section.ceilings.values()]
         limits = np.array(
             [section.budget or 0.0, *(limit for _, limit in section.ceilings.values())]
         )
@@ -147,21 +153,22 @@ class ControlProblem:
         self._leaves, layout = jax.tree.flatten(jax.device_put(inputs))
         substituted = tuple(tree.substitute(self.formulas) for tree in trees)
         self._merit = _compiled(layout, self.names, substituted, section.budget is not None)
-        self._push = jnp.zeros((len(self.grid), len(model.compartments), *model.diagram.row_shape))
-        self._limits = 1 + len(section.ceilings) * len(self.times) * len(
-            next(iter(draws.values()), [0])
+        self._no_inflow = jnp.zeros(
+            (len(self.grid), len(model.compartments), *model.diagram.row_shape)
         )
+        draw_count = len(next(iter(draws.values()))) if draws else 1
+        self._limits = 1 + len(section.ceilings) * len(self.times) * draw_count
 
     def penalty(self, weight: float = 1.0, stiffness: float = 1e-300) -> Penalty:
         return Penalty(np.float64(weight), np.zeros(self._limits), np.float64(stiffness))
 
-    def evaluate(
-        self, plan: np.ndarray, used: Collection[str], penalty: Penalty
-    ) -> tuple[float, Any, Any, Score]:
-        """The merit, its gradients by the plan and by the push, and the score. Unused controls stay as set."""
+    def evaluate(self, plan: np.ndarray, used: Collection[str], penalty: Penalty) -> Evaluation:
+        """Controls that are not `used` stay as the model sets them."""
         active = np.array([float(key in used) for key in self.names])
-        (value, score), slopes = self._merit(plan, self._push, self._leaves, active, penalty)
-        return float(value), *map(np.asarray, slopes), jax.tree.map(np.asarray, score)  # type: ignore[return-value]
+        (merit, score), (by_plan, by_inflow) = self._merit(
+            plan, self._no_inflow, self._leaves, active, penalty
+        )
+        return Evaluation(float(merit), *jax.tree.map(np.asarray, (by_plan, by_inflow, score)))
 
     def with_plan(self, plan: np.ndarray, used: Collection[str]) -> Model:
         values = {
@@ -171,12 +178,12 @@ class ControlProblem:
             values | {Hidden.PLANNED.of(key): as_array(key in used) for key in self.names}
         )
 
-    def costates(self, by_push: np.ndarray) -> np.ndarray:
-        """The gradient by a push is the co-state's integral against a hat function. This undoes that."""
+    def costates(self, by_inflow: np.ndarray) -> np.ndarray:
+        """The gradient by an inflow is the co-state's integral against a hat function. This undoes that."""
         gaps = np.diff(self.grid) / 6
         bands = np.stack([np.r_[0, gaps], 2 * np.convolve(gaps, [1, 1]), np.r_[gaps, 0]])
         return linalg.solve_banded(
-            (1, 1), bands, by_push.reshape(len(self.grid), -1), check_finite=False
+            (1, 1), bands, by_inflow.reshape(len(self.grid), -1), check_finite=False
         )
 
 

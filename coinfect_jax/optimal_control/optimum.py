@@ -1,6 +1,7 @@
 """The plan that minimises a study's cost, why it is optimal, and how strategies compare."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,17 @@ from ..study.control_section import ControlSection
 from ..study.measuring import measure
 from ..study.study import Study
 from ..support import runtime
+from ..support.arrays import Array
 from ..support.progress import Progress
 from .economics import effect_warnings, with_icers
 from .objective import ControlProblem, Score
-from .plan import Plan
+from .plan import Plan, Strategy
 from .search import Candidate, improve, residuals
 
 _STARTS = (0.5, 0.02, 0.98)  # shares of each control's range
 
 
-class _Strategy(NamedTuple):
+class _Planned(NamedTuple):
     label: str
     controls: tuple[str, ...]
     found: Candidate
@@ -32,18 +34,16 @@ def _check_effects(
 ) -> list[np.ndarray]:
     """The starts that can be solved. Refuses a control by which the cost has no slope at any of them."""
     results = [problem.evaluate(plan, problem.names, problem.penalty()) for plan in starts]
-    sound = [np.isfinite(value) and np.isfinite(slopes).all() for value, slopes, *_ in results]
+    sound = [result.finite for result in results]
     if not any(sound):
-        status = results[0][3].status
+        status = int(results[0].score.status)
         reason = (
             failure(status, None, study.settings)
             if status != OK
             else "The cost or its gradient is not a number."
         )
         raise ComputationError(f"No starting plan could be scored. {reason}")
-    moves = np.any(
-        [np.any(result[1], axis=1) for result, ok in zip(results, sound, strict=True) if ok], axis=0
-    )
+    moves = np.any([result.by_plan.any(axis=1) for result in results if result.finite], axis=0)
     if not moves.all() and not problem.section.ceilings:
         raise study.place.at("[control]", "control", "controls").error(
             f"{listing(np.array(problem.names)[~moves])} does not affect the cost, so it has no best "
@@ -72,7 +72,7 @@ def _outcomes_averted(
     study: Study,
     problem: ControlProblem,
     draws: dict[str, np.ndarray],
-    plans: list[_Strategy],
+    plans: list[_Planned],
     notes: list[str],
 ) -> list[dict[str, float]]:
     """By strategy and outcome, the first plan's value less this one's.
@@ -111,30 +111,32 @@ def _strategies(
     best: dict[frozenset[str], Candidate],
     without: Candidate,
     notes: list[str],
-) -> list[dict[str, Any]]:
-    plans = [_Strategy("none", (), without)] + [
-        _Strategy(label, used, best[frozenset(used)])
+) -> list[Strategy]:
+    plans = [_Planned("none", (), without)] + [
+        _Planned(label, used, best[frozenset(used)])
         for label, used in problem.section.strategies.items()
     ]
     averted = _outcomes_averted(study, problem, draws, plans, notes)
-    return with_icers(
-        [
-            {
-                "strategy": label,
-                "controls": list(used),
-                "objective": float(found.score.cost),
-                "cost": float(found.score.spending),
-                "averted": float(without.score.effect - found.score.effect),
-                "outcomes_averted": outcomes,
-            }
-            | ({} if found.converged else {"status": _status(found)})
-            for (label, used, found), outcomes in zip(plans, averted, strict=True)
-        ]
-    )
+    rows = []
+    for (label, used, found), outcomes in zip(plans, averted, strict=True):
+        row = Strategy(
+            strategy=label,
+            controls=list(used),
+            objective=float(found.score.cost),
+            cost=float(found.score.spending),
+            averted=float(without.score.effect - found.score.effect),
+            outcomes_averted=outcomes,
+        )
+        if not found.converged:
+            row["status"] = _status(found)
+        rows.append(row)
+    return with_icers(rows)
 
 
 def _status(found: Candidate) -> str:
-    return "optimal" if found.converged else "not converged" if found.feasible else "infeasible"
+    if not found.feasible:
+        return "infeasible"
+    return "optimal" if found.converged else "not converged"
 
 
 def _limits(section: ControlSection, score: Score) -> dict[str, dict[str, float]]:
@@ -161,14 +163,12 @@ def _notes(found: Candidate, limits: dict[str, dict[str, float]]) -> list[str]:
             f"The problem is infeasible: no plan was found within the limits. In the nearest, {'; '.join(broken)}. "
             "Raise a limit, or widen the controls' bounds."
         ]
-    return (
-        []
-        if found.converged
-        else [
-            f"The optimiser did not converge: Pontryagin's residual is {found.residual:.2g}, so a better plan may "
-            "exist. Raise [control] max_iterations, lower [solver] rtol, or change the controls less often."
-        ]
-    )
+    if found.converged:
+        return []
+    return [
+        f"The optimiser did not converge: Pontryagin's residual is {found.residual:.2g}, so a better plan may "
+        "exist. Raise [control] max_iterations, lower [solver] rtol, or change the controls less often."
+    ]
 
 
 def optimise(
@@ -184,16 +184,16 @@ def optimise(
     best = _best_plans(problem, _check_effects(study, problem, starts), progress)
     found = best[frozenset(problem.names)]
     without = Candidate(
-        starts[0], problem.evaluate(starts[0], (), problem.penalty())[3], problem.penalty(), 0.0
+        starts[0], problem.evaluate(starts[0], (), problem.penalty()).score, problem.penalty(), 0.0
     )
     if without.score.status != OK:
         raise ComputationError(
-            f"Without control: {failure(without.score.status, None, study.settings)}"
+            f"Without control: {failure(int(without.score.status), None, study.settings)}"
         )
-    _, slopes, by_push, _ = problem.evaluate(found.plan, problem.names, found.penalty)
+    _, slopes, by_inflow, _ = problem.evaluate(found.plan, problem.names, found.penalty)
     columns, scale = model.diagram.columns(model.compartments), found.penalty.weight
 
-    def table(times: np.ndarray, values: np.ndarray, names: Any) -> pd.DataFrame:
+    def table(times: np.ndarray, values: Array, names: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(
             {"time": times, **dict(zip(names, values.reshape(len(times), -1).T, strict=True))}
         )
@@ -223,7 +223,7 @@ def optimise(
         source=source,
         warnings=notes,
         controls=table(problem.knots, found.plan.T, problem.names),
-        costates=table(problem.grid, problem.costates(by_push) / scale, columns),
+        costates=table(problem.grid, problem.costates(by_inflow) / scale, columns),
         optimality=table(
             problem.knots,
             evidence.T,

@@ -1,7 +1,7 @@
 """The result of optimal control, and its files."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import pandas as pd
 
@@ -16,29 +16,63 @@ if TYPE_CHECKING:
 FORMAT = 1
 
 
+class Strategy(TypedDict):
+    """The best plan with only some of the controls."""
+
+    strategy: str
+    controls: list[str]
+    objective: float
+    cost: float
+    averted: float
+    outcomes_averted: dict[str, float]
+    status: NotRequired[str]  # these two are there once the strategies have been compared
+    icer: NotRequired[float | None]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """With draws, every cost, trajectory and co-state is the mean over them."""
+    """The result of `control`. With draws, every cost, trajectory and co-state is the mean over them.
 
-    status: str  # optimal, infeasible or not converged
+    Attributes:
+        status: `"optimal"`, `"infeasible"` or `"not converged"`.
+        converged: Whether it is optimal.
+        objective: The cost that was minimised.
+        objective_without: That cost without control.
+        spending: The part of it that the budget limits.
+        effect: What the strategies avert.
+        shape: Of the controls between their times: `"linear"` or `"step"`.
+        pontryagin_residual: How far the controls are from Pontryagin's condition, as a share of
+            their range: the root mean square over time.
+        limits: For the budget and each ceiling, its `limit` and the level `reached`.
+        strategies: In order of cost, each with `strategy`, `controls`, `objective`, `cost`, `averted`,
+            `outcomes_averted`, `status` and `icer`, its incremental cost-effectiveness ratio.
+        draws: How many sets of parameter values the costs are averaged over, or 0.
+        source: In words, where the values come from.
+        warnings: What needs a second look.
+        controls: Each control over time.
+        costates: What one more person in each compartment adds to the cost, over time.
+        optimality: For each control, the Hamiltonian's slope dH/du and the residual.
+        trajectories: The compartments by time, and by `plan`: `"with"` or `"without"`.
+        study: The study that was planned for.
+    """
+
+    status: str
     converged: bool
     objective: float
     objective_without: float
     spending: float
-    effect: str  # what the strategies avert
-    shape: str  # of the controls between their times: linear or step
-    pontryagin_residual: float  # the root mean square over time
-    limits: dict[str, dict[str, float]]  # for the budget and each ceiling: limit, reached
-    strategies: list[
-        dict[str, Any]
-    ]  # strategy, controls, objective, cost, averted, outcomes_averted, status, icer
+    effect: str
+    shape: str
+    pontryagin_residual: float
+    limits: dict[str, dict[str, float]]
+    strategies: list[Strategy]
     draws: int
     source: str
     warnings: list[str]
     controls: pd.DataFrame
-    costates: pd.DataFrame  # what one more person in each compartment adds to the cost
-    optimality: pd.DataFrame  # for each control, dH/du and the residual
-    trajectories: pd.DataFrame  # by `plan` (with, without) and time
+    costates: pd.DataFrame
+    optimality: pd.DataFrame
+    trajectories: pd.DataFrame
     study: Study
 
     @property
@@ -92,7 +126,14 @@ class Plan:
         }
 
     def save(self, folder: PathLike) -> None:
-        """Write `control.json`, `controls.csv`, `costates.csv` and `optimality.csv`."""
+        """Write `control.json`, `controls.csv`, `costates.csv` and `optimality.csv`.
+
+        Args:
+            folder: Where to write. It is made if need be.
+
+        Raises:
+            InputError: If the folder cannot be written.
+        """
         with staged(folder) as scratch:
             (scratch / "control.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             for name in ("controls", "costates", "optimality"):

@@ -29,7 +29,8 @@ class Candidate(NamedTuple):
     def rank(self) -> tuple[float, float]:
         """Lower is better. Of two with nearly the same cost, one that converged goes first."""
         excess = 0.0 if self.feasible else float(np.nan_to_num(self.score.excess.max(), nan=np.inf))
-        return excess, float(self.score.cost - 1e-4 * abs(self.score.cost) * self.converged)
+        cost = float(self.score.cost)
+        return excess, cost - 1e-4 * abs(cost) if self.converged else cost
 
 
 def residuals(problem: ControlProblem, plan: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -54,13 +55,11 @@ def _descend(
 
     def merit(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal worst
-        value, slopes, *_ = problem.evaluate(x.reshape(plan.shape) / units, used, penalty)
-        if not (
-            np.isfinite(value) and np.isfinite(slopes).all()
-        ):  # a failed solve turns the line search back
+        at = problem.evaluate(x.reshape(plan.shape) / units, used, penalty)
+        if not at.finite:  # a failed solve turns the line search back
             return (0.0 if np.isinf(worst) else worst + abs(worst) + 1), np.zeros(len(x))
-        worst = value if np.isinf(worst) else worst
-        return value, (slopes / units).ravel()
+        worst = at.merit if np.isinf(worst) else worst
+        return at.merit, (at.by_plan / units).ravel()
 
     bounds = optimize.Bounds((problem.low * units).ravel(), (problem.high * units).ravel())
     options = {"maxiter": limit, "maxfun": 3 * limit, "ftol": 1e-11, "gtol": 1e-6, "maxcor": 20}
@@ -73,13 +72,15 @@ def _descend(
 def improve(problem: ControlProblem, plan: np.ndarray, used: Collection[str]) -> Candidate:
     """From one start. If the limits cannot be met, the plan that comes nearest."""
     left = problem.section.max_iterations
-    score = problem.evaluate(plan, used, problem.penalty())[3]
+    score = problem.evaluate(plan, used, problem.penalty()).score
     first = abs(float(score.cost)) or 1.0
     for _ in range(3):  # first the limits alone
         if not score.excess.max() > SLACK:
             break
-        plan = _descend(problem, plan, used, problem.penalty(0.0, 1 / score.excess.max() ** 2), 300)
-        score = problem.evaluate(plan, used, problem.penalty())[3]
+        plan = _descend(
+            problem, plan, used, problem.penalty(0.0, float(1 / score.excess.max() ** 2)), 300
+        )
+        score = problem.evaluate(plan, used, problem.penalty()).score
     if not score.excess.max() <= 100 * SLACK:
         return Candidate(plan, score, problem.penalty(), np.inf)
     penalty, excess = problem.penalty(1 / (abs(float(score.cost)) or 1.0), 10.0), np.inf
@@ -97,7 +98,8 @@ def improve(problem: ControlProblem, plan: np.ndarray, used: Collection[str]) ->
         prices = np.maximum(penalty.prices + penalty.stiffness * score.excess, 0.0)
         # Not yet optimal while a limit with a price is left slack.
         gap = np.abs(np.maximum(score.excess, -penalty.prices / penalty.stiffness)).max()
-        left -= 400 * (residual >= RESIDUAL) // 2
+        if residual >= RESIDUAL:
+            left -= 200
         if (
             (found.converged and gap < 10 * SLACK and 0.5 < rescale < 2)
             or left <= 0
