@@ -51,20 +51,10 @@ def _per_period(study: Study, observation: Observation) -> str:
     series = observation.series
     length = float(np.median(series.stop_times - series.start_times))
     if series.unit == "number":
-        return (
-            f"per {length:g} {study.model.time_unit}s"
-            if length != 1
-            else f"per {study.model.time_unit}"
-        )
-    names = {
-        1: "day",
-        7: "week",
-        30: "month",
-        31: "month",
-        91: "quarter",
-        92: "quarter",
-        365: "year",
-    }
+        unit = study.model.time_unit
+        return f"per {unit}" if length == 1 else f"per {length:g} {unit}s"
+    names = {1: "day", 7: "week", 30: "month", 31: "month", 365: "year"}
+    names |= {91: "quarter", 92: "quarter"}
     return f"per {names.get(round(length), f'{length:g} days')}"
 
 
@@ -74,7 +64,7 @@ def plot_fit(study: Study, expected: Mapping[str, Array]) -> "Figure":
         points = draw_data(ax, study, observation)
         (line,) = ax.plot(points.get_xdata(), expected[observation.name], color=BLUE, lw=1.5)
     simulated = any(series.simulated for series in study.data.values())
-    legend_below(figure, [points, line], ["simulated data" if simulated else "data", "model"])
+    legend_below(figure, {"simulated data" if simulated else "data": points, "model": line})
     return figure
 
 
@@ -146,7 +136,7 @@ def plot_predictive(
             values = np.abs(observation.series.values)
             ax.set_yscale("symlog", linthresh=np.min(values[values > 0], initial=1.0))
             ax.set_ylim(bottom=min(0.0, np.nanmin(observation.series.values, initial=0.0)))
-    legend_below(figure, list(keys.values()), list(keys))
+    legend_below(figure, keys)
     return figure
 
 
@@ -160,7 +150,7 @@ def plot_bands(study: Study, table: "pd.DataFrame") -> "Figure":
         title(ax, name)
         ax.yaxis.set_major_formatter(short_number)
         label_time(ax, when, study.model.time_unit)
-    legend_below(figure, list(keys.values()), list(keys))
+    legend_below(figure, keys)
     return figure
 
 
@@ -177,7 +167,7 @@ def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, "Prior"
         title(ax, name)
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
-    legend_below(figure, [outline, curve], ["posterior, by chain", "prior"])
+    legend_below(figure, {"posterior, by chain": outline, "prior": curve})
     return figure
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ..analysis.symbolic.closed_form import TIME_LIMIT, ClosedForms, closed_form
 from ..errors import NotApplicableError
 from ..model.model import Model
 from ..model.schedule import Schedule
+from ..support.arrays import Numeric
 from .notation import Latex, equations, latex_text
 
 _HEAD = r"""\documentclass{article}
@@ -40,6 +40,11 @@ def closed_style(model: Model, forms: ClosedForms, kind: type[Latex]) -> Latex:
     return kind(symbols | {key: plain.name(letter + key[1:]) for key in forms.abbreviations})
 
 
+def root_numbers(forms: ClosedForms) -> Sequence[int]:
+    """The subscripts of R: 0 for a single formula, and from 1 where R0 is the largest of several."""
+    return [0] if len(forms.roots) == 1 else range(1, len(forms.roots) + 1)
+
+
 def _aligned(lines: Sequence[tuple[str, list[str]]]) -> str:
     rows = []
     for left, terms in lines:
@@ -53,7 +58,7 @@ def _aligned(lines: Sequence[tuple[str, list[str]]]) -> str:
 
 
 def _parameters(model: Model) -> str:
-    def shown(value: Any) -> str:
+    def shown(value: Schedule | Numeric) -> str:
         if isinstance(value, Schedule):
             return "schedule"
         ends = dict.fromkeys(float(f"{end:.6g}") for end in (np.min(value), np.max(value)))
@@ -96,7 +101,7 @@ def _closed(model: Model, forms: ClosedForms) -> list[str]:
             "where",
             _aligned([(style.name(k), style.terms(v)) for k, v in forms.abbreviations.items()]),
         ]
-    names = [rf"\mathcal{{R}}_{{{i + (len(forms.roots) > 1)}}}" for i in range(len(forms.roots))]
+    names = [rf"\mathcal{{R}}_{{{i}}}" for i in root_numbers(forms)]
     if len(names) > 1:
         parts.append(rf"\fitted{{\mathcal{{R}}_0 = \max({', '.join(names)})}}")
     parts += [
@@ -107,12 +112,21 @@ def _closed(model: Model, forms: ClosedForms) -> list[str]:
 
 
 def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> str:
-    """A whole document: equations, parameters, and the closed forms of the disease-free state, F, V, R0.
+    """Write a model as a LaTeX document: its equations, parameters and closed forms.
 
-    The algebra stops after `time_limit` seconds. The document says what has no closed form, and why.
+    The closed forms are those of the disease-free equilibrium, the next-generation matrices F and V,
+    and the basic reproduction number. The document says what has none, and why.
+
+    Args:
+        model: The model to describe.
+        at: The time at which schedules are held.
+        time_limit: Seconds after which the algebra stops.
+
+    Returns:
+        The source of a whole document, which pdfLaTeX can set.
     """
     parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
-    parts += [_aligned(equations(model, Latex())), GROUP_NOTATION * bool(model.groups)]
+    parts += [_aligned(equations(model, Latex())), GROUP_NOTATION if model.groups else ""]
     parts += [rf"\section*{{Parameters}} Rates are per {model.time_unit}.", _parameters(model)]
     if model.diseases:
         try:

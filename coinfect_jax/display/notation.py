@@ -9,48 +9,12 @@ from ..model.expression import Expr, name, product, total
 from ..model.hidden import Hidden
 from ..model.model import Model
 
-_GREEK = dict(
-    zip(
-        [
-            "alpha",
-            "beta",
-            "gamma",
-            "delta",
-            "epsilon",
-            "zeta",
-            "eta",
-            "theta",
-            "iota",
-            "kappa",
-            "lambda",
-            "mu",
-            "nu",
-            "xi",
-            "pi",
-            "rho",
-            "sigma",
-            "tau",
-            "upsilon",
-            "phi",
-            "varphi",
-            "chi",
-            "psi",
-            "omega",
-            "Gamma",
-            "Delta",
-            "Theta",
-            "Lambda",
-            "Xi",
-            "Pi",
-            "Sigma",
-            "Phi",
-            "Psi",
-            "Omega",
-        ],
-        "αβγδϵζηθικλμνξπρστυϕφχψωΓΔΘΛΞΠΣΦΨΩ",
-        strict=True,
-    )
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
+_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵζηθικλμνξπρστυϕφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
+_SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(1, 6)  # how tightly each binds
 _COMMANDS = {letter: word for word, letter in _GREEK.items()} | {"ε": "varepsilon", "µ": "mu"}
 _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
 _ESCAPES |= {
@@ -59,24 +23,9 @@ _ESCAPES |= {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_ESCAPES |= {
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "–": "--",
-    "—": "---",
-    "’": "'",
-    "‘": "`",
-    "“": "``",
-    "”": "''",
-}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0308\u0327\u030c",
-        ["`", "'", "^", "~", '"', "c", "v"],
-        strict=True,
-    )
-)
+_ESCAPES |= {c: "{" + c + "}" for c in "[]*"}
+_ESCAPES |= {"–": "--", "—": "---", "’": "'", "‘": "`", "“": "``", "”": "''"}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u0327\u030c", "`'^~\"cv", strict=True))
 
 
 def latex_text(text: str) -> str:
@@ -93,6 +42,13 @@ def latex_text(text: str) -> str:
         return f"(U+{ord(c):04X})"
 
     return "".join(map(letter, text))
+
+
+def _needs_dot(factors: Expr) -> bool:
+    """Whether a product would be misread without one: before a number, or among whole words."""
+    first = next(node for node in factors.args[1].walk() if node.op not in ("*", "**"))
+    stems = [n.value.split("_")[0].rstrip("0123456789") for n in factors.walk() if n.op == "name"]
+    return first.op == "number" or any(len(stem) > 2 and stem not in _GREEK for stem in stems)
 
 
 class Latex:
@@ -152,44 +108,44 @@ class Latex:
         """The terms of a sum, each but the first with its sign, so that a line can break between them."""
         if tree.op != "+":
             return [self.formula(tree)]
-        signed = [("-", arg.args[0]) if arg.op == "neg" else ("+", arg) for arg in tree.args]
-        return [
-            self.row([self.sign(sign)] * (i > 0 or sign == "-") + [self.formula(term, 2)])
-            for i, (sign, term) in enumerate(signed)
-        ]
+        terms: list[str] = []
+        for arg in tree.args:
+            if arg.op == "neg":
+                parts = [self.sign("-"), self.formula(arg.args[0], _PRODUCT)]
+            else:
+                parts = [self.sign("+")] if terms else []
+                parts.append(self.formula(arg, _PRODUCT))
+            terms.append(self.row(parts))
+        return terms
 
     def formula(self, tree: Expr, outer: int = 0) -> str:
-        op, args, binding = tree.op, tree.args, 5
+        """In brackets if it binds less tightly than `outer`."""
+        op, args, binding = tree.op, tree.args, _ATOM
         if op == "name":
             text = self.name(tree.value)
         elif op == "number":
             text = self.number(tree.value)
-            binding = 1 if tree.value < 0 else 2 if "e" in f"{tree.value:.10g}" else 5
+            if tree.value < 0:
+                binding = _SUM
+            elif "e" in f"{tree.value:.10g}":
+                binding = _PRODUCT
         elif op == "+":
-            text, binding = self.row(self.terms(tree)), 1
+            text, binding = self.row(self.terms(tree)), _SUM
         elif op == "neg":
-            text, binding = self.row([self.sign("-"), self.formula(args[0], 2)]), 1
+            text, binding = self.row([self.sign("-"), self.formula(args[0], _PRODUCT)]), _SUM
         elif op == "*":
-            first = next(node for node in args[1].walk() if node.op not in ("*", "**"))
-            wordy = any(
-                n.op == "name"
-                and len(n.value.split("_")[0].rstrip("0123456789")) > 2
-                and n.value.split("_")[0].rstrip("0123456789") not in _GREEK
-                for n in tree.walk()
-            )
-            sign = self.sign("·" if first.op == "number" or wordy else "")
-            text, binding = self.row([self.formula(args[0], 2), sign, self.formula(args[1], 2)]), 2
+            left, right = (self.formula(arg, _PRODUCT) for arg in args)
+            sign = self.sign("·" if _needs_dot(tree) else "")
+            text, binding = self.row([left, sign, right]), _PRODUCT
         elif op == "/":
-            text, binding = self.fraction(*map(self.formula, args)), 3
+            text, binding = self.fraction(*map(self.formula, args)), _FRACTION
         elif op == "**":
-            text, binding = (
-                self.script(self.formula(args[0], 5), self.formula(args[1]), above=True),
-                4,
-            )
+            text = self.script(self.formula(args[0], _ATOM), self.formula(args[1]), above=True)
+            binding = _POWER
         elif op == "sqrt":
-            text, binding = self.root(self.formula(args[0])), 4
+            text, binding = self.root(self.formula(args[0])), _POWER
         elif op == "pick":
-            text = self.script(self.formula(args[0], 5), self.word(tree.value), above=False)
+            text = self.script(self.formula(args[0], _ATOM), self.word(tree.value), above=False)
         else:
             inner = [part for arg in args for part in (self.sign(","), self.formula(arg))][1:]
             head = [] if op == "list" else [self.function(op)]

@@ -14,10 +14,8 @@ if TYPE_CHECKING:
 def plot_controls(plan: Plan) -> "Figure":
     table, when = plan.controls, plan.controls["time"].to_numpy()
     if plan.shape == "step":
-        table, when = (
-            table.loc[table.index.repeat(2)],
-            np.append(np.repeat(when, 2)[1:], plan.study.until),
-        )
+        table = table.loc[table.index.repeat(2)]
+        when = np.append(np.repeat(when, 2)[1:], plan.study.until)
     series = {key: table[key] for key in table.columns[1:]}
     figure = plot_series(
         plan.study.calendar.axis(when), series, plan.study.model.time_unit, columns=2
@@ -25,10 +23,6 @@ def plot_controls(plan: Plan) -> "Figure":
     for ax, (low, high) in zip(figure.axes, plan.study.known_control.bounds.values(), strict=True):
         ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
     return figure
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_epidemic(plan: Plan) -> "Figure":
@@ -41,10 +35,6 @@ def plot_epidemic(plan: Plan) -> "Figure":
     return plot_series(when, series, model.time_unit, ("with the plan", "without"), ylabel="people")
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 def plot_frontier(plan: Plan) -> "Figure":
     figure, (ax,) = panels(height=3.4)
     line = [
@@ -54,7 +44,7 @@ def plot_frontier(plan: Plan) -> "Figure":
     for row in plan.strategies:
         place, efficient = (row["averted"], row["cost"]), row["status"] == "efficient"
         ax.plot(*place, "o" if efficient else "x", color=BLUE if efficient else GREY)
-        label = row["strategy"] + f" ({row['status']})" * (not efficient)
+        label = row["strategy"] if efficient else f"{row['strategy']} ({row['status']})"
         ax.annotate(
             plain(label), place, (0, 6), textcoords="offset points", ha="center", fontsize=8.5
         )

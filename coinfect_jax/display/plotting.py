@@ -1,32 +1,44 @@
 """The look that all figures share. Matplotlib is imported only when one is drawn."""
 
 import base64
+import contextlib
 import io
 import math
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..support.files import PathLike, staged
 
 if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
+
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 BLUE, RED = COLOURS[:2]
 GREY = "#555555"
+SMALL, TITLE = 8.5, 10  # font sizes: of ticks and legends, and of a panel's title
 
 
 def plain(text: object) -> str:
     """Users' text for a label, where `$` would start a formula."""
     return str(text).replace("$", r"\$")
+
+
+def _column_count(count: int, most: int) -> int:
+    return 2 if count == 4 and most == 3 else max(1, min(most, count))
 
 
 def panels(
@@ -35,21 +47,21 @@ def panels(
     """A figure with a grid of axes. It belongs to pyplot if the user has imported that."""
     from matplotlib.figure import Figure
 
-    columns = 2 if count == 4 and columns == 3 else max(1, min(columns, count))
+    columns = _column_count(count, columns)
     rows = math.ceil(count / columns)
     make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
     figure = make(figsize=(width, height * rows + 0.4), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[i]) for i in range(count)]
     for ax in axes:
         ax.set_prop_cycle(color=list(COLOURS))
         ax.spines[["top", "right"]].set_visible(False)
-        ax.grid(color="#e6e6e6", linewidth=0.6)
         ax.set_axisbelow(True)
-        ax.tick_params(labelsize=8.5)
+        ax.tick_params(labelsize=SMALL, gridOn=True, grid_color="#e6e6e6", grid_linewidth=0.6)
     return figure, axes
 
 
-def short_number(value: float, _: Any = None) -> str:
+def short_number(value: float, _: float | None = None) -> str:
     """1.2M for 1,200,000."""
     for size, mark in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e12:
@@ -57,7 +69,7 @@ def short_number(value: float, _: Any = None) -> str:
     return f"{value:.6g}"
 
 
-def label_time(ax: "Axes", times: Any, unit: str) -> None:
+def label_time(ax: "Axes", times: np.ndarray, unit: str) -> None:
     """Calendar dates if `times` holds them, otherwise the model's unit."""
     if np.asarray(times).dtype.kind != "M":
         ax.set_xlabel(f"time ({unit}s)", fontsize=9)
@@ -70,10 +82,10 @@ def label_time(ax: "Axes", times: Any, unit: str) -> None:
 
 
 def title(ax: "Axes", text: str) -> None:
-    ax.set_title(plain(text), fontsize=10, loc="left")
+    ax.set_title(plain(text), fontsize=TITLE, loc="left", y=1)
 
 
-def line_colours(count: int) -> list[Any]:
+def line_colours(count: int) -> list["ColorType"]:
     """The palette while it lasts; for more lines, an ordered scale."""
     if count <= len(COLOURS):
         return list(COLOURS[:count])
@@ -82,30 +94,35 @@ def line_colours(count: int) -> list[Any]:
     return list(colormaps["viridis"](np.linspace(0, 0.92, count)))
 
 
-def legend_below(figure: "Figure", handles: Sequence[Any], labels: Sequence[str]) -> None:
+def legend_columns(labels: Sequence[str]) -> int:
+    return max(1, min(len(labels), 8, 90 // (6 + max(map(len, labels)))))
+
+
+def legend_below(figure: "Figure", keys: Mapping[str, "Artist"]) -> None:
+    labels = [plain(label) for label in keys]
     figure.legend(
-        handles,
-        [plain(label) for label in labels],
+        list(keys.values()),
+        labels,
         loc="outside lower center",
-        ncols=max(1, min(len(labels), 8, 90 // (6 + max(map(len, labels))))),
+        ncols=legend_columns(labels),
         frameon=False,
-        fontsize=8.5,
+        fontsize=SMALL,
     )
 
 
 def plot_series(
-    times: Any,
-    series: Mapping[str, Any],
+    times: np.ndarray,
+    series: Mapping[str, ArrayLike],
     unit: str,
     lines: Sequence[str] = (),
     *,
-    bands: Mapping[str, tuple[Any, Any]] | None = None,
+    bands: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     ylabel: str = "",
     columns: int = 3,
 ) -> "Figure":
     """A panel for each series. One with a second axis gets a line for each of `lines`."""
     figure, axes = panels(len(series), columns=columns)
-    handles: list[Any] = []
+    handles: list[Line2D] = []
     for ax, (name, values) in zip(axes, series.items(), strict=True):
         values = np.asarray(values).reshape(len(times), -1)
         colours = line_colours(values.shape[1])
@@ -118,24 +135,29 @@ def plot_series(
                 ax.fill_between(times, low[:, i], high[:, i], color=colour, alpha=0.2, lw=0)
         handles = drawn if len(drawn) == len(lines) else handles
         title(ax, name)
-        ax.set_ylabel(plain(ylabel), fontsize=9)
         ax.yaxis.set_major_formatter(short_number)
         label_time(ax, times, unit)
+    across = _column_count(len(series), columns)
+    for ax in axes[::across]:
+        ax.set_ylabel(plain(ylabel), fontsize=9)
+    for ax in axes[:-across]:  # those with a panel below
+        ax.set_xlabel("")
     if handles:
-        legend_below(figure, handles, lines)
+        legend_below(figure, dict(zip(lines, handles, strict=True)))
     return figure
 
 
 def plot_bars(
-    values: Mapping[str, float], label: str, intervals: Mapping[str, Any] | None = None
+    values: Mapping[str, float], label: str, intervals: Mapping[str, Sequence[float]] | None = None
 ) -> "Figure":
     """Horizontal bars, the largest in size at the top."""
     names = sorted(values, key=lambda name: abs(np.nan_to_num(values[name])))
     figure, (ax,) = panels(height=0.5 + 0.24 * len(names))
     sizes = [values[name] for name in names]
     ax.barh(range(len(names)), sizes, color=[BLUE if size >= 0 else RED for size in sizes])
-    for i, name in enumerate(names if intervals else ()):
-        ax.plot(intervals[name], [i, i], color="black", lw=1)  # type: ignore[index]
+    if intervals:
+        for i, name in enumerate(names):
+            ax.plot(intervals[name], [i, i], color="black", lw=1)
     ax.set_yticks(range(len(names)), [plain(name) for name in names])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set_xlabel(plain(label), fontsize=9)
@@ -143,10 +165,18 @@ def plot_bars(
     return figure
 
 
-def plot_contours(grid: Any, *, level: float | None = None) -> "Figure":
-    """A labelled array with two axes as a heat map, with one contour drawn at `level`.
+def plot_contours(grid: "xr.DataArray", *, level: float | None = None) -> "Figure":
+    """Draw a quantity over two parameters as a heat map, with one contour picked out.
 
-    For the result of `r0_grid`, the level is 1.
+    Args:
+        grid: A labelled array with two axes, such as `r0_grid` and `Sweep.grid` give.
+        level: The contour to draw. For the basic reproduction number, it is 1 by default.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: If `grid` does not have two axes, each with several values.
     """
     if getattr(grid, "ndim", 0) != 2 or min(grid.shape) < 2:
         raise InputError(
@@ -154,11 +184,8 @@ def plot_contours(grid: Any, *, level: float | None = None) -> "Figure":
         )
     level = 1.0 if level is None and grid.name == "R0" else level
     figure, (ax,) = panels(height=4.2, width=6.4)
-    x, y, z = (
-        grid[grid.dims[0]].values,
-        grid[grid.dims[1]].values,
-        np.ma.masked_invalid(grid.values.T),
-    )
+    x, y = (grid[name].values for name in grid.dims)
+    z = np.ma.masked_invalid(grid.values.T)
     filled = ax.contourf(x, y, z, levels=14, cmap="viridis")
     figure.colorbar(filled, ax=ax, label=plain(grid.name), format=short_number)
     if level is not None and z.count() and z.min() < level < z.max():
@@ -172,14 +199,20 @@ def plot_contours(grid: Any, *, level: float | None = None) -> "Figure":
     return figure
 
 
+@contextlib.contextmanager
+def missing_glyphs_ignored() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
 def render(figure: "Figure", kind: str = "svg") -> bytes:
     """The same bytes for the same figure, which is then closed."""
     import matplotlib
 
     buffer = io.BytesIO()
     undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}.get(kind)
-    with matplotlib.rc_context({"svg.hashsalt": "coinfect"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context({"svg.hashsalt": "coinfect"}), missing_glyphs_ignored():
         figure.savefig(buffer, format=kind, metadata=undated, dpi=150)
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close(figure)
@@ -205,7 +238,7 @@ def as_image(figure: "Figure") -> str:
 
 
 def plot_heat_map(
-    values: Any, rows: Sequence[str], columns: Any, label: str, unit: str = ""
+    values: ArrayLike, rows: Sequence[str], columns: np.ndarray, label: str, unit: str = ""
 ) -> "Figure":
     """Values from -1 to 1, by row. `columns` are names, or with `unit`, times."""
     figure, (ax,) = panels(height=0.9 + 0.22 * len(rows))

@@ -11,11 +11,23 @@ from ..solve.run import Run
 from .plotting import plot_series
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
 def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
-    """Runs with the same times, one line each, in a panel for each compartment or expression."""
+    """Draw several runs together: a panel for each compartment or expression, and a line for each run.
+
+    Args:
+        runs: By name, all saved at the same times. Groups are added up.
+        *names: The compartments or expressions to draw. By default, every compartment.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: If there is no run, the times differ, or a name is unknown.
+    """
     first = next(iter(runs.values()), None)
     if first is None or any(not np.array_equal(run.times, first.times) for run in runs.values()):
         raise InputError("plot_runs: give one or more runs by name, all saved at the same times.")
@@ -29,15 +41,21 @@ def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
     return plot_series(np.asarray(first.times), series, first.model.time_unit, list(runs))
 
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
-
 def plot_sensitivities(
     sensitivity: "xr.DataArray", parameters: Sequence[str] | None = None
 ) -> "Figure":
-    """A panel for each parameter, with a line for each compartment."""
+    """Draw local sensitivities: a panel for each parameter, with a line for each compartment.
+
+    Args:
+        sensitivity: The result of `sensitivities`.
+        parameters: Those to draw. By default, all.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: If a parameter is not in `sensitivity`.
+    """
     known = sensitivity["parameter"].values.tolist()
     for key in parameters or ():
         if key not in known:
@@ -49,17 +67,9 @@ def plot_sensitivities(
     )
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 def plot_run(run: Run, *names: str) -> "Figure":
     series = {key: np.asarray(run[key]) for key in names or run.model.compartments}
     return plot_series(np.asarray(run.times), series, run.model.time_unit, run.model.groups)
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_ensemble(ensemble: Ensemble, *names: str) -> "Figure":

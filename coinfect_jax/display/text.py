@@ -3,9 +3,11 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..inference.fit_result import Fit
     from ..inference.posterior import Posterior
     from ..optimal_control.plan import Plan
@@ -13,19 +15,19 @@ if TYPE_CHECKING:
     from ..sweeps.result import Sweep
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "none"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def columns(rows: Iterable[Sequence[Any]]) -> list[str]:
+def columns(rows: Iterable[Sequence[object]]) -> list[str]:
     cells = [[_cell(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
-def table(frame: Any) -> list[str]:
+def table(frame: "pd.DataFrame") -> list[str]:
     return columns([list(frame.columns), *frame.itertuples(index=False)]) if len(frame) else []
 
 
@@ -56,14 +58,9 @@ def describe_fit(fit: "Fit") -> str:
 
     from ..inference.fit_result import describe_rows
 
-    state = (
-        "converged"
-        if fit.converged
-        else "NOT converged"
-        if fit.starts
-        else "starting values, not fitted"
-    )
-    rows: list[Sequence[Any]] = []
+    unconverged = "NOT converged" if fit.starts else "starting values, not fitted"
+    state = "converged" if fit.converged else unconverged
+    rows: list[Sequence[object]] = []
     for unknown in fit.known_study.unknowns:
         value, error = fit.estimates[unknown.name], fit.standard_errors[unknown.name]
         if unknown.knots:
@@ -80,23 +77,28 @@ def describe_fit(fit: "Fit") -> str:
     )
 
 
-def describe_posterior(posterior: "Posterior") -> str:
-    rows = [
-        (name, s["mean"], s["sd"], s["q05"], s["q95"], *mixing)
-        if isinstance(s["mean"], float)
-        else (name, "in posterior.json", "", "", "", *mixing)
-        for name, s in posterior.parameters.items()
-        for mixing in [
-            (f"{s['ess']:.0f}", f"{s['r_hat']:.3f}") if posterior.method == "nuts" else ("", "")
-        ]
+def hold_out_rows(posterior: "Posterior") -> list[tuple[str, str, int, float, float, float]]:
+    """Series, forecast, rows, coverage at 50% and 90%, and weighted interval score."""
+    return [
+        (name, label, scores["rows"], part["coverage_50"], part["coverage_90"], part["wis"])
+        for name, scores in posterior.hold_out.items()
+        for label, part in (("model", scores), ("no change", scores["baseline"]))
     ]
+
+
+def describe_posterior(posterior: "Posterior") -> str:
+    rows = []
+    for name, s in posterior.parameters.items():
+        spread = [s["mean"], s["sd"], s["q05"], s["q95"]]
+        if not isinstance(s["mean"], float):
+            spread = ["in posterior.json", "", "", ""]
+        mixing = (
+            (f"{s['ess']:.0f}", f"{s['r_hat']:.3f}") if posterior.method == "nuts" else ("", "")
+        )
+        rows.append((name, *spread, *mixing))
     state = "converged" if posterior.converged else "NOT to be trusted: see the warnings"
     head = f"{posterior.options['chains']} chains of {posterior.options['draws']:,} draws, {state}"
-    scores = [
-        (name, label, part["coverage_50"], part["coverage_90"], part["wis"])
-        for name, s in posterior.hold_out.items()
-        for label, part in (("model", s), ("no change", s["baseline"]))
-    ]
+    scores = [(name, label, *rest) for name, label, _, *rest in hold_out_rows(posterior)]
     counts = f"  {posterior.divergences:,} divergences, {posterior.failed_solves:,} failed solves"
     return blocks(
         (
@@ -106,7 +108,7 @@ def describe_posterior(posterior: "Posterior") -> str:
         ("Parameters", columns([("", "mean", "sd", "5%", "95%", "ESS", "R-hat"), *rows])),
         (
             "Held-out rows",
-            columns([("", "", "50% coverage", "90% coverage", "WIS"), *scores]) * bool(scores),
+            columns([("", "", "50% coverage", "90% coverage", "WIS"), *scores]) if scores else [],
         ),
     )
 

@@ -1,9 +1,10 @@
 """The bifurcation diagram, and Rt."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..analysis.equilibria.global_behaviour import GlobalBehaviour
 from ..analysis.summary import Analysis
@@ -75,19 +76,15 @@ def plot_bifurcation(result: "Bifurcation") -> "Figure":
         ax.set_xlabel(plain(result.parameter), fontsize=9)
         ax.set_ylabel("carriers at equilibrium", fontsize=9)
         ax.yaxis.set_major_formatter(short_number)
-    legend_below(figure, list(keys.values()), list(keys))
+    legend_below(figure, keys)
     return figure
 
 
-def plot_rt(times: Any, numbers: Mapping[str, Any], unit: str, bands: Any = None) -> "Figure":
-    figure = plot_series(times, numbers, unit, bands=bands, ylabel="Rt", columns=2)
+def plot_rt(times: np.ndarray, numbers: Mapping[str, ArrayLike], unit: str) -> "Figure":
+    figure = plot_series(times, numbers, unit, ylabel="Rt", columns=2)
     for ax in figure.axes:
         ax.axhline(1, color=GREY, lw=0.8, ls=":")
     return figure
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_global_behaviour(behaviour: GlobalBehaviour) -> "Figure":
@@ -109,12 +106,8 @@ def plot_global_behaviour(behaviour: GlobalBehaviour) -> "Figure":
         ax.set_ylabel("carriers", fontsize=9)
         title(ax, disease)
         label_time(ax, behaviour.times, behaviour.model.time_unit)
-    legend_below(figure, list(keys.values()), list(keys))
+    legend_below(figure, keys)
     return figure
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_elasticities(analysis: Analysis) -> "Figure":

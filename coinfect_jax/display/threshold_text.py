@@ -21,7 +21,7 @@ def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
             if z.imag >= 0
         ]
         notes = [found.continuum] if found.continuum else []
-        notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' * (len(roots) > 20)}."]
+        notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' if len(roots) > 20 else ''}."]
         if found.routh_hurwitz:
             failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
             verdict = f"those of order {', '.join(failed)} are not" if failed else "all are"
@@ -30,7 +30,8 @@ def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
                 f"{', '.join(f'{c:.4g}' for c in found.characteristic_polynomial)}.",
                 f"Routh-Hurwitz: of the {len(found.routh_hurwitz)} Hurwitz minors, {verdict} positive.",
             ]
-        state = "stable" if found.stable else "unstable" if found.growth > 0 else "neutral"
+        otherwise = "unstable" if found.growth > 0 else "neutral"
+        state = "stable" if found.stable else otherwise
         heading = (
             f"Equilibrium {number}: {found.kind}{present}, {state}, growth rate {found.growth:.6g}"
         )
@@ -52,8 +53,8 @@ def describe_analysis(analysis: "Analysis") -> str:
             analysis.model.name,
             bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}"],
         ),
-        ("R0 of each disease alone", columns(analysis.r0_by_disease.items()) * several),
-        ("Invasion numbers", bullets(invasion) * several),
+        ("R0 of each disease alone", columns(analysis.r0_by_disease.items()) if several else []),
+        ("Invasion numbers", bullets(invasion) if several else []),
         (
             "Elasticities of R0",
             columns((name, f"{round(value, 6) + 0:+.6f}") for name, value in ranked),
@@ -82,6 +83,12 @@ def describe_behaviour(behaviour: "GlobalBehaviour") -> str:
     )
 
 
+def _stability(stable: list[bool]) -> str:
+    if all(stable):
+        return "stable"
+    return "stable in part" if any(stable) else "unstable"
+
+
 def describe_bifurcation(result: "Bifurcation") -> str:
     name = result.parameter
     thresholds = [
@@ -97,7 +104,7 @@ def describe_bifurcation(result: "Bifurcation") -> str:
         (
             " and ".join(b["diseases"]) or "disease-free",
             f"{min(b['values']):.6g} to {max(b['values']):.6g}",
-            "stable" if all(b["stable"]) else "stable in part" if any(b["stable"]) else "unstable",
+            _stability(b["stable"]),
         )
         for b in result.branches
     ]

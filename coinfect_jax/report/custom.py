@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..display.plotting import render
 from ..support.files import PathLike, staged, to_csv
 from .page import Page, file_stem
 
@@ -24,22 +25,59 @@ def _as_table(numbers: Any) -> pd.DataFrame:
 
 
 class Report:
-    """Each part gets a heading. `numbers` is a table, a result, a labelled array, or runs by name."""
+    """A self-contained HTML page of your own tables and figures, each under a heading.
+
+    Args:
+        title: The page's title.
+        subtitle: A line below it.
+
+    Examples:
+        >>> report = cj.Report("Thresholds")
+        >>> report.table("R0", {"disease": ["flu"], "R0": [2.5]})
+        >>> report.save("thresholds").name
+        'report.html'
+    """
 
     def __init__(self, title: str, subtitle: str = "") -> None:
-        self._page, self._tables = Page(title, subtitle), {}  # type: ignore[var-annotated]
+        self._page = Page(title, subtitle)
+        self._tables: dict[str, pd.DataFrame] = {}
 
-    def table(self, heading: str, numbers: Any, text: str = "") -> None:
+    def table(self, heading: str, numbers: object, text: str = "") -> None:
+        """Add a table.
+
+        Args:
+            heading: Its heading, which also names its CSV file.
+            numbers: A table, a result, a labelled array, or runs by name.
+            text: A paragraph above it.
+        """
         section = self._page.section(heading)
         self._tables[file_stem(heading).lower()] = table = _as_table(numbers)
         section.text(text)
         section.table(table)
 
-    def figure(self, heading: str, figure: "Figure", numbers: Any, text: str = "") -> None:
-        self._page.section(heading).figure(heading.lower(), figure, _as_table(numbers), text)
+    def figure(self, heading: str, figure: "Figure", numbers: object, text: str = "") -> None:
+        """Add a figure.
+
+        Args:
+            heading: Its heading, which also names its files.
+            figure: Any Matplotlib figure. It is drawn now, and closed.
+            numbers: What it shows, in any form that `table` takes. They are saved beside it.
+            text: Its caption.
+        """
+        self._page.section(heading).image(heading.lower(), render(figure), _as_table(numbers), text)
 
     def save(self, folder: PathLike) -> Path:
-        """Write `report.html`, each table as CSV, and `figures/`. Returns the page's path."""
+        """Write `report.html`, each table as CSV, and `figures/`.
+
+        Args:
+            folder: Where to write. It is made if need be.
+
+        Returns:
+            The page's path.
+
+        Raises:
+            InputError: If the folder cannot be written.
+        """
         with staged(folder) as scratch:
             self._page.write(scratch)
             for stem, table in self._tables.items():

@@ -1,6 +1,7 @@
 """The report's sections on a model: its parameters, a run, and sensitivities."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,18 @@ from ..model.schedule import Schedule
 from ..model.topology import carrying_hosts
 from ..solve.run import Run
 from ..study.calendar import Calendar
-from .page import Page, show
+from ..support.arrays import Array, Numeric
+from .page import Page, rounded, show
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_PANELS = 30
 _MOST_BARS = 15
+_SHARE = "share of the peak"
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: Schedule | Numeric) -> str | float:
     if isinstance(value, Schedule):
         return f"schedule, {len(value.times)} times"
     array = np.asarray(value)
@@ -53,10 +56,10 @@ def add_model(page: Page, model: Model) -> None:
                 "What the compartments mean",
             )
         section.heading("Equations")
-        section.text(GROUP_NOTATION * bool(model.groups))
+        section.text(GROUP_NOTATION if model.groups else "")
         section.formulas(
             equations(model, MathML()),
-            f"All {len(model.compartments)} equations" * (len(model.compartments) > 12),
+            f"All {len(model.compartments)} equations" if len(model.compartments) > 12 else "",
         )
     section.heading("Parameters")
     rows = [
@@ -67,7 +70,7 @@ def add_model(page: Page, model: Model) -> None:
     section.table(table.loc[:, (table != "").any()])
 
 
-def add_run(page: Page, run: Run, calendar: Calendar, rt: dict[str, Any] | None) -> None:
+def add_run(page: Page, run: Run, calendar: Calendar, rt: Mapping[str, Array] | None) -> None:
     model, when = run.model, calendar.axis(run.times)
     states = np.asarray(run.states)
     series = {name: states[:, i] for i, name in enumerate(model.compartments[:_MOST_PANELS])}
@@ -91,7 +94,7 @@ def add_run(page: Page, run: Run, calendar: Calendar, rt: dict[str, Any] | None)
     for disease, members in carrying_hosts(model.diagram).items():
         carrying = totals[:, [model.diagram.index[name] for name in members]].sum(axis=1)
         peak = int(carrying.argmax())
-        first, most, last = (show(float(f"{x:.3g}")) for x in carrying[[0, peak, -1]])
+        first, most, last = map(rounded, carrying[[0, peak, -1]])
         when_most = calendar.phrase(float(run.times[peak]))
         course = (
             f"peaks at about {most} {when_most}, and ends at about {last}"
@@ -128,28 +131,18 @@ def add_sensitivities(
         extremes = {p: float(curve[np.abs(curve).argmax()]) for p, curve in curves.items()}
         order = sorted(extremes, key=lambda p: -abs(extremes[p]))
         section.heading(target)
+        leading = np.stack([curves[p] for p in order[:5]], axis=1)
         section.figure(
             f"sensitivity_{target}",
-            plot_series(
-                when,
-                {target: np.stack([curves[p] for p in order[:5]], axis=1)},
-                model.time_unit,
-                order[:5],
-                ylabel="share of the peak",
-            ),
+            plot_series(when, {target: leading}, model.time_unit, order[:5], ylabel=_SHARE),
             pd.DataFrame({"time": derivatives["time"].values, **curves}),
             f"The parameters that move {target} most, over time.",
         )
+        visible = 1e-3 * abs(extremes[order[0]])
+        bars = {p: extremes[p] for p in order[:_MOST_BARS] if abs(extremes[p]) >= visible}
         section.figure(
             f"ranking_{target}",
-            plot_bars(
-                {
-                    p: extremes[p]
-                    for p in order[:_MOST_BARS]
-                    if abs(extremes[p]) >= 1e-3 * abs(extremes[order[0]])
-                },
-                "share of the peak",
-            ),
+            plot_bars(bars, _SHARE),
             pd.DataFrame({"parameter": order, "largest": [extremes[p] for p in order]}),
             f"Each parameter's largest effect on {target} at any time.",
         )

@@ -7,11 +7,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import jinja2
 import pandas as pd
 
+from ..display.margins import fix_margins
 from ..display.notation import mathml_line
 from ..display.plotting import render
 from ..support.files import to_csv
@@ -20,12 +21,30 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Block(TypedDict, total=False):
+    """What the template reads. `kind` says which of the other keys are there."""
+
+    kind: str  # text, heading, formulas, table, figure or source
+    text: str
+    label: str
+    folded: str
+    lines: list[str]
+    header: list[tuple[str, bool]]  # each cell's text, and whether its column holds numbers
+    rows: list[list[tuple[str, bool]]]
+    name: str
+    caption: str
+    svg: bytes
+    numbers: pd.DataFrame
+    stem: str
+    data: str
+
+
 @dataclass
 class Section:
     """Users' text may go anywhere in it: the template escapes all text."""
 
     title: str
-    blocks: list[dict[str, Any]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
     def text(self, *paragraphs: str) -> None:
         self.blocks += [{"kind": "text", "text": text} for text in paragraphs if text]
@@ -49,14 +68,12 @@ class Section:
         self.blocks.append({"kind": "table", "header": header, "rows": rows, "folded": folded})
 
     def figure(self, name: str, figure: "Figure", numbers: pd.DataFrame, caption: str) -> None:
+        """One of the package's own figures, which nothing will change again."""
+        self.image(name, render(fix_margins(figure)), numbers, caption)
+
+    def image(self, name: str, svg: bytes, numbers: pd.DataFrame, caption: str) -> None:
         self.blocks.append(
-            {
-                "kind": "figure",
-                "name": name,
-                "svg": render(figure),
-                "numbers": numbers,
-                "caption": caption,
-            }
+            {"kind": "figure", "name": name, "svg": svg, "numbers": numbers, "caption": caption}
         )
 
 
@@ -97,7 +114,12 @@ def file_stem(name: str) -> str:
     return re.sub(r"[^\w-]+", "_", name)[:60]
 
 
-def show(value: Any) -> str:
+def rounded(value: float) -> str:
+    """To three significant digits."""
+    return show(float(f"{value:.3g}"))
+
+
+def show(value: object) -> str:
     """A cell or a figure in a sentence, to four significant digits."""
     if isinstance(value, bool):
         return "yes" if value else "no"

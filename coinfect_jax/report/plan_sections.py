@@ -45,25 +45,14 @@ def add_plan(page: Page, plan: "Plan") -> None:
             f"bound elsewhere. The residual is {plan.pontryagin_residual:.2g} of the controls' range. That shows a "
             "local optimum; it is the best that three starts reached."
         )
-        for name, table, caption in (
-            (
-                "optimality",
-                plan.optimality,
-                "The slope of the Hamiltonian by each control, and the residual.",
-            ),
-            (
-                "costates",
-                plan.costates,
-                "The co-states: what one more person in a compartment would add to the cost.",
-            ),
-        ):
+        captions = {
+            "optimality": "The slope of the Hamiltonian by each control, and the residual.",
+            "costates": "The co-states: what one more person in a compartment would add to the cost.",
+        }
+        for name, table in (("optimality", plan.optimality), ("costates", plan.costates)):
             series = {key: table[key] for key in table.columns[1:25]}
-            section.figure(
-                name,
-                plot_series(study.calendar.axis(table["time"]), series, study.model.time_unit),
-                table,
-                caption,
-            )
+            figure = plot_series(study.calendar.axis(table["time"]), series, study.model.time_unit)
+            section.figure(name, figure, table, captions[name])
     if plan.strategies:
         section.heading("Strategies")
         section.text(

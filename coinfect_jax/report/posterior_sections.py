@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..display.inference_figures import plot_bands, plot_marginals, plot_predictive
+from ..display.text import hold_out_rows
 from .page import Page, Section, show
 
 if TYPE_CHECKING:
@@ -75,12 +76,7 @@ def _add_checks(
         pd.concat([after, forecast]),
         f"What the posterior predicts. Its 90% intervals hold {inside:.0%} of the rows.",
     )
-    rows = [
-        (name, label, scores["rows"], part["coverage_50"], part["coverage_90"], part["wis"])
-        for name, scores in posterior.hold_out.items()
-        for label, part in (("model", scores), ("no change", scores["baseline"]))
-    ]
-    if rows:
+    if rows := hold_out_rows(posterior):
         section.text(
             "On the rows that were held out. A lower weighted interval score (WIS) is better."
         )

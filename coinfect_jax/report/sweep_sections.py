@@ -8,22 +8,18 @@ import pandas as pd
 from ..display.plotting import plot_bars, plot_contours, plot_heat_map
 from ..model.hidden import Hidden
 from ..study.study import Study
-from .page import Page, Section, show
+from .page import Page, Section, rounded, show
 
 if TYPE_CHECKING:
     from ..sweeps.result import Sweep
-
-
-def _rounded(value: float) -> str:
-    return show(float(f"{value:.3g}"))
 
 
 def _finding(outcome: str, change: float, low: float, high: float, runs: int) -> str:
     if np.isnan(change):
         return f"the change in {outcome} is not defined"
     ends = (low, high) if change > 0 else (-high, -low)
-    interval = f" (95% interval {' to '.join(map(_rounded, ends))})" if runs > 1 else ""
-    return f"{outcome} {'rises' if change > 0 else 'falls'} by {_rounded(abs(change))}{interval}"
+    interval = f" (95% interval {' to '.join(map(rounded, ends))})" if runs > 1 else ""
+    return f"{outcome} {'rises' if change > 0 else 'falls'} by {rounded(abs(change))}{interval}"
 
 
 def add_scenarios(page: Page, study: Study, sweep: "Sweep") -> None:
@@ -127,10 +123,10 @@ def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> 
                 f"{name}, with 95% intervals.",
             )
     if len(sweep.prcc) > 1:
-        values = np.array([list(row.values()) for row in sweep.prcc.values()]).T
+        matrix = np.array([list(row.values()) for row in sweep.prcc.values()]).T
         section.figure(
             "prcc",
-            plot_heat_map(values, list(sweep.varied), list(sweep.prcc), "PRCC"),
+            plot_heat_map(matrix, list(sweep.varied), np.array(list(sweep.prcc)), "PRCC"),
             table,
             "Every outcome's PRCC.",
         )

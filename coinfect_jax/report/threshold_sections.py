@@ -4,7 +4,7 @@ import pandas as pd
 
 from ..analysis.summary import Analysis
 from ..analysis.symbolic.closed_form import ClosedForms
-from ..display.latex import closed_style
+from ..display.latex import closed_style, root_numbers
 from ..display.notation import MathML
 from ..display.plotting import plot_bars
 from .page import Page, Section, show
@@ -59,12 +59,14 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
 def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -> None:
     style = closed_style(analysis.model, forms, MathML)
     names = [
-        style.script(style.word("R"), style.digits(str(i + (len(forms.roots) > 1))), above=False)
-        for i in range(len(forms.roots))
+        style.script(style.word("R"), style.digits(str(i)), above=False)
+        for i in root_numbers(forms)
     ]
     used = {key for root in forms.roots for key in root.names()}
     lines = [(name, [style.formula(root)]) for name, root in zip(names, forms.roots, strict=True)]
-    section.text(f"In closed form it is{' the largest of' * (len(names) > 1)}:")
+    section.text(
+        "In closed form it is the largest of:" if len(names) > 1 else "In closed form it is:"
+    )
     section.formulas(
         lines
         + [
@@ -73,10 +75,8 @@ def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -
             if key in used
         ]
     )
-    section.text(
-        forms.notes[-1]
-        + " A star marks a disease-free value." * bool(used & set(analysis.model.compartments))
-    )
+    starred = used & set(analysis.model.compartments)
+    section.text(forms.notes[-1] + (" A star marks a disease-free value." if starred else ""))
 
 
 def add_equilibria(page: Page, analysis: Analysis) -> None:
@@ -102,4 +102,4 @@ def add_equilibria(page: Page, analysis: Analysis) -> None:
         .T.rename(columns="equilibrium {}".format)
         .rename_axis(index="compartment", columns=None)
     )
-    section.table(states.reset_index(), "Their compartments" * (len(states) > 12))
+    section.table(states.reset_index(), "Their compartments" if len(states) > 12 else "")
