@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -55,7 +55,7 @@ def data(
     wanted: dict[str, list[str]] = {}
     for column, text in o.pairs("--where", where):
         wanted.setdefault(column, []).append(text)
-    keys: dict[str, Any] = dict(
+    keys: dict[str, object] = dict(
         value=value, time=time, where=wanted, kind=kind, sheet=sheet, sum=sum_
     )
     keys |= dict(weeks=weeks, date_order=date_order, decimal=decimal, missing=missing, label=label)
@@ -64,4 +64,5 @@ def data(
     left_out = "".join(
         f" Left out: {count:,} {reason}." for reason, count in series.left_out.items()
     )
-    print(f"Read {len(series):,} {'simulated ' * series.simulated}rows.{left_out}", file=sys.stderr)
+    rows = "simulated rows" if series.simulated else "rows"
+    print(f"Read {len(series):,} {rows}.{left_out}", file=sys.stderr)

@@ -5,7 +5,7 @@ import sys
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,7 +16,11 @@ from ..support.document import Location
 from ..support.files import write_text
 
 if TYPE_CHECKING:
+    import matplotlib.figure
+    import numpy as np
+
     from ..model.model import Model
+
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A built-in's name, a model file or an SBML file.")
@@ -83,7 +87,7 @@ Figure = Annotated[
 ]
 
 
-def draw(plot: Callable[[], Any], path: Path | None) -> None:
+def draw(plot: Callable[[], "matplotlib.figure.Figure"], path: Path | None) -> None:
     if path is not None:
         from ..display.plotting import save_figure
 
@@ -97,9 +101,9 @@ def pairs(option: str, texts: list[str] | None) -> list[tuple[str, str]]:
     return [(name.strip(), value.strip()) for name, value in (t.split("=", 1) for t in texts or ())]
 
 
-def changes(texts: list[str] | None) -> dict[str, Any]:
+def changes(texts: list[str] | None) -> dict[str, object]:
     """A value is a number, arithmetic, or a list or schedule as in a model file."""
-    values: dict[str, Any] = {}
+    values: dict[str, object] = {}
     for name, text in pairs("--set", texts):
         try:
             values[name] = tomllib.loads(f"x = {text}")["x"] if text[:1] in ("[", "{") else text
@@ -125,7 +129,7 @@ def load_model(name: str, texts: list[str] | None, carriers: list[str] | None) -
     return changed(model, values, Location("--set")) if values else model
 
 
-def time_grid(until: float, every: float) -> Any:
+def time_grid(until: float, every: float) -> "np.ndarray":
     """0, `every`, twice that and so on, and `until` itself."""
     import numpy as np
 

@@ -1,7 +1,7 @@
 """The commands that take a study."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -144,10 +144,10 @@ def sample(
     )
     read_quantities(loaded.model, extras.bands, Location("bands"))
     check_writable(out)
-    options: dict[str, Any] = dict(
-        chains=chains, draws=draws, warmup=warmup, method=method, hold_out=hold_out, seed=seed
-    )
-    result = cj.sample(loaded, **options, out=out, restart=restart, progress=True)
+    result = cj.sample(
+        loaded, chains=chains, draws=draws, warmup=warmup, method=method, hold_out=hold_out,
+        seed=seed, out=out, restart=restart, progress=True,
+    )  # fmt: skip
     if extras.forecast:
         write_text(out / "forecast.csv", to_csv(result.forecast(extras.forecast)))
     if extras.bands:

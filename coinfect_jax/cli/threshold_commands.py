@@ -1,6 +1,6 @@
 """The commands on thresholds: R0, equilibria and bifurcations."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -127,7 +127,7 @@ def r0_grid(
     from ..model.values import read_range
 
     loaded, place = o.load_model(model, set_, disease), Location("--vary")
-    axes: dict[str, Any] = {}
+    axes = {}
     for given, _, ends in (entry.partition("=") for entry in vary):
         name = settable(loaded, given.strip(), place)
         if not ends and name not in loaded.ranges:

@@ -5,7 +5,7 @@ Inference, sweeps and optimal control take seconds to import, so each is importe
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
@@ -54,7 +54,7 @@ class Tasks:
     sensitivities: "Future[xr.DataArray | None]"
     closed_forms: Future[ClosedForms | None]
     analysis: Future[Analysis | None]
-    rt: Future[dict[str, Array] | None]
+    rt: Future[Mapping[str, Array] | None]
     sweep: "Future[Sweep | None]"
     profiles: "Future[Profiles | None]"
     bands: "Future[pd.DataFrame | None]"

@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -108,3 +109,23 @@ def test_models_and_results_show_in_a_notebook(results):
     ):
         text = shown._repr_html_()
         assert ("<table" in text or "<math" in text) and "<script" not in text
+
+
+@pytest.mark.parametrize(
+    ("command", "unwanted"),
+    [
+        (
+            ["run", "covid", "--out", "results"],
+            "coinfect_jax.inference coinfect_jax.sweeps coinfect_jax.optimal_control "
+            "numpyro optax zarr arviz scipy.stats",
+        ),
+        (["analyse", "covid"], "matplotlib pandas"),
+    ],
+)
+def test_a_command_on_a_model_imports_only_what_it_needs(command, unwanted, tmp_path):
+    script = (
+        "import sys; from coinfect_jax.cli.main import execute; "
+        f"print(execute({command}), sorted(sys.modules.keys() & {unwanted.split()}))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.splitlines()[-1] == "0 []"
