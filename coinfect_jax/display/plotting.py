@@ -243,16 +243,9 @@ def plot_heat_map(
     """Values from -1 to 1, by row. `columns` are names, or with `unit`, times."""
     figure, (ax,) = panels(height=0.9 + 0.22 * len(rows))
     x = columns if unit else np.arange(len(columns))
-    mesh = ax.pcolormesh(
-        x,
-        np.arange(len(rows)),
-        values,
-        cmap="RdBu",
-        vmin=-1,
-        vmax=1,
-        shading="nearest",
-        rasterized=True,
-    )
+    # Each row is drawn as two halves, since Matplotlib gives a lone row no height.
+    y, halves = np.arange(2 * len(rows)) / 2 - 0.25, np.repeat(values, 2, axis=0)
+    mesh = ax.pcolormesh(x, y, halves, cmap="RdBu", vmin=-1, vmax=1, rasterized=True)
     ax.set_yticks(range(len(rows)), [plain(row) for row in rows])
     ax.invert_yaxis()
     ax.grid(visible=False)
