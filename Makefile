@@ -2,8 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SMOKE_VENV := .venv-smoke
 
-.PHONY: demo test test-slow lint papers benchmarks
+# constraints.txt holds the versions tested on Python 3.11. A newer Python takes the newest that fit.
+CONSTRAINTS = $(shell $(BIN)/python -c 'import sys; sys.version_info < (3, 12) and print("--constraint constraints.txt")')
+INSTALL = $(BIN)/python -m pip install --quiet $(CONSTRAINTS)
+
+ifneq ($(filter smoke%,$(MAKECMDGOALS)),)
+NEWEST_PYTHON := $(shell $(PYTHON) .ci/newest_python.py)
+endif
+
+.PHONY: demo test test-slow smoke smoke-install lint papers benchmarks constraints
 
 demo: $(VENV)/.installed
 	$(BIN)/coinfect run experiments/indonesia/study.toml --data data --out results/demo
@@ -13,6 +22,18 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow
+
+# The newest Python installs other major versions of JAX and ArviZ than the tested ones.
+ifeq ($(NEWEST_PYTHON),)
+smoke smoke-install:
+	@echo "Skipping $@: found no Python newer than 3.11 on PATH or in pyenv."
+else
+smoke: smoke-install
+	$(SMOKE_VENV)/bin/python -m pytest --noconftest -m smoke tests/test_smoke.py
+
+smoke-install:
+	@$(MAKE) --no-print-directory $(SMOKE_VENV)/.installed-smoke VENV=$(SMOKE_VENV) PYTHON="$(NEWEST_PYTHON)"
+endif
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,17 +45,26 @@ papers: $(VENV)/.installed
 	for script in experiments/*/reproduce.py; do $(BIN)/python $$script || exit 1; done
 
 benchmarks: $(VENV)/.installed-dev
-	$(BIN)/python -m pip install --quiet --only-binary :all: casadi heyoka
-	for name in sweep gradient control reading commands; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	$(INSTALL) --only-binary :all: casadi heyoka
+	for name in sweep gradient control reading posterior commands; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# Records the versions in the virtual environment. Run it on Python 3.11, once the tests pass.
+constraints:
+	{ echo '# The versions tested on Python 3.11. `make constraints` writes this file.'; \
+	  $(BIN)/python -m pip freeze --exclude-editable; } > constraints.txt
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-smoke: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . pytest
+	touch $@
