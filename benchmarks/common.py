@@ -9,6 +9,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+# Boys in bed on each day from 22 January 1978 (BMJ 1978, as read off by De Vries et al.).
+IN_BED = (3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4)
+
 
 def use_cores(count: int) -> None:
     """Call it before JAX starts."""
@@ -23,6 +26,33 @@ def hardware() -> str:
         f"{names[0].split(':')[1].strip()}, {len(os.sched_getaffinity(0))} core(s), Python "
         f"{platform.python_version()}"
     )
+
+
+def school_study(folder: Path, change: float = 1.0) -> Path:
+    """Writes a study of the boarding-school outbreak. `change` scales its values, priors and data."""
+    rows = [f"{day},{round(count * change)}" for day, count in enumerate(IN_BED, start=1)]
+    (folder / "school.csv").write_text("\n".join(["day,in_bed", *rows]))
+    (folder / "sir.toml").write_text(f"""
+        compartments = {{ S = {762 * change}, I = 1, R = 0 }}
+        parameters = {{ beta = {2 * change}, gamma = {0.5 * change} }}
+        flows = {{ infection = "S -> I: beta * I / N", recovery = "I -> R: gamma" }}
+    """)
+    (folder / "school.toml").write_text(f"""
+        model = "sir.toml"
+        until = 14
+        [estimate]
+        beta = "lognormal({2 * change}, {0.5 * change})"
+        gamma = "lognormal({0.5 * change}, 0.5)"
+        k = "lognormal({10 * change}, 1)"
+        [observe.in_bed]
+        file = "school.csv"
+        time = "day"
+        value = "in_bed"
+        kind = "prevalence"
+        mean = "I"
+        noise = "negative_binomial(k)"
+    """)
+    return folder / "school.toml"
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
