@@ -18,6 +18,7 @@ import casadi
 import numpy as np
 
 from coinfect_jax.inference.modes import energy_of
+from coinfect_jax.likelihood.problem import Target
 from coinfect_jax.support import runtime
 
 runtime.configure_command_line(cache=False)
@@ -28,7 +29,7 @@ values, slopes = np.array([problem.point(z)[name] for name in names]), np.exp(pr
 
 
 def ours() -> Any:
-    objective = energy_of(problem, -1)
+    objective = energy_of(problem, Target.LIKELIHOOD)
     return lambda: objective(z)
 
 

@@ -76,7 +76,7 @@ def stacked(study: cj.Study, draws: Any) -> np.ndarray:
 
 def by_sample(study: cj.Study, chains: int, draws: int) -> Chains:
     """A posterior keeps no warm-up, so this counts the gradients where they are taken."""
-    counts, guarded, compile_stretch = [], modes.guarded, nuts._stretch  # noqa: SLF001
+    counts, guarded, compile_stretch = [], modes.guarded, nuts._STRETCH.bind  # noqa: SLF001
 
     def counted_objective(value_and_gradient: Any) -> Any:
         def objective(z: np.ndarray) -> Any:
@@ -86,8 +86,10 @@ def by_sample(study: cj.Study, chains: int, draws: int) -> Chains:
         return guarded(objective)
 
     def counted_stretch(*layout: Any) -> Any:
+        compiled = compile_stretch(*layout)
+
         def stretch(*arguments: Any) -> Any:
-            rows = compile_stretch(*layout)(*arguments)
+            rows = compiled(*arguments)
             counts.append(int(np.asarray(rows["n_steps"]).sum()))
             return rows
 
@@ -95,7 +97,7 @@ def by_sample(study: cj.Study, chains: int, draws: int) -> Chains:
 
     with (
         mock.patch.object(modes, "guarded", counted_objective),
-        mock.patch.object(nuts, "_stretch", counted_stretch),
+        mock.patch.object(nuts._STRETCH, "bind", counted_stretch),  # noqa: SLF001
     ):
         posterior = cj.sample(study, chains=chains, draws=draws)
     steps = int(posterior.groups["sample_stats"]["n_steps"].sum())

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .errors import InputError, quote, warn
 from .exchange.sbml.read import read_sbml
@@ -13,17 +14,33 @@ from .model.catalogue import is_petab, is_sbml, locate
 from .model.groups import read_groups
 from .model.model import Model
 from .model.topology import populations
-from .study import load as study_file
-from .study.study import Study
-from .support.document import Location, read_toml
+from .support.arrays import on_device
+from .support.document import Location, Table, read_toml
 from .support.files import PathLike
+
+if TYPE_CHECKING:
+    from .study.study import Study
 
 
 def load(model: PathLike, *, diseases: Mapping[str, Sequence[str]] | None = None) -> Model:
-    """Read a model file, an SBML file, or the built-in of that name.
+    """Read a model.
 
-    `diseases` says which compartments or species carry each disease, in place of the file's lists.
+    Args:
+        model: The path of a model file or an SBML file, or the name of a built-in.
+        diseases: The compartments or species that carry each disease, in place of the file's lists.
+
+    Raises:
+        InputError: If the file is missing or has a mistake. The message names the place.
+
+    Examples:
+        >>> list(cj.load("tb_covid").diseases)
+        ['tb', 'covid']
     """
+    return on_device(read_model(model, diseases))
+
+
+def read_model(model: PathLike, diseases: Mapping[str, Sequence[str]] | None = None) -> Model:
+    """`load` with NumPy's arrays, for work that need not wait for JAX to be imported."""
     path = locate(model)
     if is_sbml(path):
         return read_sbml(path, diseases)
@@ -31,22 +48,46 @@ def load(model: PathLike, *, diseases: Mapping[str, Sequence[str]] | None = None
     return with_diseases(loaded, diseases) if diseases else loaded
 
 
-def build(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Model:
-    """A model from the tables of a model file, as one dict or as keywords.
+def build(tables: Table | None = None, /, **sections: object) -> Model:
+    """A model from the tables of a model file.
 
     A definition, or the rate in a pair `("S -> I", rate)`, may be any JAX function of the names'
     values, an Equinox network included: `lambda v: v.beta * v.I / v.N`.
+
+    Args:
+        tables: The file's tables, as one dict.
+        sections: Or as keywords.
+
+    Raises:
+        InputError: If a table has a mistake.
+
+    Examples:
+        >>> cj.build(
+        ...     compartments={"S": 990, "I": 10},
+        ...     parameters={"beta": 0.5, "gamma": 0.2},
+        ...     flows={"infection": "S -> I: beta * I / N", "recovery": "I -> S: gamma"},
+        ... )
+        <Model model: 2 compartments, 2 flows, 2 parameters>
     """
-    return _build({**(tables or {}), **sections}, Location("model"), Path(), (), ())
+    return on_device(_build({**(tables or {}), **sections}, Location("model"), Path(), (), ()))
 
 
-def combine(*models: Any, **sections: Any) -> Model:
-    """Cross two or more models, paths or built-ins' names into one.
+def combine(*models: Model | PathLike | Sequence[Model | PathLike], **sections: object) -> Model:
+    """Cross two or more models into one, with a compartment for each combination of theirs.
 
-    The keywords are a combined file's other tables, such as `interactions` and `parameters`.
+    Args:
+        models: Models, paths or built-ins' names, or one list of those.
+        sections: A combined file's other tables, such as `interactions` and `parameters`.
+
+    Raises:
+        InputError: If the models disagree on their population, unit of time or shared flows.
+
+    Examples:
+        >>> list(cj.combine("tb", "covid").diseases)
+        ['tb', 'covid']
     """
-    is_list = len(models) == 1 and isinstance(models[0], list | tuple)
-    return build(combine=list(models[0] if is_list else models), **sections)
+    first = models[0] if len(models) == 1 else None
+    return build(combine=list(first if isinstance(first, list | tuple) else models), **sections)
 
 
 def _load(path: Path, within: tuple[Path, ...], groups: tuple[str, ...]) -> Model:
@@ -64,7 +105,7 @@ def _load(path: Path, within: tuple[Path, ...], groups: tuple[str, ...]) -> Mode
 
 
 def _build(
-    tables: Mapping[str, Any],
+    tables: Table,
     file: Location,
     folder: Path,
     within: tuple[Path, ...],
@@ -104,7 +145,7 @@ def _build(
     return combination.combined(models, tables, file, folder)
 
 
-def find_model(entry: Any, folder: Path, place: Location) -> Path:
+def find_model(entry: object, folder: Path, place: Location) -> Path:
     """The file of a model that another file names."""
     written = entry if isinstance(entry, Path) else place.string(entry)
     try:
@@ -122,13 +163,19 @@ def load_study(
     path: PathLike,
     *,
     data: PathLike | None = None,
-    set: Mapping[str, Any] | None = None,
-    diseases: Mapping[str, Any] | None = None,
-) -> Study:
-    """Read a study file and its data, or a PEtab problem's YAML file.
+    set: Table | None = None,
+    diseases: Table | None = None,
+) -> "Study":
+    """Read a study and its data.
 
-    `data` is a folder to look for the data files in instead. `set` adds to the file's `[set]`, and
-    `diseases` replaces its `[diseases]`.
+    Args:
+        path: A study file, or a PEtab problem's YAML file.
+        data: A folder to look for the data files in, in place of the study's own.
+        set: Entries to add to the file's `[set]`.
+        diseases: In place of the file's `[diseases]`.
+
+    Raises:
+        InputError: If the study, its model or a data file is missing or has a mistake.
     """
     if is_petab(Path(path)):
         from .exchange.petab.study import load_petab
@@ -149,18 +196,28 @@ def load_study(
     return _study(tables, file, Path(path).parent, data, set or {})
 
 
-def build_study(tables: Mapping[str, Any] | None = None, /, **sections: Any) -> Study:
-    """A study from the tables of a study file. `model` may be a `Model`, and `file` a DataFrame."""
+def build_study(tables: Table | None = None, /, **sections: object) -> "Study":
+    """A study from the tables of a study file. `model` may be a `Model`, and `file` a DataFrame.
+
+    Args:
+        tables: The file's tables, as one dict.
+        sections: Or as keywords.
+
+    Raises:
+        InputError: If a table has a mistake.
+    """
     return _study({**(tables or {}), **sections}, Location("study"), Path(), None, {})
 
 
 def _study(
-    tables: Mapping[str, Any],
+    tables: Table,
     file: Location,
     folder: Path,
     data: PathLike | None,
-    changes: Mapping[str, Any],
-) -> Study:
+    changes: Table,
+) -> "Study":
+    from .study import load as study_file
+
     file.table(tables, study_file.KEYS, ("model",))
     file.check_format(tables)
     model, diseases = (
@@ -168,7 +225,8 @@ def _study(
         file.at("[diseases]", "diseases").table(tables.get("diseases", {})),
     )
     if not isinstance(model, Model):
-        model = load(find_model(model, folder, file.key("model")), diseases=diseases)
+        model = read_model(find_model(model, folder, file.key("model")), diseases)
     elif "diseases" in tables:
         model = with_diseases(model, diseases)
-    return study_file.read_study(tables, model, file, folder, data, changes)
+    study = study_file.read_study(tables, model, file, folder, data, changes)
+    return replace(study, model=on_device(study.model))

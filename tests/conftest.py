@@ -1,5 +1,6 @@
 import gc
 import json
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from coinfect_jax.cli.main import execute
+from coinfect_jax.support import cache
 
+os.environ.setdefault("EQX_ON_ERROR", "nan")  # Equinox reads it when it is imported
 gc.set_threshold(100_000, 20, 20)  # as the command line does
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
@@ -20,6 +23,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory):
+    """Between modules, workers and commands of this run of the tests, and no other."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ.setdefault("COINFECT_CACHE", str(folder / "cache"))
+    cache.turn_on()
 
 
 @pytest.fixture(scope="session")

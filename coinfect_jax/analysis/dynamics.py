@@ -1,100 +1,110 @@
-"""One small compiled kernel for a model's gains, losses and slopes. Searches loop round it in NumPy."""
+"""A model's gains and losses at given states, with the masks that the searches for equilibria share."""
 
 import copy
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.topology import arrivals, departures, positions, tallies
-from .system import freeze, with_jacobian
+from ..model.topology import mask, population_sizes, tallies
+from ..support.records import updated
+from .system import Fluxes, Point, System, axes
 
 
 class Balance(NamedTuple):
-    """At one state. Slopes have a column for each compartment, then one for the parameter."""
+    """By state of a batch and compartment. The last axis has the value, then the slopes."""
 
     gains: np.ndarray
     losses: np.ndarray
-    start: np.ndarray  # the initial state
-    gain_slopes: np.ndarray
-    loss_slopes: np.ndarray
-    start_slopes: np.ndarray
-    fluxes: np.ndarray
-
-    @property
-    def jacobian(self) -> np.ndarray:
-        return (self.gain_slopes - self.loss_slopes)[:, :-1]
 
 
-@functools.lru_cache(maxsize=32)
-def _kernel(tree: Any, parameter: str | None) -> Any:
-    def kernel(leaves: list[Any], x: Any, weights: Any, floor: Any) -> Any:
-        model, at = tree.unflatten(leaves)
-        into, out_of = arrivals(model.diagram), departures(model.diagram)
-
-        def parts(x: Any) -> Any:
-            system = freeze(model.with_values({parameter: x[-1]}) if parameter else model, at)
-            fluxes = system.fluxes(x[:-1]) * weights[:-1, None]
-            back = jnp.where(fluxes < floor, -fluxes, 0.0)
-            ahead = jnp.where(fluxes < floor, 0.0, fluxes)
-            gains, losses = into @ ahead + out_of @ back, out_of @ ahead + into @ back
-            if Hidden.AGEING in system.values:
-                rates = weights[-1] * jnp.append(system.values[Hidden.AGEING], 0.0)
-                ageing = rates[None, :] * x[:-1].reshape(gains.shape)
-                gains, losses = gains + jnp.roll(ageing, 1, axis=1), losses + ageing
-            return jnp.stack([gains.ravel(), losses.ravel(), system.start])
-
-        system = freeze(model.with_values({parameter: x[-1]}) if parameter else model, at)
-        return *with_jacobian(parts, x), system.fluxes(x[:-1])
-
-    return jax.jit(kernel)
-
-
-@jax.jit
-def _imported(model: Model, at: Any, y: Any) -> Any:
-    return jnp.stack([jnp.max(jnp.asarray(rate)) for rate in freeze(model, at).rates(y)[1]])
+def _balance(fluxes: Fluxes) -> np.ndarray:
+    """An arrow whose flux is negative counts as one the other way."""
+    is_backward = fluxes.arrows[..., :1] < 0
+    if not is_backward.any():
+        return np.stack([fluxes.gains(), fluxes.losses()])
+    ahead = fluxes._replace(arrows=np.where(is_backward, 0.0, fluxes.arrows))
+    back = Fluxes(fluxes.diagram, np.where(is_backward, -fluxes.arrows, 0.0), None)
+    return np.stack([ahead.gains() + back.losses(), ahead.losses() + back.gains()])
 
 
 class Dynamics:
-    """The model with schedules held at the time `at`, and `parameter`, if any, at `value`."""
+    """The model with schedules held at the time `at`, and `parameter`, if any, at `value`.
+
+    Attributes:
+        columns: The name of each entry of a state.
+        infected: A mask of the entries that carry a disease.
+        carriers: A mask for each disease.
+        live: A mask of all but the compartments that only count.
+    """
 
     def __init__(self, model: Model, at: float, parameter: str | None = None) -> None:
         self.model, self.at, self.parameter, self.value = model, at, parameter, 0.0
         self.diagram = diagram = model.diagram
-        self._leaves, tree = jax.tree.flatten(jax.device_put((model, np.float64(at))))
-        self._compiled = _kernel(tree, parameter)
-        self._all = np.ones(len(diagram.arrows) + 1)
-        self.columns = diagram.columns(diagram.compartments)
-        self.size = len(self.columns)
-        self.infected = self.mask(diagram.infected)
-        self.live = ~self.mask(tallies(diagram))
-        self.carriers = {disease: self.mask(members) for disease, members in diagram.diseases}
-
-    def mask(self, compartments: Any) -> np.ndarray:
-        return np.isin(np.arange(self.size), positions(self.diagram, compartments))
+        self._system = System(model, at)
+        self.columns, self.size = diagram.columns(diagram.compartments), diagram.size
+        self.infected = mask(diagram, diagram.infected)
+        self.live = ~mask(diagram, tallies(diagram))
+        self.carriers = {disease: mask(diagram, members) for disease, members in diagram.diseases}
+        trees = [tree for _, tree in model.about.initial]
+        trees += [link.tree for name in model.scheduled for link in model.values[name].links]
+        self._moves_start = parameter in {*diagram.reads(trees), *diagram.compartments}
 
     def with_value(self, value: float) -> "Dynamics":
         other = copy.copy(self)
         other.value = value
+        if self._moves_start:
+            for name in ("start", "sizes"):
+                vars(other).pop(name, None)
         return other
 
-    def balance(self, y: np.ndarray, weights: Any = None, *, signed: bool = True) -> Balance:
-        """`weights` multiply each arrow, then ageing. Unless `signed`, a negative flux turns round."""
-        weights = self._all if weights is None else np.asarray(weights, float)
-        x, floor = np.append(y, self.value), np.float64(-np.inf if signed else 0.0)
-        values, slopes, fluxes = map(np.asarray, self._compiled(self._leaves, x, weights, floor))
-        return Balance(*values, *slopes, fluxes)  # type: ignore[call-arg]
+    def system(self, values: np.ndarray | None = None) -> System:
+        """`values` are the parameter's for a batch, in place of `value`."""
+        if self.parameter is None:
+            return self._system
+        values = np.array([self.value]) if values is None else values
+        return updated(self._system, points={self.parameter: values})
 
-    def imported(self, y: np.ndarray) -> list[float]:
-        """Each arrow's rate without contact."""
-        model = (
-            self.model.with_values({self.parameter: self.value}) if self.parameter else self.model
-        )
-        return np.asarray(_imported(model, self.at, y)).tolist()
+    @functools.cached_property
+    def start(self) -> np.ndarray:
+        return np.asarray(self.system().start()[0])
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """For each entry, its population's size at the start; if that is empty, the smallest other's."""
+        sizes = np.asarray(population_sizes(self.diagram, np.abs(self.start)))
+        return np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))
+
+    def starts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The initial state at each value of the parameter, and its slope by that."""
+        if not self._moves_start:
+            return np.tile(self.start, (len(values), 1)), np.zeros((len(values), self.size))
+        found = np.asarray(self.system(values).evaluate(Point.start, by=self.parameter))
+        return found[..., 0], found[..., 1]
+
+    def balance(
+        self, y: np.ndarray, values: np.ndarray | None = None, moving: np.ndarray | None = None
+    ) -> Balance:
+        """At a batch of states. With the mask `moving`, also slopes by those, then by the parameter."""
+        system = self.system(values)
+        if moving is None:
+            return Balance(*_balance(system.fluxes(y)))
+        found = np.asarray(system.linearise(_balance, y, axes(moving), self.parameter))
+        if self.parameter is None:
+            found = np.concatenate([found, np.zeros((*found.shape[:-1], 1))], axis=-1)
+        return Balance(*found)
+
+    def fluxes(self, y: np.ndarray) -> np.ndarray:
+        """At one state, by arrow and group."""
+        return np.asarray(self.system().fluxes(y[None]).arrows[0, ..., 0])
+
+    def jacobians(self, y: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        everything = axes(np.ones(self.size, bool))
+        return np.asarray(self.system(values).linearise(Fluxes.change, y, everything)[..., 1:])
+
+    def jacobian(self, y: np.ndarray) -> np.ndarray:
+        return self.jacobians(y[None])[0]
 
     def diseases_in(self, present: np.ndarray) -> tuple[str, ...]:
         return tuple(d for d, members in self.carriers.items() if (members & present).any())

@@ -1,23 +1,32 @@
 """`analyse`: the threshold results of a model, in one object."""
 
 import html
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ..errors import warn
+import numpy as np
+
+from ..errors import NotApplicableError, warn
 from ..model.model import Model
+from ..support.progress import Progress
 from .dynamics import Dynamics
 from .equilibria.equilibrium import (
     SEARCH,
     Equilibrium,
+    check_searchable,
     default_starts,
     endemic_equilibria,
     free_equilibrium,
 )
 from .equilibria.invasion import invasion_numbers
 from .reproduction.by_disease import r0_by_disease
-from .reproduction.threshold import assumptions, check_model, self_sustaining, with_elasticities
+from .reproduction.threshold import (
+    assumptions,
+    check_model,
+    elasticities_at,
+    self_sustaining,
+    threshold_or_growth,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,9 +35,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A number that is not defined is None, and for an invasion number `invasion_notes` says why.
+    """The threshold results of a model. A number that is not defined is None.
 
-    Where infection sustains itself, as in a reservoir, `r0` is NaN and `r0_note` says why.
+    Attributes:
+        model: What was analysed.
+        at: The time at which schedules and `t` were held.
+        r0: The basic reproduction number. NaN where infection sustains itself, as in a reservoir.
+        r0_elasticities: p/R0 times dR0/dp, by parameter.
+        r0_by_disease: The R0 of each disease's sub-model.
+        invasion: Each disease's invasion number.
+        invasion_notes: Where each was taken, or why there is none.
+        disease_free_state: The disease-free equilibrium, by compartment.
+        equilibria: That one, then those with one disease, then those with several.
+        search: How they were sought.
+        assumptions: What was taken for granted, in sentences.
+        r0_note: Why `r0` is NaN, if it is.
     """
 
     model: Model
@@ -40,11 +61,11 @@ class Analysis:
     invasion_notes: dict[str, str]
     disease_free_state: dict[str, float]
     equilibria: list[Equilibrium]
-    search: str  # how the equilibria were sought
+    search: str
     assumptions: list[str]
     r0_note: str = ""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `coinfect analyse --json` prints."""
         listed = [equilibrium.to_dict() for equilibrium in self.equilibria]
         return vars(self) | {"model": self.model.name, "equilibria": listed}
@@ -76,41 +97,71 @@ class Analysis:
         )
 
 
-def analyse(model: Model, *, at: float = 0.0) -> Analysis:
-    """R0 and its elasticities, each disease's own numbers, the equilibria, and what all assume."""
-    check_model(model, at)
-    dynamics = Dynamics(model, at)
-    starts = default_starts(dynamics)
-    with ThreadPoolExecutor(1) as pool:  # one compiles while the other searches
-        search = pool.submit(endemic_equilibria, dynamics, starts)
-        result, elasticities = with_elasticities(model, at)
-        found = [free_equilibrium(dynamics, result.free.state), *search.result()]
+def _doubt_the_search(found: list[Equilibrium], invasion: dict[str, float | None]) -> None:
     for number, equilibrium in enumerate(found, 1):
         if abs(equilibrium.growth) <= equilibrium.spectrum.rounding:
             warn(
                 f"Equilibrium {number} has an eigenvalue with real part 0, so eigenvalues cannot "
                 "settle its stability. It lies at a threshold, or in a continuum of equilibria."
             )
-    invasion, notes = invasion_numbers(dynamics, found)
-    if (
-        len(invasion) > 1
-        and all((x or 0) > 1 for x in invasion.values())
-        and len(found[-1].diseases) < len(invasion)
-    ):
+    can_all_invade = len(invasion) > 1 and all((x or 0) > 1 for x in invasion.values())
+    if can_all_invade and len(found[-1].diseases) < len(invasion):
         warn(
             "Each disease can invade the others, so the search has probably missed an equilibrium with all of them."
         )
+
+
+def analyse(model: Model, *, at: float = 0.0, progress: bool = False) -> Analysis:
+    """R0 and its elasticities, each disease's own numbers, the equilibria, and what all assume.
+
+    Args:
+        model: It must list its `diseases`.
+        at: The time at which schedules and `t` are held.
+        progress: Whether to show progress on standard error, once two seconds have passed.
+
+    Raises:
+        NotApplicableError: If the model has no disease-free equilibrium, or is past the limit of size.
+
+    Examples:
+        >>> analysis = cj.analyse(cj.load("tb_covid"))
+        >>> list(analysis.r0_by_disease), analysis.equilibria[0].kind
+        (['tb', 'covid'], 'disease-free')
+    """
+    check_model(model, at)
+    dynamics = Dynamics(model, at)
+    starts = default_starts(dynamics)
+    search, is_searched = SEARCH.format(starts=starts), True
+    try:
+        check_searchable(model)
+    except NotApplicableError as limit:
+        search, is_searched = str(limit), False
+        warn(search)
+    with Progress("Analysing", 2, progress, delay=2) as bar:
+        result = threshold_or_growth(model, at)
+        account = self_sustaining(model, result)
+        elasticities = {} if account else elasticities_at(model, at, result)
+        bar.advance()
+        found = [free_equilibrium(dynamics, result.free.state[0])]
+        alone = r0_by_disease(dynamics.system(), found[0].vector[None])
+        if is_searched:
+            found += endemic_equilibria(dynamics, starts, bar)
+            invasion, notes = invasion_numbers(dynamics, found)
+        else:
+            invasion = dict.fromkeys(model.diseases)
+            notes = dict.fromkeys(model.diseases, "Not found: no endemic equilibrium was sought.")
+        bar.advance()
+    _doubt_the_search(found, invasion)
     return Analysis(
         model,
         at,
-        float(result.r0),
+        float(result.r0[0]),
         elasticities,
-        r0_by_disease(dynamics, found[0].vector),
+        {disease: None if np.isnan(x[0]) else float(x[0]) for disease, x in alone.items()},
         invasion,
         notes,
         found[0].state,
         found,
-        SEARCH.format(starts=starts),
+        search,
         assumptions(model, result, at),
-        f"R0 is not defined: {account}" if (account := self_sustaining(model, result)) else "",
+        f"R0 is not defined: {account}" if account else "",
     )

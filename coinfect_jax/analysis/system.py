@@ -1,143 +1,305 @@
-"""The model as the threshold analyses see it: schedules held, and imported infection left out."""
+"""The model as the threshold analyses see it: schedules held, and imported infection left out.
 
-import itertools
-from collections.abc import Callable
-from typing import Any
+A `System` gives fluxes and their slopes for a batch of states and parameter values. It works on NumPy
+and compiles nothing, unless the values are traced or a rate is written in Python.
+"""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import field
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from ..errors import NotApplicableError
-from ..model.diagram import Arrow, Diagram
-from ..model.expression import Expr
+from ..model.checks import margins_at_start
+from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope, add
-from ..model.topology import arrivals, carriers, departures, gained, needs_contact
+from ..model.scope import Scope, Values, ageing_rates
+from ..model.topology import arrivals, departures, head_counts
+from ..support import duals
+from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
+from ..support.programs import Program
+from ..support.records import Record, static, updated
+from .imports import imported_rates
 
-State = Float[Array, " states"]
+States = Float[Array, "batch states"]  # flattened: each compartment, and within it each group
+Directions = Float[Array, "#batch states directions"]
+Linear = Float[Array, "batch ... 1+directions"]  # a value, and then its slope in each direction
+
+COMPLEX_STEP = 1e-40  # an imaginary part this small is a derivative, with no rounding error
+_MOST_NUMBERS = 1_000_000  # of the fluxes' slopes at one time, so that they stay in the cache
+_COMPILED_BATCH = 64
 
 
 class _Exact(Scope):
     """Keeps the infinite slope of `sqrt(I)` at 0, which the solver's scope hides."""
 
-    def _away_from_zero(self, function: Callable[[Any], Any], x: Any, at_zero: Any) -> Any:
+    def _away_from_zero(
+        self, function: Callable[[Array], Array], x: Array, at_zero: Numeric
+    ) -> Array:
         return function(x)
 
 
-class _WithoutContact(Scope):
-    """A scope in which some compartments infect no one, yet count in `N` and in denominators."""
-
-    full: Scope
-
-    def _apply(self, tree: Expr) -> Any:
-        if tree.op == "/":
-            return self._divide(self.evaluate(tree.args[0]), self.full.evaluate(tree.args[1]))
-        return super()._apply(tree)
-
-
-class System(eqx.Module):
-    """An autonomous vector field on the flattened state."""
-
-    diagram: Diagram = eqx.field(static=True)
-    values: dict[str, Any]
-    t: Any
-    start: State
-    exact: bool = eqx.field(static=True, default=False)
-
-    def rows(self, y: State) -> list[Any]:
-        return list(y.reshape(len(self.diagram.compartments), *self.diagram.row_shape))
-
-    def scope(self, y: State, held: dict[Any, Any] | None = None) -> Scope:
-        """`held` gives names, or whole expressions, a fixed value."""
-        named = dict(zip(self.diagram.compartments, self.rows(y), strict=True))
-        held = held or {}
-        named |= {key: value for key, value in held.items() if isinstance(key, str)}
-        scope = (_Exact if self.exact else Scope)(
-            self.diagram, {**self.values, "t": self.t, **named}
-        )
-        scope.evaluated |= {key: value for key, value in held.items() if not isinstance(key, str)}
-        return scope
-
-    def rates(self, y: State, held: dict[str, Any] | None = None) -> tuple[list[Any], list[Any]]:
-        """Each arrow's rate, and the part of it that is imported infection."""
-        diagram, full = self.diagram, self.scope(y, held)
-        scopes: dict[tuple[str, ...], Scope] = {}
-
-        def without(silent: tuple[str, ...]) -> Scope:
-            if silent not in scopes:
-                known = {**self.values, "t": self.t, **{c: full[c] for c in diagram.compartments}}
-                known |= {"N": full["N"]} | {c: jnp.zeros(diagram.row_shape) for c in silent}
-                scope = scopes[silent] = _WithoutContact(diagram, known)
-                scope.full = full
-            return scopes[silent]
-
-        imported = [
-            add([sign * without(silent).evaluate(arrow.rate) for sign, silent in terms])
-            for arrow, terms in zip(diagram.arrows, import_terms(diagram), strict=True)
-        ]
-        return [full.evaluate(arrow.rate) for arrow in diagram.arrows], imported
-
-    def fluxes(self, y: State, held: dict[str, Any] | None = None) -> Float[Array, "arrows groups"]:
-        """Without groups, the last axis has length 1."""
-        rates, imported = self.rates(y, held)
-        shape = (len(self.diagram.groups) or 1,)
-        local = [
-            jnp.broadcast_to(a if isinstance(b, float) and b == 0 else a - b, shape)
-            for a, b in zip(rates, imported, strict=True)
-        ]
-        # Matrix products compile far faster than a sum for each compartment, above all in derivatives.
-        leaves = departures(self.diagram).T
-        sources = leaves @ y.reshape(-1, *shape) + (1 - leaves.sum(axis=1, keepdims=True))
-        return jnp.stack(local) * sources
-
-    def change(self, y: State, fluxes: Float[Array, "arrows groups"]) -> State:
-        change = (arrivals(self.diagram) - departures(self.diagram)) @ fluxes
-        if Hidden.AGEING in self.values:
-            leaving = jnp.append(self.values[Hidden.AGEING], 0.0)[None, :] * y.reshape(change.shape)
-            change = change - leaving + jnp.roll(leaving, 1, axis=1)
-        return change.ravel()
-
-    def field(self, y: State) -> State:
-        return self.change(y, self.fluxes(y))
+@functools.lru_cache(maxsize=64)
+def _distinct_rates(diagram: Diagram) -> tuple[list[int], np.ndarray]:
+    """The first arrow with each rate and disease gained, and for each arrow which of those it is like."""
+    keys = [
+        (a.rate, a.flow, a.source is None, diagram.carried(a.source), diagram.carried(a.target))
+        if diagram.carried(a.target) - diagram.carried(a.source)
+        else a.rate
+        for a in diagram.arrows
+    ]
+    first = {key: i for i, key in reversed(list(enumerate(keys)))}
+    place = {key: k for k, key in enumerate(first)}
+    return list(first.values()), np.array([place[key] for key in keys])
 
 
-def import_terms(diagram: Diagram) -> list[list[tuple[int, tuple[str, ...]]]]:
-    """For each arrow, its imported part as a signed sum of its rate with compartments silenced.
+class Point:
+    """One state of one member of a batch. Its methods are what a `System` can work out."""
 
-    An arrow between infected compartments that never needs contact is progression, not import,
-    unless its flow also infects the uninfected.
+    def __init__(self, system: "System", values: Values, y: Array) -> None:
+        values, model = dict(values), system.model
+        self._t, self._held = values.pop("t", system.at), values.pop(Hidden.HELD, None)
+        for name in model.parameters:
+            if (factor := values.pop(Hidden.FACTOR.of(name), None)) is not None:
+                model = model.with_scaled(name, factor)
+        self._model, self._diagram = model.with_values(values), model.diagram
+        self._resolved, self._y, self._exact = self._model.resolved_values(), y, system.exact
+        self._now = values_at(self._resolved, self._t) | {"t": self._t}
+
+    def _scope(self, y: Array) -> Scope:
+        diagram = self._diagram
+        rows = y.reshape((len(diagram.compartments), *diagram.row_shape))
+        known = self._now | dict(zip(diagram.compartments, rows, strict=True))
+        return (_Exact if self._exact else Scope)(diagram, known)
+
+    def _rates(self) -> tuple[Scope, list[Array], dict[int, Array]]:
+        diagram, scope = self._diagram, self._scope(self._y)
+        if self._held is not None:
+            held = self._scope(self._held)
+            scope.known |= {n: held[n] for n in diagram.defined if n.split(".")[-1] == "N"}
+            scope.evaluated |= {tree: held.evaluate(tree) for tree in head_counts(diagram)}
+        rates = [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
+        return scope, rates, imported_rates(scope, self._now)
+
+    def _by_arrow(self, xp: ModuleType, values: Sequence[Numeric]) -> Array:
+        first, alike = _distinct_rates(self._diagram)
+        return xp.stack([xp.broadcast_to(values[i], (self._diagram.width,)) for i in first])[alike]
+
+    def rates(self) -> Float[Array, "2 arrows groups"]:
+        """Each arrow's rate, and the part of it that is imported."""
+        scope, rates, imported = self._rates()
+        parts = rates, [imported.get(i, 0.0) for i in range(len(rates))]
+        return scope.xp.stack([self._by_arrow(scope.xp, part) for part in parts])
+
+    def fluxes(self) -> Float[Array, "arrows groups"]:
+        """People per unit of time along each arrow, less the imported."""
+        diagram, (scope, rates, imported) = self._diagram, self._rates()
+        for i, part in imported.items():
+            rates[i] = rates[i] - part
+        leaves = departures(diagram).T
+        is_birth = 1 - leaves.sum(axis=1, keepdims=True)
+        sources = leaves @ self._y.reshape((len(diagram.compartments), diagram.width)) + is_birth
+        return self._by_arrow(scope.xp, rates) * sources
+
+    def start(self) -> Float[Array, " states"]:
+        return self._model.start(self._resolved).reshape((self._diagram.size,))
+
+    def margins(self) -> Array:
+        """None is negative or NaN, if a run could start."""
+        return margins_at_start(self._diagram, self._resolved, self._model.start(self._resolved))
+
+
+Quantity = Callable[[Point], Array]
+
+
+class Fluxes(NamedTuple):
+    """Each is `Linear`, as is each result, whose second axis is the states."""
+
+    diagram: Diagram
+    arrows: Float[Array, "batch arrows groups 1+directions"]
+    ageing: Float[Array, "batch compartments groups 1+directions"] | None  # out of each group
+
+    def _sum(self, weights: np.ndarray) -> Linear:
+        count, arrows, _, columns = self.arrows.shape
+        sums = weights @ self.arrows.reshape(count, arrows, -1)
+        return sums.reshape(count, self.diagram.size, columns)
+
+    def arriving(self, chosen: np.ndarray) -> Linear:
+        """Along the chosen arrows alone."""
+        return self._sum(arrivals(self.diagram) * chosen)
+
+    def gains(self) -> Linear:
+        gains = self._sum(arrivals(self.diagram))
+        if self.ageing is None:
+            return gains
+        return gains + library(self.ageing).roll(self.ageing, 1, axis=2).reshape(gains.shape)
+
+    def losses(self) -> Linear:
+        losses = self._sum(departures(self.diagram))
+        return losses if self.ageing is None else losses + self.ageing.reshape(losses.shape)
+
+    def change(self) -> Linear:
+        return self.gains() - self.losses()
+
+    def only(self, kept: np.ndarray) -> "Fluxes":
+        return self._replace(arrows=self.arrows * kept[None, :, None, None])
+
+
+class System(Record):
+    """A model's autonomous vector field, for a batch of parameter values.
+
+    Attributes:
+        model: Its own values hold wherever `points` gives none.
+        at: The time at which schedules and `t` are held.
+        points: Values by name, whose first axis is the batch. They may be complex. Beside parameters
+            there may be `t`, factors on parameters, and a state at which populations' sizes are held.
+        exact: Whether `sqrt(I)` keeps its infinite slope at 0.
     """
-    infecting = {
-        arrow.flow
-        for arrow in diagram.arrows
-        if arrow.source and not diagram.carried(arrow.source) and gained(diagram, arrow)
-    }
 
-    def terms(arrow: Arrow) -> list[tuple[int, tuple[str, ...]]]:
-        diseases = sorted(gained(diagram, arrow))
-        if arrow.source is None:  # imported if it goes on without any one of its diseases
-            sizes = range(1, len(diseases) + 1)
-            subsets = [part for n in sizes for part in itertools.combinations(diseases, n)]
-            return [((-1) ** (len(part) + 1), carriers(diagram, part)) for part in subsets]
-        if not diseases:
-            return []
-        if not diagram.carried(arrow.source):
-            return [(1, diagram.infected)]
-        sources = carriers(diagram, diseases)
-        is_infection = arrow.flow in infecting or needs_contact(diagram, arrow.rate, sources)
-        return [(1, sources)] if is_infection else []
+    model: Model
+    at: Numeric
+    points: dict[str, Array] = field(default_factory=dict)
+    exact: bool = static(default=False)
 
-    return [terms(arrow) for arrow in diagram.arrows]
+    def __post_init__(self) -> None:
+        vars(self).update(model=on_host(self.model), at=library(self.at).float64(self.at))
+
+    @property
+    def diagram(self) -> Diagram:
+        return self.model.diagram
+
+    @property
+    def count(self) -> int:
+        return max([1, *map(len, self.points.values())])
+
+    def repeated(self, times: int) -> "System":
+        """For as many batches of states, one after another."""
+        points = {k: library(v).concatenate([v] * times) for k, v in self.points.items()}
+        return updated(self, points=points)
+
+    def evaluate(
+        self,
+        quantity: Quantity,
+        y: States | None = None,
+        directions: Directions | None = None,
+        by: str | None = None,
+    ) -> Linear:
+        """`quantity` at each state, with its slopes along `directions`, and last `by` a parameter."""
+        size = self.diagram.size
+        y = np.zeros((1, size)) if y is None else y
+        directions = np.zeros((1, size, 0)) if directions is None else directions
+        if is_traced((self, y, directions)):
+            return _BY_JAX(quantity, by, self, y, directions)
+        if self.diagram.functions:
+            return _compiled(quantity, by, self, y, directions)
+        return _by_numpy(quantity, by, self, np.asarray(y), np.asarray(directions))
+
+    def start(self) -> States:
+        return self.evaluate(Point.start)[..., 0]
+
+    def fluxes(
+        self, y: States, directions: Directions | None = None, by: str | None = None
+    ) -> Fluxes:
+        arrows = self.evaluate(Point.fluxes, y, directions, by)
+        if (rates := ageing_rates(self.model.values)) is None:
+            return Fluxes(self.diagram, arrows, None)
+        xp, (count, _, width, columns) = library(arrows), arrows.shape
+        parts = [y[..., None], directions, np.zeros((1, y.shape[1], 1)) if by else None]
+        parts = [xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts if x is not None]
+        people = xp.concatenate(parts, axis=2).reshape(count, -1, width, columns)
+        return Fluxes(self.diagram, arrows, people * rates[None, None, :, None])
+
+    def linearise(
+        self,
+        read: Callable[[Fluxes], Linear],
+        y: States,
+        directions: Directions,
+        by: str | None = None,
+    ) -> Linear:
+        """`read(fluxes)`, which must be linear. A large model takes a few directions at a time."""
+        each = max(len(y), self.count) * len(self.diagram.arrows) * self.diagram.width
+        step, count = max(_MOST_NUMBERS // each, 16), directions.shape[2]
+        if count <= step or self.diagram.functions or is_traced((self, y, directions)):
+            return read(self.fluxes(y, directions, by))
+        parts = [
+            read(self.fluxes(y, directions[..., i : i + step], by if i + step >= count else None))
+            for i in range(0, count, step)
+        ]
+        return np.concatenate([parts[0], *(part[..., 1:] for part in parts[1:])], axis=-1)
+
+    def field(self, y: States) -> States:
+        return self.fluxes(y).change()[..., 0]
 
 
-def freeze(model: Model, at: Any) -> System:
-    values = model.resolved_values()
-    start = jnp.asarray(model.start(values)).ravel()
-    return System(model.diagram, values_at(values, at), jnp.asarray(at, float), start)
+def axes(chosen: np.ndarray) -> np.ndarray:
+    """The `Directions` of the states in a mask."""
+    directions = np.zeros((1, len(chosen), int(chosen.sum())))
+    directions[0, chosen, np.arange(directions.shape[2])] = 1
+    return directions
+
+
+def _by_numpy(
+    quantity: Quantity, by: str | None, system: System, y: np.ndarray, directions: np.ndarray
+) -> Linear:
+    values = {name: duals.of_points(np.asarray(x)) for name, x in system.points.items()}
+    if by:
+        directions = np.concatenate([directions, np.zeros((*directions.shape[:2], 1))], axis=2)
+        values[by].slopes = np.eye(directions.shape[2])[-1][:, None]
+    count, columns = max(len(y), len(directions), system.count), directions.shape[2]
+    with np.errstate(all="ignore"):
+        state = duals.of_points(y, directions if columns else None)
+        value, slopes = duals.by_point(quantity(Point(system, values, state)), count, columns)  # type: ignore[arg-type]
+    return np.concatenate([value[..., None], slopes], axis=-1)
+
+
+def _by_jax(
+    quantity: Quantity, by: str | None, system: System, y: States, directions: Directions
+) -> Linear:
+    def one(values: Values, y: Array, directions: Array) -> Array:
+        def moved(step: Array) -> tuple[Array, Array]:
+            own = values | {by: values[by] + step[-1]} if by else values
+            value = quantity(Point(system, own, y + directions @ step[: directions.shape[1]]))
+            return jnp.asarray(value), jnp.asarray(value)
+
+        steps = jnp.zeros(directions.shape[1] + bool(by))
+        if not len(steps):
+            return jnp.asarray(quantity(Point(system, values, y)))[..., None]
+        slopes, value = jax.jacfwd(moved, has_aux=True)(steps)
+        return jnp.concatenate([value[..., None], slopes], axis=-1)
+
+    inputs, count = (system.points, y, directions), max(len(y), len(directions), system.count)
+    inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), inputs)
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs))):
+        return jax.vmap(one)(*inputs)
+    # A Python rate need not take complex numbers, so the complex step is taken as a derivative.
+    real, imaginary = (jax.tree.map(part, inputs) for part in (jnp.real, jnp.imag))
+    return jax.lax.complex(*jax.jvp(jax.vmap(one), real, imaginary))
+
+
+_BY_JAX = Program(_by_jax, 2)
+
+
+def _compiled(
+    quantity: Quantity, by: str | None, system: System, y: States, directions: Directions
+) -> Linear:
+    """In batches of one size, since each size is compiled."""
+    count = max(len(y), len(directions), system.count)
+    size = 1 if count <= 4 else _COMPILED_BATCH
+
+    def batch(first: int) -> Array:
+        rows = np.arange(first, first + size)
+        points, *others = jax.tree.map(
+            lambda x: x[np.minimum(rows, len(x) - 1)], (system.points, y, directions)
+        )
+        return _BY_JAX(quantity, by, updated(system, points=points), *others)
+
+    return np.concatenate([batch(first) for first in range(0, count, size)])[:count]
 
 
 def require_diseases(model: Model) -> None:
@@ -153,8 +315,3 @@ def require_diseases(model: Model) -> None:
             "List only the infected ones.",
             NotApplicableError,
         )
-
-
-def with_jacobian(function: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
-    jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return value, jacobian

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-import coinfect_jax as cj
-
 from ..errors import InputError, quote
 from ..support.document import Location
 from ..support.files import write_text
@@ -123,9 +121,10 @@ def diseases(texts: list[str] | None) -> dict[str, list[str]]:
 
 
 def load_model(name: str, texts: list[str] | None, carriers: list[str] | None) -> "Model":
+    from ..loading import read_model
     from ..model.changes import changed
 
-    values, model = changes(texts), cj.load(name, diseases=diseases(carriers))
+    values, model = changes(texts), read_model(name, diseases(carriers))
     return changed(model, values, Location("--set")) if values else model
 
 

@@ -45,7 +45,7 @@ def analyse(
     if check and not (json or global_ or figure):
         o.emit(text.describe_check(check), out)
         return
-    analysis = cj.analyse(loaded, at=at)
+    analysis = cj.analyse(loaded, at=at, progress=True)
     result, words = analysis.to_dict(), [text.describe_analysis(analysis)]
     if check:
         result["check_r0"] = check.to_dict()
@@ -158,7 +158,9 @@ def bifurcation(
     out: o.OutFile = None,
 ) -> None:
     """Follow every branch of equilibria over a range of one parameter."""
-    result = cj.bifurcation(o.load_model(model, set_, disease), parameter, from_, to, at=at)
+    result = cj.bifurcation(
+        o.load_model(model, set_, disease), parameter, from_, to, at=at, progress=True
+    )
     o.draw(result.plot, figure)
     o.emit(to_json(result.to_dict()) if json else text.describe_bifurcation(result), out)
 

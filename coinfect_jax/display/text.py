@@ -56,20 +56,19 @@ def describe_ensemble(ensemble: "Ensemble") -> str:
 def describe_fit(fit: "Fit") -> str:
     import numpy as np
 
-    from ..inference.fit_result import describe_rows
+    from ..inference.fit_result import describe_rows, numbers_of
 
     unconverged = "NOT converged" if fit.starts else "starting values, not fitted"
     state = "converged" if fit.converged else unconverged
     rows: list[Sequence[object]] = []
     for unknown in fit.known_study.unknowns:
-        value, error = fit.estimates[unknown.name], fit.standard_errors[unknown.name]
+        value = np.ravel(numbers_of(fit.estimates[unknown.name]))
+        error = np.ravel(numbers_of(fit.standard_errors[unknown.name]))
         if unknown.knots:
-            span = f"{min(value['values']):.4g} to {max(value['values']):.4g}"
+            span = f"{value.min():.4g} to {value.max():.4g}"
             rows.append((unknown.name, span, f"({len(unknown.knots)} knots, in fit.json)"))
         else:
-            rows += zip(
-                unknown.labels, np.ravel(value).tolist(), np.ravel(error).tolist(), strict=True
-            )
+            rows += zip(unknown.labels, value.tolist(), error.tolist(), strict=True)
     return blocks(
         ("Fit", [f"  negative log-likelihood {fit.negative_log_likelihood:.6f} ({state})"]),
         ("Data", columns((name, describe_rows(counts)) for name, counts in fit.rows.items())),
@@ -89,7 +88,7 @@ def hold_out_rows(posterior: "Posterior") -> list[tuple[str, str, int, float, fl
 def describe_posterior(posterior: "Posterior") -> str:
     rows = []
     for name, s in posterior.parameters.items():
-        spread = [s["mean"], s["sd"], s["q05"], s["q95"]]
+        spread: list[object] = [s["mean"], s["sd"], s["q05"], s["q95"]]
         if not isinstance(s["mean"], float):
             spread = ["in posterior.json", "", "", ""]
         mixing = (

@@ -1,9 +1,7 @@
 """Quantiles over draws of anything along a run: compartments, flows, R0 and Rt."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,15 +9,16 @@ from ..analysis.reproduction.by_disease import effective_numbers
 from ..analysis.reproduction.scans import r0_many
 from ..analysis.reproduction.threshold import check_model
 from ..errors import ComputationError, warn
+from ..likelihood.problem import Point
 from ..model.checks import known_names, read_expression
 from ..model.expression import Expr
 from ..model.model import Model
 from ..model.topology import carrying_hosts
 from ..model.totals import over_groups
 from ..solve.batches import Batches
-from ..solve.run import along
+from ..solve.field import along
 from ..solve.settings import OK, Settings
-from ..support import runtime
+from ..support.arrays import Array
 from ..support.document import Location
 from .predictive import quantiles
 
@@ -53,21 +52,43 @@ def default_quantities(model: Model) -> dict[str, Expr | str]:
     return {name: trees[text] for name, text in sums.items()} | {"R0": "r0", "Rt": "rt"}
 
 
-@jax.jit(static_argnums=0)
-def _read(trees: tuple[Any, ...], model: Model, point: Any, times: Any, states: Any) -> list[Any]:
-    model = model.with_values(point)
-    return [
-        effective_numbers(model, times, states)
-        if tree == "rt"
-        else along(model.diagram, model.resolved_values(), tree, times, states)
-        for tree in trees
-    ]
+def _each_draw(
+    model: Model,
+    points: Point,
+    wanted: Mapping[str, Expr | str],
+    times: np.ndarray,
+    states: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Each quantity by draw and time. `states` has those axes first."""
+
+    def grid(moments: np.ndarray) -> dict[str, Array]:
+        repeated: Point = {
+            key: np.repeat(values, len(moments), axis=0) for key, values in points.items()
+        }
+        return repeated | {"t": np.tile(moments, len(states))}
+
+    def of_draw(tree: Expr, i: int) -> Array:
+        values = model.with_values({key: x[i] for key, x in points.items()}).resolved_values()
+        return along(model.diagram, values, tree, times, states[i])
+
+    found = {}
+    for name, tree in wanted.items():
+        if isinstance(tree, Expr):
+            found[name] = np.array([of_draw(tree, i) for i in range(len(states))])
+        elif tree == "rt":
+            numbers = effective_numbers(model, grid(times), np.concatenate(states))
+            found |= {f"Rt of {d}": np.reshape(x, states.shape[:2]) for d, x in numbers.items()}
+        else:
+            moments = times if model.scheduled or model.diagram.uses_time else times[:1]
+            r0 = r0_many(model, grid(moments), 0.0)[0].reshape(len(states), -1)
+            found[name] = np.broadcast_to(r0, states.shape[:2])
+    return found
 
 
 def band_table(
     model: Model,
     points: Mapping[str, np.ndarray],
-    wanted: Mapping[str, Any],
+    wanted: Mapping[str, Expr | str],
     times: np.ndarray,
     settings: Settings,
 ) -> pd.DataFrame:
@@ -82,37 +103,12 @@ def band_table(
         warn(
             f"{len(status) - len(sound):,} of {len(status):,} draws could not be solved, and are left out of the bands."
         )
-    plain = {name: tree for name, tree in wanted.items() if tree != "r0"}
-
-    def work(i: int) -> list[Any]:
-        return _read(
-            tuple(plain.values()),
-            model,
-            {k: v[i] for k, v in points.items()},
-            times,
-            states[..., i],
-        )
-
-    each_run = [work(sound[0]), *runtime.in_threads(work, sound[1:])]
-    draws = dict(zip(plain, jax.tree.map(lambda *each: np.stack(each), *each_run), strict=True))
-    if len(plain) < len(wanted):
-        moments = times if model.scheduled or model.diagram.uses_time else times[:1]
-        grid = {
-            key: np.repeat(values[sound], len(moments), axis=0) for key, values in points.items()
-        }
-        numbers = r0_many(model, grid | {"t": np.tile(moments, len(sound))}, 0.0)[0]
-        draws["R0"] = np.broadcast_to(numbers.reshape(len(sound), -1), (len(sound), len(times)))
-    parts = []
-    for name in wanted:
-        each = (
-            {f"Rt of {d}": v for d, v in draws[name].items()}
-            if wanted[name] == "rt"
-            else {name: draws[name]}
-        )
-        for label, values in each.items():
-            if gaps := int(np.isnan(values).any(axis=1).sum()):
-                warn(
-                    f"{label} is not defined in {gaps:,} of {len(sound):,} draws, which its band leaves out."
-                )
-            parts.append(pd.DataFrame({"quantity": label, "time": times, **quantiles(values)}))
+    kept, parts = {key: values[sound] for key, values in points.items()}, []
+    solved = np.moveaxis(states[..., sound], -1, 0)
+    for label, values in _each_draw(model, dict(kept), wanted, times, solved).items():
+        if gaps := int(np.isnan(values).any(axis=1).sum()):
+            warn(
+                f"{label} is not defined in {gaps:,} of {len(sound):,} draws, which its band leaves out."
+            )
+        parts.append(pd.DataFrame({"quantity": label, "time": times, **quantiles(values)}))
     return pd.concat(parts, ignore_index=True)

@@ -10,9 +10,10 @@ from ..errors import InputError
 from ..likelihood.problem import Point, Prediction, Problem
 from ..likelihood.unknowns import Unknown
 from ..model.model import Model
-from ..model.schedule import as_array
 from ..study.study import Study
+from ..support.arrays import as_array, on_device
 from ..support.files import PathLike, read_result, staged, to_csv, to_json
+from .identifiability import Unidentified
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +94,7 @@ class Fit:
     starts: list[Start]
     seed: int
     warnings: list[str]
-    unidentified: list[dict[str, Any]]
+    unidentified: list[Unidentified]
     study: Study | None = None
     minima: list["Minimum"] = field(default_factory=list, repr=False)
 
@@ -113,7 +114,7 @@ class Fit:
     def point(self) -> Point:
         """The estimates as arrays, by name."""
         unknowns = self.known_study.unknowns
-        return {u.name: as_array(numbers_of(self.estimates[u.name])) for u in unknowns}
+        return on_device({u.name: as_array(numbers_of(self.estimates[u.name])) for u in unknowns})
 
     def plot(self) -> "Figure":
         """Each series' data against the fit."""

@@ -1,27 +1,21 @@
 """`fit`: the posterior mode of a study."""
 
 from dataclasses import replace
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import warn
-from ..likelihood.problem import Point, Problem
+from ..likelihood.problem import Point
 from ..study.options import FitOptions, read_options
 from ..study.study import Study
+from ..support import runtime
+from ..support.arrays import on_host
 from .fit_result import Fit, fitted_table, named_values, row_counts
 from .identifiability import unidentified
 from .modes import energy_of, find_modes, mode_notes
 from .optimise import Minimum
 from .scores import score, why_not
 from .uncertainty import standard_errors
-
-
-@jax.jit
-def _natural(problem: Problem, z: Any) -> tuple[Point, jax.Array]:
-    return problem.point(z), jnp.exp(problem.log_slopes(z))
 
 
 def fit(
@@ -36,9 +30,21 @@ def fit(
 ) -> Fit:
     """Find the posterior mode by L-BFGS from several starts, with standard errors.
 
-    The first start is the model's own values, unless `random_starts` draws all from the priors.
-    Options left as None come from the study's `[fit]`. With `evaluate`, the starting values are
-    scored and nothing is fitted. A fit that does not converge warns, and says so in `converged`.
+    Options left as None come from the study's `[fit]`. A fit that does not converge warns, and
+    says so in `converged`.
+
+    Args:
+        study: It must have data, and unless `evaluate`, unknowns.
+        starts: How many; by default 8. The first is the model's own values.
+        seed: Of the others.
+        max_iterations: For each start.
+        random_starts: Draws every start from the priors.
+        evaluate: Scores the starting values, and fits nothing.
+        progress: Whether to show progress on standard error.
+
+    Raises:
+        InputError: If there is nothing to fit.
+        ComputationError: If no start has a likelihood. The message says why.
     """
     problem = study.problem
     given = dict(
@@ -51,10 +57,11 @@ def fit(
         )
     if not problem.size:
         raise study.place.error("there is nothing to fit. Add [estimate], or use --evaluate.")
+    runtime.in_background(lambda: score(problem, study.starting_values))  # only to compile it
     minima = find_modes(study, options, progress)
     best = minima[0]
-    point, slopes = _natural(problem, best.z)
-    errors = standard_errors(problem, energy_of(problem), best, np.asarray(slopes))
+    point, slopes = problem.point(best.z), np.exp(problem.log_slopes(best.z))
+    errors = standard_errors(problem, energy_of(problem), best, slopes)
     converged = best.converged and errors.at_minimum
     notes = _notes(minima, converged) + errors.notes
     weak = unidentified(problem, best.z)
@@ -87,7 +94,7 @@ def _result(
     notes: list[str],
 ) -> Fit:
     problem = study.problem
-    point = jax.tree.map(np.asarray, point)
+    point = on_host(point)
     prediction, likelihoods = score(problem, point)
     total = -float(sum(np.sum(np.asarray(part)) for part in likelihoods))
     if not np.isfinite(total):

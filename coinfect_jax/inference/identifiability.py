@@ -1,9 +1,8 @@
 """The combinations of parameters that the data cannot tell apart, from Fisher's information."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
-from scipy import linalg
 
 from ..errors import listing
 from ..likelihood.noise import normal_form
@@ -12,6 +11,12 @@ from .scores import points_of, score_many
 
 _STEP = 1e-3
 _WEAK = 0.1  # per unit of the log or logit: a standard error of more than 10 there
+
+
+class Unidentified(TypedDict):
+    parameters: list[str]
+    direction: list[float]  # in which their logs can move unseen
+    note: str
 
 
 def _slopes(problem: Problem, z: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -28,8 +33,7 @@ def _slopes(problem: Problem, z: np.ndarray, directions: np.ndarray) -> np.ndarr
     return np.vstack([(ahead - behind).T / (2 * _STEP), np.zeros((directions.shape[1],) * 2)])
 
 
-def unidentified(problem: Problem, z: np.ndarray) -> list[dict[str, Any]]:
-    """Each has `parameters`, the `direction` in which their logs can move unseen, and a `note`."""
+def unidentified(problem: Problem, z: np.ndarray) -> list[Unidentified]:
     inner = np.eye(len(z))[:, np.abs(z) < 25]
     slopes = _slopes(problem, z, inner) if inner.size else np.array(np.nan)
     if not np.isfinite(slopes).all():
@@ -42,6 +46,8 @@ def unidentified(problem: Problem, z: np.ndarray) -> list[dict[str, Any]]:
     null = turned[sizes < _WEAK] @ axes.T
     if not len(null):
         return []
+    from scipy import linalg
+
     null = np.linalg.solve(null[:, linalg.qr(null, pivoting=True)[2][: len(null)]], null)
     nudged = points_of(problem, np.stack([z - 1e-5, z + 1e-5]))
     low, high = np.hstack([nudged[u.name].reshape(2, -1) for u in problem.unknowns])
@@ -49,7 +55,7 @@ def unidentified(problem: Problem, z: np.ndarray) -> list[dict[str, Any]]:
     owners = np.array(
         [u.name if u.knots else label for u in problem.unknowns for label in u.labels]
     )
-    found = []
+    found: list[Unidentified] = []
     for row in null:
         moves = row * by_log
         names = list(dict.fromkeys(owners[np.abs(row) > 0.03].tolist()))
@@ -59,7 +65,8 @@ def unidentified(problem: Problem, z: np.ndarray) -> list[dict[str, Any]]:
         if len(names) == 1:
             note = f"The data say almost nothing about {listing(names)}"
         elif len(names) == 2 and direction[1]:
-            power = f" ** {1 / abs(direction[1]):.2g}" * bool(abs(abs(direction[1]) - 1) > 0.02)
+            is_plain = abs(abs(direction[1]) - 1) <= 0.02
+            power = "" if is_plain else f" ** {1 / abs(direction[1]):.2g}"
             note += (
                 f": near the estimate only {names[0]} {'*' if direction[1] < 0 else '/'} "
                 f"{names[1]}{power} is identifiable"

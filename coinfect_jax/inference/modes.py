@@ -1,17 +1,13 @@
 """The search for a posterior's modes, from several starts on all cores."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import numpy as np
 
 from ..errors import warn
-from ..likelihood.problem import Point, Problem
+from ..likelihood.problem import Point, Problem, Target
 from ..study.options import FitOptions
 from ..study.study import Study
 from ..support import runtime
+from ..support.programs import Program
 from ..support.progress import Progress
 from .optimise import TOLERANCE, Minimum, Objective, guarded, minimise
 from .scores import impossible_noise, score, why_not
@@ -23,21 +19,13 @@ _NEAR_EDGE = 5.0  # on the logit scale
 _CANDIDATES = 8  # draws from the prior, of which the best becomes one start
 
 
-@functools.lru_cache(maxsize=32)
-def _flat(tree: Any) -> Callable[..., Any]:
-    """Takes the leaves, since flattening a problem at each call would cost more than a small solve."""
-
-    def energy(leaves: list[Any], z: Any, jacobian: Any) -> Any:
-        return tree.unflatten(leaves).energy_and_gradient(z, jacobian)
-
-    return jax.jit(energy)
+_ENERGY = Program(Problem.energy_and_gradient)
 
 
-def energy_of(problem: Problem, jacobian: int = 0) -> Objective:
-    """`Problem.energy` and its gradient. All its forms share one piece of compiled code."""
-    leaves, tree = jax.tree.flatten(problem)
-    compiled = _flat(tree)
-    return guarded(lambda z: compiled(leaves, z, float(jacobian)))
+def energy_of(problem: Problem, target: Target = Target.MODE) -> Objective:
+    """`Problem.energy` and its gradient."""
+    compiled = _ENERGY.bind(problem)
+    return guarded(lambda z: compiled(z, float(target)))
 
 
 def starting_vectors(
@@ -57,7 +45,8 @@ def starting_vectors(
                 np.isnan(own), medians, np.where(np.isinf(own), np.sign(own) * _NEAR_EDGE, own)
             )
         ]
-        vectors += [medians] * (not np.allclose(vectors[0], medians))
+        if not np.allclose(vectors[0], medians):
+            vectors.append(medians)
     vectors = [z for z in vectors if np.isfinite(objective(z)[0])][:count]
     for _ in range(10 * count):
         if len(vectors) == count:
@@ -71,11 +60,8 @@ def starting_vectors(
 
 def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimum]:
     """Where each start ended, the best first."""
-    problem, start, (starts, seed, max_iterations) = (
-        study.problem,
-        study.starting_values,
-        options[:3],
-    )
+    problem, start = study.problem, study.starting_values
+    starts, seed, max_iterations = options[:3]
     with Progress("Fitting", starts, progress) as bar:
         bar.note("compiling")
         objective = energy_of(problem)

@@ -8,97 +8,98 @@ import functools
 import itertools
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import hmc_util
 
 from ..errors import ComputationError
-from ..likelihood.problem import Problem
+from ..likelihood.problem import Problem, Target
 from ..study.options import SampleOptions
 from ..support import runtime
+from ..support.arrays import Array, untraced
 from ..support.checkpoint import read_arrays, write_arrays
+from ..support.programs import Program
 from ..support.progress import Progress
 from .diagnostics import mixing
 from .optimise import Objective
 
 _LONGEST_STRETCH = 256
 _WINDOWS = (0.15, 0.4, 0.75)  # shares of the warm-up after which the metric is refined
-_DRAWS = (
-    500,
-    750,
-    1000,
-    1250,
-    1500,
-)  # unless the user says, sampling stops at the first that is enough
+# Unless the user says, sampling stops at the first of these that is enough.
+_DRAWS = (500, 750, 1000, 1250, 1500)
 _ENOUGH = 400  # effective draws
 # With more unknowns than this, the curvature tends to change across the posterior, and a chain with
 # one step size sticks in the tails. So steps are smaller, and every fourth path takes short ones.
 _FEW_UNKNOWNS = 10
-_tune = hmc_util.dual_averaging()[1]
 Chain = dict[str, np.ndarray]  # a row for the start and for each iteration
+Draw = dict[str, Array]  # one of those rows
 STATS = ("potential", "energy", "acceptance_rate", "n_steps", "step_size", "diverging", "failed")
 
 
 class Stage(NamedTuple):
     """What stays the same for a window of iterations."""
 
-    covariance: Any
-    momentum_scale: Any
-    tunes: Any
-    target: Any
-    short: Any  # the factor on the step of every fourth path
+    covariance: np.ndarray
+    momentum_scale: np.ndarray
+    tunes: bool
+    target: float
+    short: float  # the factor on the step of every fourth path
 
 
-@functools.lru_cache(maxsize=8)
-def _stretch(tree: Any, depth: int) -> Any:
-    def stretch(leaves: Any, stage: Stage, last: Any, seeds: Any, first: Any, count: Any) -> Any:
-        problem, kinetic = tree.unflatten(leaves), hmc_util.euclidean_kinetic_energy
+def _stretch(
+    depth: int, problem: Problem, stage: Stage, last: Draw, seeds: Array, first: Array, count: Array
+) -> Draw:
+    """The `count` iterations after `last`, as rows."""
+    # NumPyro's public sampler cannot change its metric between windows without compiling again.
+    with untraced():
+        from numpyro.infer import hmc_util
 
-        def potential(z: Any) -> Any:
-            energy = problem.energy(z, 1.0)
-            return energy * jnp.where(jnp.isfinite(energy), 1.0, jnp.nan)  # its gradient too
+    def potential(z: Array) -> Array:
+        energy = problem.energy(z, Target.DENSITY)
+        return energy * jnp.where(jnp.isfinite(energy), 1.0, jnp.nan)  # its gradient too
 
-        leapfrog = hmc_util.velocity_verlet(potential, kinetic, problem.mode == "forward")[1]
-        stream = jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
+    kinetic, tune = hmc_util.euclidean_kinetic_energy, hmc_util.dual_averaging()[1]
+    leapfrog = hmc_util.velocity_verlet(potential, kinetic, problem.mode == "forward")[1]
+    stream = jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
 
-        def iterate(i: Any, carry: Any) -> Any:
-            now, rows = carry
-            kick, choice = jax.random.split(jax.random.fold_in(stream, first + i))
-            momentum = stage.momentum_scale @ jax.random.normal(kick, now["z"].shape)
-            state = hmc_util.IntegratorState(now["z"], momentum, now["potential"], now["gradient"])
-            tuning = (*now["tuning"][:3], now["tuning"][3].astype(int), now["tuning"][4])
-            size = jnp.exp(tuning[0]) * jnp.where((first + i) % 4 == 3, stage.short, 1.0)
-            path = hmc_util.build_tree(
-                leapfrog, kinetic, state, stage.covariance, size, choice, max_tree_depth=depth
-            )
-            rate = path.sum_accept_probs / path.num_proposals
-            # A failed solve ends the path, and leaves NaN at that end.
-            failed = path.diverging & ~jnp.isfinite(path.z_left_grad + path.z_right_grad).all()
-            tuned = jnp.stack(_tune(stage.target - rate, tuning))
-            now = {
-                "z": path.z_proposal,
-                "gradient": path.z_proposal_grad,
-                "tuning": jnp.where(stage.tunes, tuned, now["tuning"]),
-                "potential": path.z_proposal_pe,
-                "energy": path.z_proposal_energy,
-                "acceptance_rate": rate,
-                "n_steps": path.num_proposals,
-                "step_size": size,
-                "diverging": path.diverging & ~failed,
-                "failed": failed,
-            }
-            now = jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), now)
-            return now, jax.tree.map(
-                lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x, i, 0), rows, now
-            )
+    def iterate(i: Array, carry: tuple[Draw, Draw]) -> tuple[Draw, Draw]:
+        now, rows = carry
+        kick, choice = jax.random.split(jax.random.fold_in(stream, first + i))
+        momentum = stage.momentum_scale @ jax.random.normal(kick, now["z"].shape)
+        state = hmc_util.IntegratorState(now["z"], momentum, now["potential"], now["gradient"])
+        tuning = (*now["tuning"][:3], now["tuning"][3].astype(int), now["tuning"][4])
+        size = jnp.exp(tuning[0]) * jnp.where((first + i) % 4 == 3, stage.short, 1.0)
+        path = hmc_util.build_tree(
+            leapfrog, kinetic, state, stage.covariance, size, choice, max_tree_depth=depth
+        )
+        rate = path.sum_accept_probs / path.num_proposals
+        # A failed solve ends the path, and leaves NaN at that end.
+        failed = path.diverging & ~jnp.isfinite(path.z_left_grad + path.z_right_grad).all()
+        tuned = jnp.stack(tune(stage.target - rate, tuning))
+        now = {
+            "z": path.z_proposal,
+            "gradient": path.z_proposal_grad,
+            "tuning": jnp.where(stage.tunes, tuned, now["tuning"]),
+            "potential": path.z_proposal_pe,
+            "energy": path.z_proposal_energy,
+            "acceptance_rate": rate,
+            "n_steps": path.num_proposals,
+            "step_size": size,
+            "diverging": path.diverging & ~failed,
+            "failed": failed,
+        }
+        now = jax.tree.map(lambda x: jnp.asarray(x, jnp.float64), now)
+        return now, jax.tree.map(
+            lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x, i, 0), rows, now
+        )
 
-        rows = jax.tree.map(lambda x: jnp.zeros((_LONGEST_STRETCH, *x.shape)), last)
-        return jax.lax.fori_loop(0, count, iterate, (last, rows))[1]
+    rows = jax.tree.map(lambda x: jnp.zeros((_LONGEST_STRETCH, *x.shape)), last)
+    return jax.lax.fori_loop(0, count, iterate, (last, rows))[1]
 
-    return jax.jit(stretch)
+
+_STRETCH = Program(_stretch, 1)
 
 
 def dispersed_starts(
@@ -153,8 +154,7 @@ def run_chains(
     bar: Progress,
 ) -> Chain:
     """Every draw after warm-up, by chain and draw. The same whether or not it was resumed."""
-    leaves, tree = jax.tree.flatten(problem)
-    stretch, basis = _stretch(tree, options.max_depth), starts["basis"]
+    stretch, basis = _STRETCH.bind(options.max_depth, problem), starts["basis"]
     blank = {key: np.zeros(1) for key in STATS} | {"tuning": np.zeros((1, 5))}
     chains = [
         (folder and read_arrays(folder / f"chain-{i}.npz"))
@@ -178,7 +178,7 @@ def run_chains(
             last = {key: values[-1] for key, values in chains[i].items()}
             last["tuning"] = _tuning_from(log_size) if done == begin else last["tuning"]
             count, started = min(count, end - done), time.monotonic()
-            rows = stretch(leaves, stage, last, np.array([options.seed, i]), done, count)
+            rows = stretch(stage, last, np.array([options.seed, i]), done, count)
             chains[i] = {
                 key: np.concatenate([chains[i][key], np.asarray(rows[key])[:count]]) for key in rows
             }
@@ -201,9 +201,9 @@ def run_chains(
             1.0 if tunes else short,
         )
         bar.total = options.chains * max(end, stops[0])
-        if not begin:  # one thread compiles
+        if not begin:
             bar.note("compiling")
-            stretch(leaves, stage, {k: v[0] for k, v in chains[0].items()}, np.zeros(2, int), 0, 0)
+            stretch(stage, {k: v[0] for k, v in chains[0].items()}, np.zeros(2, int), 0, 0)
         bar.note("warming up" if stage.tunes else "drawing")
         work = functools.partial(advance, stage=stage, begin=begin, end=end, log_size=log_size)
         list(runtime.in_threads(work, range(options.chains)))

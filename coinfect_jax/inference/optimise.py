@@ -5,19 +5,40 @@ adjoint again for the line search, which takes longer than the whole search.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
+
+from ..support.arrays import Array, PyTree, jax, untraced
+from ..support.programs import Program
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # infinite where it fails
 
 TOLERANCE = 1e-4  # of the fall in the objective that a Newton step promises
 _FLATTEST = 1e-4  # curvature; anything less is a direction that the data do not inform
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
-_initial_state = jax.jit(_LBFGS.init)
-_direction = jax.jit(_LBFGS.update)
+_MEMORY = 30
+
+
+def _no_memory(position: Array) -> list[Array]:
+    with untraced():
+        import optax
+
+    return jax.tree.leaves(optax.scale_by_lbfgs(_MEMORY).init(position))
+
+
+def _direction(gradient: Array, position: Array, memory: list[Array]) -> tuple[Array, list[Array]]:
+    """optax's state goes in and out as plain arrays, so that kept code needs no import of optax."""
+    with untraced():
+        import optax
+
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    state: PyTree = jax.tree.unflatten(jax.tree.structure(lbfgs.init(position)), memory)
+    update: PyTree
+    update, state = lbfgs.update(gradient, state, position)
+    return update, jax.tree.leaves(state)
+
+
+_NO_MEMORY, _DIRECTION = Program(_no_memory), Program(_direction)
 
 
 class Minimum(NamedTuple):
@@ -28,7 +49,7 @@ class Minimum(NamedTuple):
     iterations: int
 
 
-def guarded(value_and_gradient: Callable[[np.ndarray], Any]) -> Objective:
+def guarded(value_and_gradient: Callable[[np.ndarray], tuple[Array, Array]]) -> Objective:
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = map(np.asarray, value_and_gradient(z))
         if np.isfinite(value) and np.isfinite(gradient).all():
@@ -68,7 +89,10 @@ def curvature(
 def _line_search(
     objective: Objective, z: np.ndarray, value: float, gradient: np.ndarray, move: np.ndarray
 ) -> tuple[float, float, np.ndarray] | None:
-    """A step that meets Wolfe's conditions, or failing that, the last that went down."""
+    """A step that meets Wolfe's conditions, or failing that, the last that went down.
+
+    SciPy's search gives up where the objective is infinite, or rougher than the fall that it seeks.
+    """
     slope = gradient @ move
     # The solver's adaptive steps make the objective slightly rough; near a minimum, trust slopes.
     rough = 1e-9 * abs(value) if -slope < 1e-2 else 0.0
@@ -96,12 +120,13 @@ def _descend(
 ) -> tuple[np.ndarray, float, np.ndarray, int]:
     """L-BFGS in the coordinates of `basis`."""
     position = np.zeros(len(z))
-    state = _initial_state(position)
+    state = _NO_MEMORY(position)
+    direction_from = _DIRECTION.bind()
     for iteration in range(limit):
         local = basis.T @ gradient
         if local @ local < 1e-4 * tolerance:
             return z, value, gradient, iteration
-        update, state = _direction(local, state, position)
+        update, state = direction_from(local, position, state)
         direction = -np.asarray(update)
         found = (
             _line_search(objective, z, value, gradient, basis @ direction)

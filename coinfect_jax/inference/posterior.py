@@ -21,6 +21,7 @@ from ..support.files import PathLike, read_result, staged, to_json
 from .bands import band_table, default_quantities, read_quantities
 from .diagnostics import as_arviz, leave_one_out
 from .fit_result import Estimate, numbers_of
+from .identifiability import Unidentified
 from .predictive import HoldOut, extended, forecast_table, predictive_table
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class Posterior:
     parameters: dict[str, dict[str, Estimate]]
     divergences: int
     failed_solves: int
-    unidentified: list[dict[str, Any]]
+    unidentified: list[Unidentified]
     hold_out: dict[str, HoldOut]
     options: dict[str, Any]
     warnings: list[str]
@@ -172,7 +173,7 @@ class Posterior:
         """
         study = self.known_study
         study.need_one_model("Bands")
-        grid = read_times(np.linspace(0, study.until, 121) if times is None else times)
+        grid = np.asarray(read_times(np.linspace(0, study.until, 121) if times is None else times))
         if quantities:
             wanted = read_quantities(study.model, quantities, Location("bands"))
         else:

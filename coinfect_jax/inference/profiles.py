@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ..errors import InputError, listing, unknown, warn
+from ..likelihood.problem import Target
 from ..support import runtime
 from ..support.document import Location
 from ..support.files import PathLike, staged, to_csv, to_json
@@ -172,7 +173,7 @@ def profile(
         raise InputError(
             "There is nothing to profile. Name an estimated parameter, or a walk's knot."
         )
-    objective = energy_of(problem, -1)
+    objective = energy_of(problem, Target.LIKELIHOOD)
     height = gammaincinv(0.5, level)  # half the quantile of chi-squared with 1 degree of freedom
     start = np.clip(problem.vector(fit.point), -700, 700)
     best = minimise(objective, start, max_iterations=3000)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ComputationError, warn
-from ..likelihood.problem import Problem
+from ..likelihood.problem import Problem, Target
 from ..model.fingerprint import fingerprint
 from ..study.options import SampleOptions, read_options
 from ..study.study import Study
@@ -59,13 +59,13 @@ def _prepare(
         minima = fit.minima
     else:
         minima = find_modes(study, study.fit_options, progress)
-    objective = energy_of(study.problem, 1)
+    objective = energy_of(study.problem, Target.DENSITY)
     mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
     basis = whitening(refined_curvature(objective, mode), 0.05)
     notes = mode_notes(minima)
     if not mode.converged:
         notes.append("The search for the mode did not converge.")
-    starts = dispersed_starts(energy_of(_for_chains(study), 1), mode.z, basis, options)
+    starts = dispersed_starts(energy_of(_for_chains(study), Target.DENSITY), mode.z, basis, options)
     return starts | {"mode": mode.z, "notes": np.array(notes, str)}
 
 

@@ -1,10 +1,7 @@
 """What a problem predicts at one point or at many, and why it may fail."""
 
 from collections.abc import Mapping
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ComputationError, quote
@@ -13,18 +10,20 @@ from ..likelihood.problem import Point, Prediction, Problem
 from ..solve.settings import OK, failure
 from ..study.study import Study
 from ..support import runtime
+from ..support.arrays import Array, jax, jnp
+from ..support.programs import Program
 
 _BATCH = 16
+Scores = tuple[Prediction, list[Array]]  # with each row's log-likelihood
 _START = "the starting values"
 
 
-@jax.jit
-def _scores(problem: Problem, points: Point, count: Any) -> Any:
-    def one(point: Point) -> Any:
+def _scores(problem: Problem, points: Point, count: Array) -> Scores:
+    def one(point: Point) -> Scores:
         prediction = problem.predict(point)
         return prediction, problem.log_likelihoods(prediction)
 
-    def add(i: Any, rows: Any) -> Any:
+    def add(i: Array, rows: Scores) -> Scores:
         return jax.tree.map(
             lambda a, x: a.at[i].set(x), rows, traced(jax.tree.map(lambda p: p[i], points))
         )
@@ -36,18 +35,22 @@ def _scores(problem: Problem, points: Point, count: Any) -> Any:
     )
 
 
+_SCORES = Program(_scores)
+
+
 def score_many(
     problem: Problem, points: Mapping[str, np.ndarray]
 ) -> tuple[Prediction, list[np.ndarray]]:
     """The prediction and each row's log-likelihood, with a first axis of points."""
     count = len(next(iter(points.values()))) if points else 1
+    compiled = _SCORES.bind(problem)
 
-    def work(first: int) -> Any:
+    def work(first: int) -> Scores:
         rows = np.minimum(np.arange(first, first + _BATCH), count - 1)
         batch = {key: np.asarray(values, float)[rows] for key, values in points.items()}
-        return _scores(problem, batch, min(_BATCH, count - first))
+        return compiled(batch, min(_BATCH, count - first))
 
-    parts = [work(0), *runtime.in_threads(work, range(_BATCH, count, _BATCH))]
+    parts = list(runtime.in_threads(work, range(0, count, _BATCH)))
     return jax.tree.map(lambda *rows: np.concatenate(rows)[:count], *parts)
 
 
@@ -58,7 +61,7 @@ def score(problem: Problem, point: Point) -> tuple[Prediction, list[np.ndarray]]
 
 def points_of(problem: Problem, vectors: np.ndarray) -> dict[str, np.ndarray]:
     """The values for each row of unconstrained vectors."""
-    return {u.name: np.asarray(jax.vmap(u.value)(part)) for u, part in problem.parts(vectors)}
+    return {u.name: np.asarray(u.value(part)) for u, part in problem.parts(vectors)}
 
 
 def replicate(
@@ -95,7 +98,7 @@ def why_not(study: Study, point: Point, at: str = _START) -> ComputationError:
     """Why `point` has no likelihood. `at` says what it is."""
     prediction, likelihoods = score(study.problem, point)
     if prediction.status != OK:
-        reason = failure(prediction.status, None, study.settings)
+        reason = failure(int(prediction.status), None, study.settings)
         return ComputationError(f"{reason} A study sets these in [solver].")
     if fault := impossible_noise(study, prediction, at):
         return ComputationError(

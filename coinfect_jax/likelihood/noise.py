@@ -1,60 +1,79 @@
 """Noise models: the chance of an observation given the model's mean, with all constants."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr
-from jax.scipy.stats import laplace, norm
+
+from ..support.arrays import Array, jax, jnp
 
 # A mean of exactly zero would make one reported case infinitely unlikely, and its gradient NaN.
 _FLOOR = 1e-12
 
 
-def _positive(mean: Any, floor: float = _FLOOR) -> Any:
+def _positive(mean: Array, floor: float = _FLOOR) -> Array:
     return jnp.where(mean < floor, floor, mean)
 
 
-def _poisson(x: Any, mean: Any, _: Any) -> Any:
+def _poisson(x: Array, mean: Array, _: Array) -> Array:
     mean = _positive(mean)
-    return x * jnp.log(mean) - mean - gammaln(x + 1)
+    return x * jnp.log(mean) - mean - jax.lax.lgamma(x + 1)
 
 
-def _negative_binomial(x: Any, mean: Any, k: Any) -> Any:
+def _negative_binomial(x: Array, mean: Array, k: Array) -> Array:
     mean = _positive(mean)
     # log(gamma(x + k) / gamma(k) / k**x). For a huge k that cancels badly, and Stirling's series does not.
     big, small = jnp.maximum(k, 1e5), jnp.minimum(k, 1e5)
     rising = jnp.where(
         k > 1e5,
         (x + big - 0.5) * jnp.log1p(x / big) - x - x / (12 * big * (x + big)),
-        gammaln(x + small) - gammaln(small) - x * jnp.log(small),
+        jax.lax.lgamma(x + small) - jax.lax.lgamma(small) - x * jnp.log(small),
     )
-    return rising - gammaln(x + 1) + x * jnp.log(mean) - (x + k) * jnp.log1p(mean / k)
+    return rising - jax.lax.lgamma(x + 1) + x * jnp.log(mean) - (x + k) * jnp.log1p(mean / k)
 
 
-def _binomial(x: Any, share: Any, trials: Any) -> Any:
+def _binomial(x: Array, share: Array, trials: Array) -> Array:
     hit, miss = _positive(share), _positive(1 - share)
     rest = jnp.maximum(trials - x, 0)
-    ways = gammaln(trials + 1) - gammaln(x + 1) - gammaln(rest + 1)
+    ways = jax.lax.lgamma(trials + 1) - jax.lax.lgamma(x + 1) - jax.lax.lgamma(rest + 1)
     chance = jnp.where(x <= trials, ways + x * jnp.log(hit) + rest * jnp.log(miss), -1e300)
     return chance * jnp.where(share <= 1 + 1e-9, 1.0, jnp.nan)
 
 
-def _log_median(median: Any) -> Any:
+def _log_median(median: Array) -> Array:
     return jnp.log(_positive(median, 1e-100))
+
+
+def _normal(x: Array, mean: Array, sd: Array) -> Array:
+    return -(((x - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
+
+
+def _normal_log_cdf(z: Array) -> Array:
+    from jax.scipy.special import log_ndtr
+
+    return log_ndtr(z)
+
+
+def _laplace(x: Array, mean: Array, scale: Array) -> Array:
+    return -jnp.abs(x - mean) / scale - jnp.log(2 * scale)
+
+
+def _laplace_cdf(x: Array, mean: Array, scale: Array) -> Array:
+    from jax.scipy.stats import laplace
+
+    return laplace.cdf(x, mean, scale)
 
 
 class Noise(NamedTuple):
     """Each function takes the mean and the noise's own parameter (for `binomial`, the trials)."""
 
     argument: str | None  # what the value in brackets is called, if it takes one
-    log_density: Callable[[Any, Any, Any], Any]
-    log_cdf: Callable[[Any, Any, Any], Any] | None  # None for counts
-    draw: Callable[[np.random.Generator, Any, Any], Any]
+    log_density: Callable[[Array, Array, Array], Array]
+    log_cdf: Callable[[Array, Array, Array], Array] | None  # None for counts
+    draw: Callable[[np.random.Generator, Array, Array], Array]
 
 
-def usable(parameter: Any) -> Any:
+def usable(parameter: Array) -> Array:
     """NaN unless it is above 0, as every family needs. A normal density would square its sign away."""
     return jnp.where(parameter > 0, parameter, jnp.nan)
 
@@ -79,26 +98,26 @@ NOISES = {
     ),
     "normal": Noise(
         "sd",
-        norm.logpdf,
-        lambda x, m, sd: log_ndtr((x - m) / sd),
+        _normal,
+        lambda x, m, sd: _normal_log_cdf((x - m) / sd),
         lambda random, m, sd: random.normal(m, sd),
     ),
     "laplace": Noise(
         "scale",
-        laplace.logpdf,
-        lambda x, m, scale: jnp.log(laplace.cdf(x, m, scale)),
+        _laplace,
+        lambda x, m, scale: jnp.log(_laplace_cdf(x, m, scale)),
         lambda random, m, scale: random.laplace(m, scale),
     ),
     "loglaplace": Noise(
         "scale_of_log",
-        lambda x, m, scale: laplace.logpdf(jnp.log(x), _log_median(m), scale) - jnp.log(x),
-        lambda x, m, scale: jnp.log(laplace.cdf(jnp.log(x), _log_median(m), scale)),
+        lambda x, m, scale: _laplace(jnp.log(x), _log_median(m), scale) - jnp.log(x),
+        lambda x, m, scale: jnp.log(_laplace_cdf(jnp.log(x), _log_median(m), scale)),
         lambda random, m, scale: m * np.exp(random.laplace(0, scale)),
     ),
     "lognormal": Noise(
         "sd_of_log",
-        lambda x, m, sd: norm.logpdf(jnp.log(x), _log_median(m), sd) - jnp.log(x),
-        lambda x, m, sd: log_ndtr((jnp.log(x) - _log_median(m)) / sd),
+        lambda x, m, sd: _normal(jnp.log(x), _log_median(m), sd) - jnp.log(x),
+        lambda x, m, sd: _normal_log_cdf((jnp.log(x) - _log_median(m)) / sd),
         lambda random, m, sd: m * np.exp(random.normal(0, sd)),
     ),
 }
@@ -110,7 +129,7 @@ def impossible_argument(noise: str, value: float) -> str:
     return f"in {noise}({argument}), {argument} must be a number above 0, but is {value:g}"
 
 
-def normal_form(noise: str, mean: Any, parameter: Any) -> tuple[np.ndarray, np.ndarray]:
+def normal_form(noise: str, mean: Array, parameter: Array) -> tuple[Array, Array]:
     """The centre and variance of a row, on a scale on which it is roughly normal."""
     size = np.maximum(mean, 1e-6)
     if noise in ("poisson", "negative_binomial"):

@@ -1,7 +1,6 @@
 """A `Problem` as NumPyro sites."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpyro
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 
+from ..support.arrays import Array
 from .problem import Point, Prediction, Problem
 from .start_region import start_region
 from .unknowns import Unknown
@@ -40,10 +40,10 @@ class Support(constraints.Constraint):
     ) -> None:
         self.interval, self.shift, self.stretch = interval, shift, stretch
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return self.interval(x)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         return self.interval.feasible_like(prototype)
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]:
@@ -80,11 +80,11 @@ class _UnknownPrior(Distribution):
         super().__init__(event_shape=unknown.shape)
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(self.each, len(self.unknown.shape))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        def one(x: Any) -> Any:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        def one(x: Array) -> Array:
             low, high = self.unknown.prior.support
             first = x.ravel()[0]
             inside = (first >= low) & (first <= high)
@@ -92,10 +92,10 @@ class _UnknownPrior(Distribution):
 
         return jnp.vectorize(one, signature="(n)->()" if self.unknown.shape else "()->()")(value)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = (*sample_shape, *self.unknown.shape)
 
-        def draw(seed: Any) -> np.ndarray:
+        def draw(seed: Array) -> np.ndarray:
             random = np.random.default_rng(np.asarray(seed))
             return np.reshape(
                 [self.unknown.draw(random) for _ in range(math.prod(sample_shape))], shape

@@ -1,129 +1,198 @@
-"""Priors: their densities in JAX, their quantiles from SciPy, and truncation."""
+"""Priors: their densities, their quantiles, and truncation.
 
-import functools
+They are built on `scipy.special`, since `scipy.stats` takes longer to import than a small fit to run.
+"""
+
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import field
+from types import ModuleType
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy import stats as density
-from jax.scipy.special import xlog1py, xlogy
+from numpy.typing import ArrayLike
 
 from ..errors import quote
 from ..model.expression import constant, format_number, parse
+from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
+from ..support.records import Record, static
+
+_WHOLE_LINE = (-math.inf, math.inf)
+
+
+class _Standard(NamedTuple):
+    """A distribution before it is moved and stretched. Each function also takes the two arguments.
+
+    Attributes:
+        support: Where it has weight.
+        log_kernel: Its log density, but for `log_constant`. It takes the array library first.
+        tail: The weight below a value, or with `upper`, above it. It takes `scipy.special` first.
+        inverse: Of `tail`.
+    """
+
+    support: tuple[float, float]
+    log_kernel: Callable[..., Array]
+    log_constant: Callable[[float, float], float]
+    tail: Callable[..., np.ndarray]
+    inverse: Callable[..., np.ndarray]
+
+
+def _symmetric(
+    log_kernel: Callable[[ModuleType, Array], Array],
+    constant: float,
+    cdf: Callable[[ModuleType, np.ndarray], np.ndarray],
+    quantile: Callable[[ModuleType, np.ndarray], np.ndarray],
+) -> _Standard:
+    return _Standard(
+        _WHOLE_LINE,
+        lambda xp, u, a, b: log_kernel(xp, u),
+        lambda a, b: math.log(constant),
+        lambda s, u, upper, a, b: cdf(s, -u if upper else u),
+        lambda s, p, upper, a, b: -quantile(s, p) if upper else quantile(s, p),
+    )
+
+
+def _times_log(xp: ModuleType, power: Numeric, x: Array) -> Array:
+    return power * xp.log(xp.where(power == 0, 1.0, x))
+
+
+_NORMAL = _symmetric(
+    lambda xp, u: -(u**2) / 2,
+    (2 * math.pi) ** -0.5,
+    lambda s, u: s.ndtr(u),
+    lambda s, p: s.ndtri(p),
+)
+_LAPLACE = _symmetric(
+    lambda xp, u: -xp.abs(u),
+    0.5,
+    lambda s, u: np.where(u < 0, np.exp(u) / 2, 1 - np.exp(-u) / 2),
+    lambda s, p: np.where(p < 0.5, np.log(2 * p), -np.log(2 - 2 * p)),
+)
+_CAUCHY = _symmetric(
+    lambda xp, u: -xp.log1p(u**2),
+    1 / math.pi,
+    lambda s, u: np.arctan2(1, -u) / math.pi,
+    lambda s, p: -1 / np.tan(math.pi * p),
+)
+_UNIFORM = _Standard(
+    (0.0, 1.0),
+    lambda xp, u, a, b: xp.zeros_like(u),
+    lambda a, b: 0.0,
+    lambda s, u, upper, a, b: 1 - u if upper else u,
+    lambda s, p, upper, a, b: 1 - p if upper else p,
+)
+_GAMMA = _Standard(
+    (0.0, math.inf),
+    lambda xp, u, a, b: _times_log(xp, a - 1, u) - u,
+    lambda a, b: -math.lgamma(a),
+    lambda s, u, upper, a, b: (s.gammaincc if upper else s.gammainc)(a, u),
+    lambda s, p, upper, a, b: (s.gammainccinv if upper else s.gammaincinv)(a, p),
+)
+_BETA = _Standard(
+    (0.0, 1.0),
+    lambda xp, u, a, b: _times_log(xp, a - 1, u) + _times_log(xp, b - 1, 1 - u),
+    lambda a, b: math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b),
+    lambda s, u, upper, a, b: (s.betaincc if upper else s.betainc)(a, b, u),
+    lambda s, p, upper, a, b: (s.betainccinv if upper else s.betaincinv)(a, b, p),
+)
 
 
 class _Family(NamedTuple):
+    """A name that starts with `log` is of the log, and one with `half` is cut off at 0."""
+
     arguments: tuple[str, ...]
-    scipy: Callable[..., Any]  # from `scipy.stats` and the arguments to a frozen distribution
-    log_density: Callable[..., Any]
+    standard: _Standard
+    placed: Callable[[float, float], tuple[float, float]]  # its location and scale
 
 
 _FAMILIES = {
-    "uniform": _Family(
-        ("low", "high"),
-        lambda s, a, b: s.uniform(a, b - a),
-        lambda x, a, b: jnp.zeros_like(x) - math.log(b - a),
-    ),
-    "loguniform": _Family(
-        ("low", "high"),
-        lambda s, a, b: s.loguniform(a, b),
-        lambda x, a, b: -jnp.log(x) - math.log(math.log(b / a)),
-    ),
-    "normal": _Family(("mean", "sd"), lambda s, m, sd: s.norm(m, sd), density.norm.logpdf),
-    "lognormal": _Family(
-        ("median", "sd_of_log"),
-        lambda s, m, sd: s.lognorm(sd, scale=m),
-        lambda x, m, sd: density.norm.logpdf(jnp.log(x), math.log(m), sd) - jnp.log(x),
-    ),
-    "beta": _Family(
-        ("a", "b"),
-        lambda s, a, b: s.beta(
-            a, b
-        ),  # JAX's own log of the beta function is right to only six digits.
-        lambda x, a, b: (
-            xlogy(a - 1, x)
-            + xlog1py(b - 1, -x)
-            + math.lgamma(a + b)
-            - math.lgamma(a)
-            - math.lgamma(b)
-        ),
-    ),
-    "gamma": _Family(
-        ("shape", "rate"),
-        lambda s, a, rate: s.gamma(a, scale=1 / rate),
-        lambda x, a, rate: density.gamma.logpdf(x, a, scale=1 / rate),
-    ),
-    "laplace": _Family(
-        ("mean", "scale"), lambda s, m, scale: s.laplace(m, scale), density.laplace.logpdf
-    ),
-    "loglaplace": _Family(
-        ("median", "scale_of_log"),
-        lambda s, m, scale: s.loglaplace(1 / scale, scale=m),
-        lambda x, m, scale: density.laplace.logpdf(jnp.log(x), math.log(m), scale) - jnp.log(x),
-    ),
-    "half_normal": _Family(
-        ("scale",),
-        lambda s, scale: s.halfnorm(scale=scale),
-        lambda x, scale: density.norm.logpdf(x, 0.0, scale) + math.log(2),
-    ),
-    "half_cauchy": _Family(
-        ("scale",),
-        lambda s, scale: s.halfcauchy(scale=scale),
-        lambda x, scale: density.cauchy.logpdf(x, 0.0, scale) + math.log(2),
-    ),
+    "uniform": _Family(("low", "high"), _UNIFORM, lambda a, b: (a, b - a)),
+    "loguniform": _Family(("low", "high"), _UNIFORM, lambda a, b: (math.log(a), math.log(b / a))),
+    "normal": _Family(("mean", "sd"), _NORMAL, lambda a, b: (a, b)),
+    "lognormal": _Family(("median", "sd_of_log"), _NORMAL, lambda a, b: (math.log(a), b)),
+    "beta": _Family(("a", "b"), _BETA, lambda a, b: (0.0, 1.0)),
+    "gamma": _Family(("shape", "rate"), _GAMMA, lambda a, b: (0.0, 1 / b)),
+    "laplace": _Family(("mean", "scale"), _LAPLACE, lambda a, b: (a, b)),
+    "loglaplace": _Family(("median", "scale_of_log"), _LAPLACE, lambda a, b: (math.log(a), b)),
+    "half_normal": _Family(("scale",), _NORMAL, lambda a, b: (0.0, a)),
+    "half_cauchy": _Family(("scale",), _CAUCHY, lambda a, b: (0.0, a)),
 }
 
 
-@dataclass(frozen=True)
-class Prior:
-    family: str
+class Prior(Record):
+    """A distribution, cut off at `range`. Its numbers are leaves, so new ones compile nothing.
+
+    Attributes:
+        support: Where it has weight, within the range.
+        mass: How much of the whole distribution lies there.
+    """
+
+    family: str = static()
     arguments: tuple[float, ...]
-    range: tuple[float, float] = (-math.inf, math.inf)
+    range: tuple[float, float] = _WHOLE_LINE
+    support: tuple[float, float] = field(init=False, repr=False)
+    mass: float = field(init=False, repr=False)
+    _placed: tuple[float, float, float] = field(init=False, repr=False)  # and the log constant
 
-    @functools.cached_property
-    def _whole(self) -> Any:
-        from scipy import stats
+    def __post_init__(self) -> None:
+        _, standard, placed = _FAMILIES[self.family]
+        location, scale = placed(*self._pair)
+        log_constant = standard.log_constant(*self._pair) - math.log(scale)
+        is_half = self.family.startswith("half")
+        whole = (0.0, math.inf) if is_half or self.on_log_scale else standard.support
+        whole = self._pair if standard is _UNIFORM else whole
+        support = max(whole[0], self.range[0]), min(whole[1], self.range[1])
+        vars(self).update(support=support, _placed=(location, scale, log_constant))
+        mass = 0.5 if is_half else 1.0
+        if support != whole:  # taken in the nearer tail, for precision
+            below, above = (self._tail(np.array(support), upper) for upper in (False, True))
+            mass = float(max(below[1] - below[0], above[0] - above[1]))
+        vars(self).update(mass=mass)
 
-        return _FAMILIES[self.family].scipy(stats, *self.arguments)
-
-    @functools.cached_property
-    def support(self) -> tuple[float, float]:
-        low, high = self._whole.support()
-        return max(float(low), self.range[0]), min(float(high), self.range[1])
-
-    @functools.cached_property
-    def mass(self) -> float:
-        """Of the whole distribution, within the range. Taken in the nearer tail, for precision."""
-        ends = np.array(self.support)
-        return float(max(np.diff(self._whole.cdf(ends))[0], -np.diff(self._whole.sf(ends))[0]))
+    @property
+    def _pair(self) -> tuple[float, float]:
+        return self.arguments[0], self.arguments[-1]
 
     @property
     def on_log_scale(self) -> bool:
-        return self.family in ("lognormal", "loguniform", "loglaplace")
+        return self.family.startswith("log")
 
-    def log_density(self, x: Any) -> Any:
+    def _tail(self, x: np.ndarray, upper: bool) -> np.ndarray:
+        from scipy import special
+
+        standard, (location, scale, _) = _FAMILIES[self.family].standard, self._placed
+        with np.errstate(all="ignore"):
+            u = ((np.log(x) if self.on_log_scale else x) - location) / scale
+            return standard.tail(special, np.clip(u, *standard.support), upper, *self._pair)
+
+    def log_density(self, x: Array) -> Array:
         """For `x` within the support."""
-        return _FAMILIES[self.family].log_density(x, *self.arguments) - math.log(self.mass)
+        xp, (location, scale, log_constant) = library(self, x), self._placed
+        log_kernel = _FAMILIES[self.family].standard.log_kernel
+        with np.errstate(all="ignore"):
+            value = xp.log(x) if self.on_log_scale else x
+            density = log_kernel(xp, (value - location) / scale, *self._pair) + log_constant
+            return density - xp.log(self.mass) - (value if self.on_log_scale else 0.0)
 
-    def quantile(self, share: Any) -> np.ndarray:
-        low, whole = self.support[0], self._whole
-        if whole.cdf(low) > 0.5:
-            return whole.isf(whole.sf(low) - np.asarray(share) * self.mass)
-        return whole.ppf(whole.cdf(low) + np.asarray(share) * self.mass)
+    def quantile(self, share: ArrayLike) -> np.ndarray:
+        from scipy import special
+
+        low, weight = np.array(self.support[0]), np.asarray(share) * self.mass
+        upper = bool(self._tail(low, False) > 0.5)
+        tail = self._tail(low, upper) + (-weight if upper else weight)
+        with np.errstate(all="ignore"):
+            u = _FAMILIES[self.family].standard.inverse(special, tail, upper, *self._pair)
+            value = self._placed[0] + self._placed[1] * u
+            return np.clip(np.exp(value) if self.on_log_scale else value, *self.support)
 
     def __str__(self) -> str:
         text = f"{self.family}({', '.join(map(format_number, self.arguments))})"
         low, high = self.range
-        return text if self.range == (-math.inf, math.inf) else f"{text} within [{low:g}, {high:g}]"
+        return text if self.range == _WHOLE_LINE else f"{text} within [{low:g}, {high:g}]"
 
 
-def read_prior(
-    text: Any, place: Location, limits: tuple[float, float] = (-math.inf, math.inf)
-) -> Prior:
+def read_prior(text: object, place: Location, limits: tuple[float, float] = _WHOLE_LINE) -> Prior:
     counts = {name: len(family.arguments) for name, family in _FAMILIES.items()}
     tree = parse(text, place, {**counts, "log": 1, "exp": 1, "sqrt": 1})
     arguments = [value for arg in tree.args if (value := constant(arg)) is not None]

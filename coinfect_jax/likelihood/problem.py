@@ -3,30 +3,39 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..model.model import Model
+from ..model.scope import add
 from ..solve.settings import Settings
+from ..support.arrays import Array, Numeric, jax, jnp, library
+from ..support.records import Record, static, updated
 from .noise import NOISES, usable
 from .unknowns import Unknown
 
-Point = dict[str, Any]  # by `Unknown.name`
+Point = dict[str, Array]  # by `Unknown.name`
 Vector = Float[Array, " unknowns"]
 
 
-class Rows(eqx.Module):
+class Target(IntEnum):
+    """What `Problem.energy` is minus the log of. It is a number, so that all share compiled code."""
+
+    LIKELIHOOD = -1  # with no priors, but for the steps of walks: for profiles
+    MODE = 0  # the posterior, on the scales on which `fit` takes its mode
+    DENSITY = 1  # the posterior as a density of the unconstrained vector: for sampling
+
+
+class Rows(Record):
     """One series' data. A suppressed count is an interval, and its slot in `values` is not read."""
 
-    name: str = eqx.field(static=True)
-    noise: str = eqx.field(static=True)
+    name: str = static()
+    noise: str = static()
     values: Float[Array, " rows"]
-    suppressed: Any  # the positions of those rows
+    suppressed: Array  # the positions of those rows
     counts: Float[Array, "suppressed width"]  # the counts that each could be, padded with NaN
     bounds: Float[Array, "suppressed 2"]
 
@@ -38,14 +47,14 @@ class Rows(eqx.Module):
         counts = low[:, None] + np.arange(width)
         counts[counts > high[:, None]] = np.nan
         arrays = (np.nan_to_num(readings[:, 0], nan=1.0), hidden, counts, np.stack([low, limit], 1))
-        return Rows(name, noise, *jax.device_put(arrays))
+        return Rows(name, noise, *arrays)
 
-    def log_likelihood(self, mean: Any, parameter: Any) -> Float[Array, " rows"]:
+    def log_likelihood(self, mean: Array, parameter: Array) -> Float[Array, " rows"]:
         noise, parameter = NOISES[self.noise], usable(parameter)
         exact = noise.log_density(self.values, mean, parameter)
         if not len(self.suppressed):
             return exact
-        mean, parameter = mean[self.suppressed], parameter[self.suppressed]
+        mean, parameter = (jnp.asarray(x)[self.suppressed] for x in (mean, parameter))
         if noise.log_cdf is None:
             each = noise.log_density(jnp.nan_to_num(self.counts), mean[:, None], parameter[:, None])
             within = jax.nn.logsumexp(each, axis=1, where=jnp.isfinite(self.counts))
@@ -54,7 +63,7 @@ class Rows(eqx.Module):
             within = noise.log_cdf(limit, mean, parameter)
             below = noise.log_cdf(jnp.where(low > 0, low, limit / 2), mean, parameter)
             within += jnp.log1p(-jnp.exp(below - within) * (low > 0))
-        return exact.at[self.suppressed].set(within)
+        return jnp.asarray(exact).at[self.suppressed].set(within)
 
 
 class Prediction(NamedTuple):
@@ -62,13 +71,13 @@ class Prediction(NamedTuple):
 
     means: tuple[Array, ...]
     parameters: tuple[Array, ...]
-    status: Any  # of the solve
+    status: Array  # of the solve
 
 
-class Problem(eqx.Module):
+class Problem(Record, abc.ABC):
     """A pytree, so that problems of one layout share compiled code whatever their data."""
 
-    unknowns: tuple[Unknown, ...] = eqx.field(static=True)
+    unknowns: tuple[Unknown, ...]
     rows: tuple[Rows, ...]
     model: Model
     settings: Settings
@@ -88,23 +97,18 @@ class Problem(eqx.Module):
     @property
     def mode(self) -> str:
         """How `energy` is differentiated. With few unknowns and states, forward mode is the quicker."""
-        model = self.model
-        return (
-            "forward"
-            if self.size * len(model.diagram.columns(model.compartments)) <= 64
-            else "reverse"
-        )
+        return "forward" if self.size * self.model.diagram.size <= 64 else "reverse"
 
-    def energy_and_gradient(self, z: Vector, jacobian: Any) -> tuple[Any, Vector]:
+    def energy_and_gradient(self, z: Vector, target: Numeric) -> tuple[Array, Vector]:
         if self.mode == "reverse":
-            return jax.value_and_grad(self.energy)(z, jacobian)
-        return jax.jacfwd(lambda z: (self.energy(z, jacobian),) * 2, has_aux=True)(z)[::-1]
+            return jax.value_and_grad(self.energy)(z, target)
+        return jax.jacfwd(lambda z: (self.energy(z, target),) * 2, has_aux=True)(z)[::-1]
 
     def with_rtol(self, rtol: float) -> "Problem":
         """It shares this problem's compiled code."""
-        return eqx.tree_at(lambda problem: problem.settings.rtol, self, jax.device_put(float(rtol)))
+        return updated(self, settings=self.settings._replace(rtol=rtol))
 
-    def parts(self, vector: Any) -> Iterator[tuple[Unknown, Any]]:
+    def parts(self, vector: Array) -> Iterator[tuple[Unknown, Array]]:
         """Each unknown, with its share of the last axis of `vector`."""
         first = 0
         for unknown in self.unknowns:
@@ -120,23 +124,24 @@ class Problem(eqx.Module):
 
     def log_slopes(self, z: Vector) -> Vector:
         """log |d value / dz| for each entry."""
-        return jnp.concatenate([unknown.log_slopes(part) for unknown, part in self.parts(z)])
+        return library(self, z).concatenate(
+            [unknown.log_slopes(part) for unknown, part in self.parts(z)]
+        )
 
-    def log_prior(self, point: Point, *, for_mode: bool) -> Any:
-        return sum(u.log_prior(point[u.name], for_mode=for_mode) for u in self.unknowns)
+    def log_prior(self, point: Point, *, for_mode: bool) -> Array:
+        return add([u.log_prior(point[u.name], for_mode=for_mode) for u in self.unknowns])
 
     def log_likelihoods(self, prediction: Prediction) -> list[Array]:
         series = zip(self.rows, prediction.means, prediction.parameters, strict=True)
         return [rows.log_likelihood(mean, parameter) for rows, mean, parameter in series]
 
-    def energy(self, z: Vector, jacobian: Any = 0.0) -> Float[Array, ""]:
-        """Minus the log posterior: as `fit` takes it, or with `jacobian=1`, as a density of `z`.
-
-        With `jacobian=-1` the priors are left out, but for the steps of walks. NaN where the solve fails.
-        """
+    def energy(self, z: Vector, target: Numeric = Target.MODE) -> Float[Array, ""]:
+        """Minus the log of a `Target`. NaN where the solve fails."""
         point = self.point(z)
         likelihood = sum(x.sum() for x in self.log_likelihoods(self.predict(point, self.mode)))
         of_z = self.log_prior(point, for_mode=False) + self.log_slopes(z).sum()
         steps = sum(u.log_steps(point[u.name]) for u in self.unknowns if u.knots)
-        for_mode = jnp.where(jacobian < 0, steps, self.log_prior(point, for_mode=True))
-        return -(likelihood + jnp.where(jacobian > 0, of_z, for_mode))
+        for_mode = jnp.where(
+            target == Target.LIKELIHOOD, steps, self.log_prior(point, for_mode=True)
+        )
+        return -(likelihood + jnp.where(target == Target.DENSITY, of_z, for_mode))

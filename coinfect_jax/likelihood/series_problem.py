@@ -1,42 +1,40 @@
 """A study's `Problem`: one solve, from which every series' means are read."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..model.expression import Expr, name
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import state_scope
+from ..model.scope import Values, state_scope
 from ..solve.lanes import solve_alone
 from ..solve.settings import Settings
+from ..support.arrays import Array, jax
+from ..support.records import Record, static
 from .observation import Observation
 from .problem import Point, Prediction, Problem, Rows
 from .unknowns import Unknown
 
 
-class Reader(eqx.Module):
+class Reader(Record):
     """How one series is read off a run: where its rows lie among the saved times."""
 
-    mean: Expr = eqx.field(static=True)
-    noise_parameter: Expr = eqx.field(static=True)
-    first: Any
-    last: Any
-    middle: Any  # None if no compartment is needed there
+    mean: Expr = static()
+    noise_parameter: Expr = static()
+    first: Array
+    last: Array
+    middle: Array | None  # None if no compartment is needed there
     times: Float[Array, " rows"]
-    trials: Any
+    trials: Array | None
 
 
 class StudyProblem(Problem):
     times: Float[Array, " times"]
     readers: tuple[Reader, ...]
-    integrands: tuple[Expr, ...] = eqx.field(static=True)
+    integrands: tuple[Expr, ...] = static()
 
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         settings = self.settings.in_mode(mode)
@@ -46,11 +44,11 @@ class StudyProblem(Problem):
         means, parameters = zip(*pairs, strict=True)
         return Prediction(means, parameters, solution.status)
 
-    def _read(self, reader: Reader, values: dict[str, Any], saved: Array) -> tuple[Array, Array]:
+    def _read(self, reader: Reader, values: Values, saved: Array) -> tuple[Array, Array]:
         diagram = self.model.diagram
         count = len(diagram.compartments)
 
-        def row(t: Any, state: Any, totals: Any) -> tuple[Any, Any]:
+        def row(t: Array, state: Array, totals: Array) -> tuple[Array, Array]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
             scope = scope.knowing({Hidden.INTEGRAL.of(i): total for i, total in enumerate(totals)})
             return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
@@ -103,7 +101,6 @@ def study_problem(
         )
     )
     rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
-    problem = StudyProblem(
-        tuple(unknowns), rows, model, settings, jnp.asarray(times), readers, tuple(integrands)
+    return StudyProblem(
+        tuple(unknowns), rows, model.bare(), settings, times, readers, tuple(integrands)
     )
-    return jax.device_put(problem)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from ..support.programs import Program
 from .problem import Point, Problem
 
 _DRAWS = 200
@@ -21,7 +21,7 @@ class StartRegion(NamedTuple):
     half_widths: np.ndarray
 
 
-_energy = jax.jit(lambda problem, z: problem.energy(z))
+_ENERGY = Program(Problem.energy)
 
 
 def start_region(problem: Problem, own: Point) -> StartRegion:
@@ -30,20 +30,19 @@ def start_region(problem: Problem, own: Point) -> StartRegion:
     An epidemic's likelihood has plateaus, such as no outbreak or an instant one, which hold a chain
     for good. So the box is narrowed until its faces are more probable than nine in ten of the draws.
     """
-    random = np.random.default_rng(0)
+    random, compiled = np.random.default_rng(0), _ENERGY.bind(problem)
 
     def draw(spread: float) -> np.ndarray:
         return problem.vector({u.name: u.draw(random, spread) for u in problem.unknowns})
 
     def energy(z: np.ndarray) -> float:
-        value = float(_energy(problem, z))
+        value = float(compiled(z))
         return value if np.isfinite(value) else np.inf
 
     medians, given = draw(0.0), problem.vector(own)
     draws = np.array([draw(1.0) for _ in range(_DRAWS)])
-    draws = np.where(
-        np.isfinite(draws), draws, medians
-    )  # a vague prior's draws may round to a bound
+    # A vague prior's draws may round to a bound.
+    draws = np.where(np.isfinite(draws), draws, medians)
     candidates = [medians, np.where(np.isfinite(given), given, medians), *draws]
     energies = np.array([energy(z) for z in candidates])
     centre, lowest = candidates[energies.argmin()], energies.min()

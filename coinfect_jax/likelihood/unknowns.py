@@ -1,75 +1,99 @@
 """What a study estimates, and the map from an unconstrained vector to those values."""
 
-import functools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import field
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
+from numpy.typing import ArrayLike
 
 from ..model.values import read_range
 from ..support import limits
+from ..support.arrays import Array, jnp, library
 from ..support.document import Location
+from ..support.records import Record, static
 from .priors import Prior, read_prior
 
 KEYS = ("prior", "range", "every", "walk", "by_group")
 
 
-class Scale(NamedTuple):
-    """A smooth map from the real line onto an interval."""
+class Scale(Record):
+    """A smooth map from the real line onto an interval. An end that is None is open."""
 
-    low: float
-    high: float
-    logarithmic: bool = False  # the interval is then that of the log
-    width: float = 1.0
+    low: float | None
+    high: float | None
+    logarithmic: bool = static(default=False)  # the interval is then that of the log
+    width: float = 1.0  # of a unit, if both ends are open
 
-    def value(self, z: Any) -> Any:
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            x = self.low + (self.high - self.low) * jax.nn.sigmoid(z)
-        elif math.isfinite(self.low):
-            x = self.low + jnp.exp(z)
-        else:
-            x = self.high - jnp.exp(-z) if math.isfinite(self.high) else self.width * z
-        return jnp.exp(x) if self.logarithmic else x
+    @staticmethod
+    def between(low: float, high: float, *, logarithmic: bool = False) -> "Scale":
+        if logarithmic:
+            low, high = math.log(low) if low > 0 else -math.inf, math.log(high)
+        return Scale(
+            None if math.isinf(low) else low, None if math.isinf(high) else high, logarithmic
+        )
 
-    def log_slope(self, z: Any) -> Any:
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            slope = math.log(self.high - self.low) + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-        elif math.isfinite(self.low):
+    def _plain(self, z: Array) -> Array:
+        xp = library(self, z)
+        if self.low is not None and self.high is not None:
+            return self.low + (self.high - self.low) * xp.exp(-xp.logaddexp(0.0, -z))
+        if self.low is not None:
+            return self.low + xp.exp(z)
+        return self.width * z if self.high is None else self.high - xp.exp(-z)
+
+    def value(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return library(self, z).exp(self._plain(z)) if self.logarithmic else self._plain(z)
+
+    def log_slope(self, z: Array) -> Array:
+        xp = library(self, z)
+        if self.low is not None and self.high is not None:
+            slope = xp.log(self.high - self.low) - xp.logaddexp(0.0, z) - xp.logaddexp(0.0, -z)
+        elif self.low is not None:
             slope = z
         else:
-            slope = -z if math.isfinite(self.high) else jnp.full_like(z, math.log(self.width))
-        return slope + jnp.log(self.value(z)) if self.logarithmic else slope
+            slope = xp.log(self.width) + 0 * z if self.high is None else -z
+        return slope + self._plain(z) if self.logarithmic else slope
 
-    def inverse(self, x: Any) -> np.ndarray:
+    def inverse(self, x: Array) -> Array:
         """Not finite where `x` is outside the interval."""
         with np.errstate(all="ignore"):
             x = np.log(x) if self.logarithmic else np.asarray(x, float)
-            if not (math.isfinite(self.low) or math.isfinite(self.high)):
+            if self.low is None and self.high is None:
                 return x / self.width
-            above = np.log(x - self.low) if math.isfinite(self.low) else 0.0
-            return np.subtract(above, np.log(self.high - x) if math.isfinite(self.high) else 0.0)
+            above = 0.0 if self.low is None else np.log(x - self.low)
+            return np.subtract(above, 0.0 if self.high is None else np.log(self.high - x))
 
 
-def _log_scale(low: float, high: float) -> Scale:
-    return Scale(math.log(low) if low > 0 else -math.inf, math.log(high), logarithmic=True)
+class Unknown(Record):
+    """One number, one for each group, or the knots of a random walk.
 
+    Attributes:
+        walk: The standard deviation of a step of the walk, on the log scale.
+        log_search: For PEtab: whatever the prior, search on the log scale.
+        plain_mode: For PEtab: take the mode of the density on the plain scale.
+    """
 
-@dataclass(frozen=True)
-class Unknown:
-    """One number, one for each group, or the knots of a random walk."""
-
-    name: str
+    name: str = static()
     prior: Prior
-    knots: tuple[float, ...] = ()
+    knots: tuple[float, ...] = static(default=())
     walk: float = 0.0
-    groups: tuple[str, ...] = ()
-    log_search: bool = False  # PEtab: whatever the prior, search on the log scale,
-    plain_mode: bool = False  # and take the mode of the density on the plain scale
+    groups: tuple[str, ...] = static(default=())
+    log_search: bool = static(default=False)
+    plain_mode: bool = static(default=False)
+    _scales: tuple[Scale, Scale] = field(
+        init=False, repr=False
+    )  # of the first entry, and the others
+
+    def __post_init__(self) -> None:
+        prior = self.prior
+        logarithmic = bool(self.knots) or prior.on_log_scale or self.log_search
+        first = Scale.between(*prior.support, logarithmic=logarithmic)
+        if first.low is None and first.high is None and not logarithmic:
+            first = Scale(None, None, width=float(np.diff(prior.quantile([0.16, 0.84]))[0] / 2))
+        # Only `range` bounds a walk's later knots.
+        rest = Scale.between(*prior.range, logarithmic=True) if self.knots else first
+        vars(self).update(_scales=(first, rest))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,33 +104,28 @@ class Unknown:
         marks = [f"t={t:g}" for t in self.knots] or self.groups
         return [f"{self.name}[{mark}]" for mark in marks] or [self.name]
 
-    @functools.cached_property
-    def _scales(self) -> tuple[Scale, Scale]:
-        """For the first entry, and for the others. Only `range` bounds a walk's later knots."""
-        if self.knots:
-            return _log_scale(*self.prior.support), _log_scale(*self.prior.range)
-        if self.prior.on_log_scale or self.log_search:
-            return (_log_scale(*self.prior.support),) * 2
-        spread = float(np.diff(self.prior.quantile([0.16, 0.84]))[0] / 2)
-        return (Scale(*self.prior.support, width=spread),) * 2
-
-    def _each(self, method: str, z: Any, xp: Any = jnp) -> Any:
+    def _each(self, method: str, z: Array) -> Array:
+        """Along the last axis."""
         first, rest = (getattr(scale, method) for scale in self._scales)
-        return xp.concatenate([first(z[:1]), rest(z[1:])]) if self.knots else first(z)
+        if not self.knots:
+            return first(z)
+        return library(self, z).concatenate([first(z[..., :1]), rest(z[..., 1:])], axis=-1)
 
-    def value(self, z: Any) -> Any:
-        return self._each("value", z).reshape(self.shape)
+    def value(self, z: Array) -> Array:
+        return self._each("value", z).reshape((*z.shape[:-1], *self.shape))
 
-    def log_slopes(self, z: Any) -> Any:
+    def log_slopes(self, z: Array) -> Array:
         return self._each("log_slope", z)
 
-    def inverse(self, value: Any) -> np.ndarray:
-        return self._each("inverse", np.broadcast_to(value, self.shape).reshape(-1), np)
+    def inverse(self, value: ArrayLike) -> np.ndarray:
+        return np.asarray(self._each("inverse", np.broadcast_to(value, self.shape).reshape(-1)))
 
-    def log_steps(self, x: Any) -> Any:
+    def log_steps(self, x: Array) -> Array:
+        from jax.scipy.stats import norm
+
         return norm.logpdf(jnp.diff(jnp.log(x)), 0.0, self.walk).sum()
 
-    def log_prior(self, x: Any, *, for_mode: bool) -> Any:
+    def log_prior(self, x: Array, *, for_mode: bool) -> Array:
         """The density of the values; `for_mode` takes it on the scale on which `fit` does."""
         if self.knots:
             logs, steps = jnp.log(x), self.log_steps(x)
@@ -122,7 +141,9 @@ class Unknown:
             return value
         return self.walk_on([float(value)], random, spread**4)
 
-    def walk_on(self, first: Any, random: np.random.Generator, spread: float = 1.0) -> np.ndarray:
+    def walk_on(
+        self, first: Iterable[float], random: np.random.Generator, spread: float = 1.0
+    ) -> np.ndarray:
         """A value for every knot, given those of the first."""
         values, (low, high) = list(first), self.prior.range
         for _ in self.knots[len(values) :]:
@@ -132,7 +153,7 @@ class Unknown:
 
 
 def read_unknown(
-    name: str, entry: Any, until: float, groups: tuple[str, ...], place: Location
+    name: str, entry: object, until: float, groups: tuple[str, ...], place: Location
 ) -> Unknown:
     table = place.table(entry if isinstance(entry, Mapping) else {"prior": entry}, KEYS, ("prior",))
     low, high = read_range(table.get("range", (-math.inf, math.inf)), place.key("range"))

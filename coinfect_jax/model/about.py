@@ -1,14 +1,10 @@
 """What a model file says beside its diagram and values."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..support.document import Location
 from .expression import Expr
-
-if TYPE_CHECKING:
-    pass
-
 
 DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 

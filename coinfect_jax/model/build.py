@@ -2,17 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import equinox as eqx
-import jax
+from typing import Any, TypeGuard
 
 from ..errors import noting_warnings, quote, unknown
 from ..support import limits
-from ..support.document import Location
+from ..support.arrays import PyTree, as_array, jax
+from ..support.document import Location, Table
 from . import schedule
 from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order
@@ -38,7 +36,7 @@ _SECTIONS = {
 _ARROW = re.compile("->|\u2192|\u2013>")
 
 
-def section(tables: Mapping[str, Any], key: str, file: Location) -> dict[str, Any]:
+def section(tables: Table, key: str, file: Location) -> Table:
     """One table of named entries."""
     table = file.at(f"[{key}]", key).table(tables.get(key, {}))
     return {unicodedata.normalize("NFC", k): v for k, v in table.items()}
@@ -51,7 +49,7 @@ def check_identifier(key: str, place: Location) -> None:
         raise place.error('"t" is the time. Choose another name.')
 
 
-def from_tables(tables: Mapping[str, Any], file: Location, folder: Path, **about: Any) -> Model:
+def from_tables(tables: Table, file: Location, folder: Path, **about: Any) -> Model:
     """`folder` is where relative paths start. `about` fills in further fields of `About`."""
     file.table(tables, KEYS, ("compartments", "flows"))
     file.check_format(tables)
@@ -59,12 +57,12 @@ def from_tables(tables: Mapping[str, Any], file: Location, folder: Path, **about
 
 
 class _Builder:
-    def __init__(self, tables: Mapping[str, Any], file: Location, folder: Path) -> None:
+    def __init__(self, tables: Table, file: Location, folder: Path) -> None:
         self.tables, self.file = tables, file
         self.sections = {key: section(tables, key, file) for key in _SECTIONS}
         self.places = self._claim_names()
         self.compartments = tuple(self.sections["compartments"])
-        self.functions: dict[str, Any] = {}
+        self.functions: dict[str, PyTree] = {}
         self.groups, self.values = read_groups(tables.get("groups"), file, folder)
 
     def _claim_names(self) -> dict[str, Location]:
@@ -142,7 +140,7 @@ class _Builder:
             place=self.file,
         )
 
-    def _parameter(self, key: str, value: Any) -> ParameterInfo:
+    def _parameter(self, key: str, value: object) -> ParameterInfo:
         place, info = self.places[key], ParameterInfo()
         if isinstance(value, Mapping):
             table = place.table(value, PARAMETER_KEYS)
@@ -159,7 +157,7 @@ class _Builder:
         return info
 
     def _lists(
-        self, key: str, kind: str, member: str, known: Any
+        self, key: str, kind: str, member: str, known: Collection[str]
     ) -> tuple[tuple[str, tuple[str, ...]], ...]:
         table = self.file.at(f"[{key}]", key).table(self.tables.get(key, {}))
         return tuple(
@@ -196,16 +194,18 @@ class _Builder:
             functions=tuple(self.functions.items()),
         )
 
-    def _rate(self, rate: Any, place: Location) -> Expr:
+    def _rate(self, rate: object, place: Location) -> Expr:
         if not callable(rate):
             return read_initial(rate, self.groups, place)
+        import equinox
+
         # A network's arrays become leaves of the model, so that gradients reach them.
         key = Hidden.WEIGHTS.of(len(self.functions))
-        arrays, self.functions[key] = eqx.partition(rate, eqx.is_inexact_array)
-        self.values[key] = jax.tree.map(schedule.as_array, arrays)
+        arrays, self.functions[key] = equinox.partition(rate, equinox.is_inexact_array)
+        self.values[key] = jax.tree.map(as_array, arrays)
         return Expr("python", (), key)
 
-    def _arrows(self, flow: str, entry: Any) -> list[Arrow]:
+    def _arrows(self, flow: str, entry: object) -> list[Arrow]:
         place = self.places[flow]
         if _is_pair(entry):
             ends, rate = entry
@@ -234,13 +234,14 @@ class _Builder:
         return [Arrow(flow, source, target, tree) for source in sources]
 
 
-def _is_pair(entry: Any) -> bool:
+def _is_pair(entry: object) -> TypeGuard[tuple[str, object]]:
     """`("S -> I", rate)`, the form that takes a Python function."""
-    is_two = isinstance(entry, tuple) and len(entry) == 2
-    return is_two and isinstance(entry[0], str) and ":" not in entry[0]
+    if not isinstance(entry, tuple) or len(entry) != 2:
+        return False
+    return isinstance(entry[0], str) and ":" not in entry[0]
 
 
-def _members(value: Any, kind: str, known: Any, place: Location) -> tuple[str, ...]:
+def _members(value: object, kind: str, known: Collection[str], place: Location) -> tuple[str, ...]:
     members = tuple(unicodedata.normalize("NFC", item.strip()) for item in place.strings(value))
     if not members:
         raise place.error(f"the list is empty. Name at least one {kind}.")
@@ -252,7 +253,7 @@ def _members(value: Any, kind: str, known: Any, place: Location) -> tuple[str, .
     return members
 
 
-def with_diseases(model: Model, diseases: Mapping[str, Any]) -> Model:
+def with_diseases(model: Model, diseases: Table) -> Model:
     place = Location(model.about.place.source, label="diseases")
     lists = [
         (key, _members(members, "compartment", model.compartments, place.key(key)))

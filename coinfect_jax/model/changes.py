@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import UnknownNameError, quote, unknown
+from ..support.arrays import is_traced
 from ..support.document import Location
 from .about import ParameterInfo
 from .checks import check_names, check_totals, check_values, use_own_names
 from .expression import Expr, constant, number, product, total
 from .schedule import Schedule
-from .scope import is_traced
+from .scope import Values
 from .values import read_initial, read_numbers, read_value
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def settable(model: Model, name: str, place: Location) -> str:
     raise place.error(unknown("parameter or compartment", name, known), UnknownNameError)
 
 
-def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
+def changed(model: Model, changes: Mapping[str, object], place: Location) -> Model:
     numbers, formulas = {}, {}
     for given, value in changes.items():
         name = settable(model, given, place.at("", str(given)))
@@ -66,7 +67,7 @@ def changed(model: Model, changes: Mapping[str, Any], place: Location) -> Model:
     return model
 
 
-def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
+def with_parameters(model: Model, values: Values) -> Model:
     """The model with further parameters, such as those that only a study's observations use."""
     added = tuple((name, ParameterInfo()) for name in values)
     about = replace(model.about, parameters=model.about.parameters + added)

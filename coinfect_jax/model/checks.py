@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import UnknownNameError, listing, quote, unknown, warn
+from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
+from .diagram import Diagram
 from .expression import FUNCTIONS, Expr, Functions, name, parse
 from .schedule import Schedule, values_at
-from .scope import Scope, arrow_rates, state_scope, with_library
+from .scope import Scope, Values, add, arrow_rates, state_scope
 
 if TYPE_CHECKING:
     from .model import Model
@@ -81,13 +83,38 @@ def check_names(model: Model) -> None:
                 )
 
 
+def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) -> list[Array]:
+    """For each compartment and then each arrow's rate, a number that is 0 or more if it is sound.
+
+    It is NaN if that is not finite. `values` are those at `t`.
+    """
+    # Rounding may leave "total - a - b" just below zero.
+    slack = 1e-14 * state.sum()
+    rates = arrow_rates(state_scope(diagram, values, t, list(state)))
+    margins = [*(row + slack for row in state), *(rate + 1e-15 for rate in rates)]
+    return [0 * x if diagram.signed else x + 0 * x for x in margins]
+
+
+def with_some_everywhere(start: Array) -> Array:
+    """A few people in each compartment reveal a negative rate that an empty one would hide."""
+    everyone = library(start).broadcast_to(add(list(start)), start.shape)
+    return 0.999 * start + 0.001 / len(start) * everyone
+
+
+def margins_at_start(diagram: Diagram, values: Values, start: Array) -> Array:
+    """The test of `check_values` at t = 0, for values that are traced or come in batches."""
+    count, now, xp = len(start), values_at(values, 0.0), library(values, start)
+    margins = start_margins(diagram, now, np.float64(0), start)[:count]
+    margins += start_margins(diagram, now, np.float64(0), with_some_everywhere(start))[count:]
+    return xp.stack([xp.broadcast_to(x, diagram.row_shape) for x in margins])
+
+
 def check_values(model: Model, changed: Iterable[str] = ()) -> None:
     """Schedules run forwards, and no initial value or rate is negative or undefined."""
-    diagram, file = model.diagram, model.about.place
+    file = model.about.place
     after = f" after setting {listing(changed)}" if changed else ""
     _check_link_shapes(model)
-    _, values = with_library(model.resolved_values())
-    times = {0.0}
+    values, times = model.resolved_values(), {0.0}
     for key in model.scheduled:
         knots, place = values[key], file.entry("parameter", "parameters", key)
         if not (np.isfinite(knots.times).all() and np.isfinite(knots.values).all()):
@@ -98,20 +125,11 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
             )
         by_knot = knots.values.reshape(len(knots.times), -1)
         times.update(knots.times[np.r_[by_knot.argmin(0), by_knot.argmax(0)]].tolist())
-    state = model.start(values)
-    for key, row in zip(model.compartments, state, strict=True):
-        # Rounding may leave "total - a - b" just below zero.
-        if not (
-            np.isfinite(row).all() and (diagram.signed or row.min() >= -1e-14 * np.abs(state).max())
-        ):
-            raise file.entry("compartment", "compartments", key).error(
-                f"its initial value is {row.min():g}{after}. It must be a number that is not negative."
-            )
-    # A few people everywhere reveal a negative rate that an empty compartment would hide.
-    mixed = 0.999 * state + 0.001 * state.mean(axis=0, keepdims=True)
-    for t in sorted(times):
-        for rows in (state, mixed):
-            _check_rates(model, values_at(values, t, np), t, rows, after)
+    start = model.start(values)
+    with np.errstate(all="ignore"):
+        for t in sorted(times):
+            for state in (start, with_some_everywhere(start)):
+                _check_state(model, values_at(values, t), t, state, after)
 
 
 def check_totals(model: Model, *, strict: bool = True) -> None:
@@ -133,7 +151,7 @@ def check_totals(model: Model, *, strict: bool = True) -> None:
 
 
 def _check_link_shapes(model: Model) -> None:
-    scope = Scope(model.diagram, with_library(model.values)[1], xp=np)
+    scope = Scope(model.diagram, model.values)
     for key in model.scheduled:
         for link in model.values[key].links:
             with np.errstate(all="ignore"):
@@ -144,29 +162,34 @@ def _check_link_shapes(model: Model) -> None:
                 )
 
 
-def _check_rates(model: Model, values: dict, t: float, rows: np.ndarray, after: str) -> None:
+def _check_state(model: Model, values: Values, t: float, state: Array, after: str) -> None:
     diagram, file = model.diagram, model.about.place
     try:
-        with np.errstate(all="ignore"):
-            rates = arrow_rates(
-                diagram, state_scope(diagram, values, np.float64(t), list(rows), xp=np)
-            )
+        margins = start_margins(diagram, values, np.float64(t), state)
     except UnknownNameError as error:
         raise file.at("a Python rate").error(str(error)) from None
-    for arrow, rate in zip(diagram.arrows, rates, strict=True):
-        place, rate = file.entry("flow", "flows", arrow.flow), np.asarray(rate)
-        if rate.shape not in ((), diagram.row_shape):
-            raise place.error(f"its rate has the shape {rate.shape}, but must be one number.")
-        if not np.isfinite(rate).all():
-            raise place.error(
+    is_finite = np.isfinite(state).all()
+    for key, row, margin in zip(model.compartments, state, margins, strict=False):
+        if not (margin >= 0 if is_finite else np.isfinite(row)).all():
+            raise file.entry("compartment", "compartments", key).error(
+                f"its initial value is {row.min():g}{after}. It must be a number that is not negative."
+            )
+    for arrow, margin in zip(diagram.arrows, margins[len(state) :], strict=True):
+        if margin.shape not in ((), diagram.row_shape):
+            problem = f"its rate has the shape {margin.shape}, but must be one number."
+        elif np.isnan(margin).any():
+            problem = (
                 f"its rate, {quote(arrow.rate)}, is not a finite number at t = {t:g}{after}. "
                 "Look for a division by zero, or the log or root of a negative number."
             )
-        if rate.min() < -1e-15 and not diagram.signed:
-            raise place.error(
+        elif margin.min() < 0:
+            problem = (
                 f"its rate, {quote(arrow.rate)}, is negative at t = {t:g}{after}. Correct the "
                 "values that it uses; for a flow the other way, turn the arrow round."
             )
+        else:
+            continue
+        raise file.entry("flow", "flows", arrow.flow).error(problem)
 
 
 def read_expression(

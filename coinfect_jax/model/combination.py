@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from ..errors import quote, unknown
 from ..support import limits
-from ..support.document import Location, flatten
+from ..support.document import Location, Table, flatten
 from .build import PARAMETER_KEYS, from_tables
 from .expression import Expr, name, parse, product, total
 from .interactions import Cell, Factor, Weigher, apply, read_factors
@@ -16,7 +15,7 @@ from .model import Model
 from .parts import Part, Renamed, name_parts
 from .schedule import KEYS as SCHEDULE_KEYS
 from .schedule import is_list
-from .write import groups_table, initial_values, parameter_table, python_function
+from .write import Tables, groups_table, initial_values, parameter_table, python_function
 
 KEYS = (
     "format", "name", "description", "citation", "time_unit", "combine", "groups", "compartments",
@@ -25,9 +24,7 @@ KEYS = (
 )  # fmt: skip
 
 
-def combined(
-    models: Sequence[Model], tables: Mapping[str, Any], file: Location, folder: Path
-) -> Model:
+def combined(models: Sequence[Model], tables: Table, file: Location, folder: Path) -> Model:
     count = math.prod(len(model.compartments) for model in models)
     if count > limits.COMPARTMENTS:
         raise file.key("combine").error(
@@ -46,7 +43,7 @@ def combined(
 
 
 class _Crossing:
-    def __init__(self, models: Sequence[Model], own: Mapping[str, Any], file: Location) -> None:
+    def __init__(self, models: Sequence[Model], own: Table, file: Location) -> None:
         self.own, self.file = own, file
         replaced = {*self._section("parameters"), *self._section("define")}
         self.parts, self.shared = name_parts(models, replaced, file.key("combine"))
@@ -65,10 +62,10 @@ class _Crossing:
             self.aliases |= {f"{part.label}.{old}": new for old, new in part.names.items()}
         self.factors: list[tuple[Factor, Location]] = []
 
-    def _section(self, key: str) -> dict[str, Any]:
+    def _section(self, key: str) -> Tables:
         return flatten(self.file.at(f"[{key}]", key).table(self.own.get(key, {})), PARAMETER_KEYS)
 
-    def _expression(self, value: Any, place: Location) -> Any:
+    def _expression(self, value: object, place: Location) -> object:
         """An entry of the combined file, which may qualify any name."""
         if callable(value) or isinstance(value, Mapping):
             return value
@@ -89,7 +86,7 @@ class _Crossing:
             raise place.error(unknown("name", key, known))
         return key
 
-    def tables(self) -> dict[str, Any]:
+    def tables(self) -> Tables:
         models, weighers = [part.model for part in self.parts], self._weighers()
         flows = self._flows(weighers)
         tables = {
@@ -126,7 +123,7 @@ class _Crossing:
             )
         return tables | self._groups() | self._new_infections()
 
-    def _groups(self) -> dict[str, Any]:
+    def _groups(self) -> Tables:
         stated = [groups_table(part.model) for part in self.parts if part.model.groups]
         if "groups" not in self.own and any(table != stated[0] for table in stated):
             raise self.file.key("combine").error(
@@ -135,10 +132,10 @@ class _Crossing:
         groups = self.own.get("groups", stated[0] if stated else None)
         return {} if groups is None else {"groups": groups}
 
-    def _compartments(self) -> dict[str, Any]:
+    def _compartments(self) -> Tables:
         """The diseases start independent: the first part's count, times each other's share."""
         first, *others = (part.label for part in self.parts)
-        table = {}
+        table: Tables = {}
         for cell in self.cells:
             shares = [
                 Expr("/", (name(f"{label}.initial.{c}"), name(f"{label}.initial_total")))
@@ -169,13 +166,13 @@ class _Crossing:
             for disease, members in part.model.diseases.items()
         }
 
-    def _parameters(self) -> dict[str, Any]:
-        def renamed(part: Part, entry: Any) -> Any:
+    def _parameters(self) -> Tables:
+        def renamed(part: Part, entry: object) -> object:
             if isinstance(entry, list):
                 return [renamed(part, item) for item in entry]
             return part.rename(entry) if isinstance(entry, Expr) else entry
 
-        table: dict[str, Any] = {}
+        table: Tables = {}
         for part in self.parts:
             for key in part.model.parameters:
                 entries = parameter_table(part.model, key).items()
@@ -187,8 +184,8 @@ class _Crossing:
             table[key] = kept | (dict(value) if isinstance(value, Mapping) else {"value": value})
         return table
 
-    def _definitions(self, weighers: list[Weigher]) -> dict[str, Any]:
-        table: dict[str, Any] = {}
+    def _definitions(self, weighers: list[Weigher]) -> Tables:
+        table: Tables = {}
         for i, (part, weigher) in enumerate(zip(self.parts, weighers, strict=True)):
             for c in part.model.compartments:
                 table[part.names[c]] = total(
@@ -241,14 +238,14 @@ class _Crossing:
                 weights[i].setdefault(compartment, []).extend(factors)
         return [Weigher(part, weights[i], i, self.cells) for i, part in enumerate(self.parts)]
 
-    def _flows(self, weighers: list[Weigher]) -> dict[str, Any]:
+    def _flows(self, weighers: list[Weigher]) -> Tables:
         owners = {
             p.names[f]: None if f in self.shared else i
             for i, p in enumerate(self.parts)
             for f in p.flows
         }
         factors = self._read("interactions", "flow", owners)
-        table: dict[str, Any] = {}
+        table: Tables = {}
         for i, part in enumerate(self.parts):
             for flow, arrows in part.flows.items():
                 key = part.names[flow]
@@ -267,13 +264,17 @@ class _Crossing:
                         made = self._births(targets, rate)
                     else:
                         made = [
-                            (cell, arrow.target and (*cell[:i], arrow.target, *cell[i + 1 :]), rate)
+                            (
+                                cell,
+                                (*cell[:i], arrow.target, *cell[i + 1 :]) if arrow.target else (),
+                                rate,
+                            )
                             for cell in self.cells
                             if cell[i] == arrow.source
                         ]
                     table[key] += [
                         (
-                            f"{'_'.join(source)} -> {'_'.join(target or ())}",
+                            f"{'_'.join(source)} -> {'_'.join(target)}",
                             apply(factors.get(key, ()), source or target, tree),
                         )
                         for source, target, tree in made
@@ -286,7 +287,9 @@ class _Crossing:
             table[key] = value
         return table
 
-    def _births(self, targets: Mapping[int, str | None], rate: Expr) -> list[tuple[Any, Any, Expr]]:
+    def _births(
+        self, targets: Mapping[int, str | None], rate: Expr
+    ) -> list[tuple[Cell, Cell, Expr]]:
         """Into the parts' targets, and spread over the other parts' compartments by their sizes."""
         cells = [cell for cell in self.cells if all(cell[j] == c for j, c in targets.items())]
         if len(cells) == 1:
@@ -305,7 +308,7 @@ class _Crossing:
 
         return [((), cell, product(rate, share(cell))) for cell in cells]
 
-    def _new_infections(self) -> dict[str, Any]:
+    def _new_infections(self) -> Tables:
         if "new_infections" in self.own:
             names = self.file.key("new_infections").strings(self.own["new_infections"])
             return {"new_infections": [self.aliases.get(key, key) for key in names]}

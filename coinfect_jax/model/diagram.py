@@ -1,10 +1,11 @@
 """The transmission diagram: all of a model that compiled code depends on, and none of its values."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..support.arrays import PyTree
 from .expression import Expr, constant
 
 
@@ -19,20 +20,34 @@ class Arrow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
-    """Equal diagrams share compiled code."""
+    """The structure of a model, which every other part reads. Equal diagrams share compiled code.
+
+    Attributes:
+        compartments: Their names, in the order of the state's rows.
+        arrows: Every arrow of every flow.
+        definitions: Named formulas, `N` among them, each after those that it uses.
+        diseases: Each with the compartments that carry it.
+        new_infections: The flows that count as such for R0, if the file names them.
+        groups: The names of a row's entries. Without any, a row is one number.
+        signed: Whether rates and compartments may be negative.
+        populations: The compartments of each, where the arrows alone do not show them.
+        functions: Python rates, less their arrays.
+        renamed: What those read in place of some parameters.
+    """
 
     compartments: tuple[str, ...]
     arrows: tuple[Arrow, ...]
-    definitions: tuple[tuple[str, Expr], ...]  # each after those that it uses
+    definitions: tuple[tuple[str, Expr], ...]
     diseases: tuple[tuple[str, tuple[str, ...]], ...] = ()
     new_infections: tuple[str, ...] | None = None
     groups: tuple[str, ...] = ()
-    signed: bool = False  # whether rates and compartments may be negative
-    functions: tuple[tuple[str, Any], ...] = ()  # Python rates, less their arrays
-    renamed: tuple[tuple[str, Expr], ...] = ()  # what those read in place of some parameters
+    signed: bool = False
+    populations: tuple[tuple[str, ...], ...] = ()
+    functions: tuple[tuple[str, PyTree], ...] = ()
+    renamed: tuple[tuple[str, Expr], ...] = ()
 
     @cached_property
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[object, ...]:
         return tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
@@ -45,7 +60,7 @@ class Diagram:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Diagram) and self._key == other._key)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Hashes of text differ between processes, so the cached one must not travel.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -74,6 +89,16 @@ class Diagram:
         """The shape of one compartment's value."""
         return (len(self.groups),) if self.groups else ()
 
+    @property
+    def width(self) -> int:
+        """How many numbers each compartment has."""
+        return len(self.groups) or 1
+
+    @property
+    def size(self) -> int:
+        """How many numbers a state has."""
+        return len(self.compartments) * self.width
+
     def columns(self, names: Iterable[str]) -> list[str]:
         """`I`, or with groups `I[young]`, `I[old]`, for each name."""
         if not self.groups:
@@ -98,6 +123,13 @@ class Diagram:
         if any(node.op == "python" for node in nodes):
             names.update(self.compartments)
         return names
+
+    @cached_property
+    def for_rates(self) -> "Diagram":
+        """Without the definitions that no rate uses, so that changing one compiles nothing."""
+        used = self.reads(arrow.rate for arrow in self.arrows)
+        kept = tuple(pair for pair in self.definitions if pair[0] in used)
+        return self if self.functions else replace(self, definitions=kept)
 
     @cached_property
     def uses_time(self) -> bool:

@@ -199,7 +199,7 @@ _TOO_DEEP = (
 )
 
 
-def parse(text: Any, place: Location, functions: Functions = FUNCTIONS) -> Expr:
+def parse(text: object, place: Location, functions: Functions = FUNCTIONS) -> Expr:
     """The tree of an expression, or of a plain number."""
     if isinstance(text, Expr):
         return text
@@ -239,7 +239,7 @@ def constant(tree: Expr) -> float | None:
     return value
 
 
-def arithmetic(value: Any, place: Location) -> float:
+def arithmetic(value: object, place: Location) -> float:
     """A number, or text such as `"1 / 4"`."""
     tree = parse(value, place)
     result = constant(tree)

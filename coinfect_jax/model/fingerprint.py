@@ -8,12 +8,12 @@ import hashlib
 import re
 import uuid
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from ..support.arrays import Array
 from ..support.checkpoint import UNTRACEABLE
 from .model import Model
 from .schedule import values_at
@@ -32,7 +32,7 @@ def traced_rates(model: Model) -> Iterator[bytes]:
     trees = [*(arrow.rate for arrow in diagram.arrows), *diagram.defined.values()]
     rates = dict.fromkeys(node for tree in trees for node in tree.walk() if node.op == "python")
 
-    def evaluate(model: Model, t: jax.Array, state: jax.Array) -> list[jax.Array]:
+    def evaluate(model: Model, t: jax.Array, state: jax.Array) -> list[Array]:
         scope = state_scope(diagram, values_at(model.resolved_values(), t), t, list(state))
         return [scope.evaluate(rate) for rate in rates]
 
@@ -50,7 +50,7 @@ def _spell(part: object) -> Iterator[bytes]:
         yield f"{len(part)} items".encode()
         for item in part:
             yield from _spell(item)
-    elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+    elif isinstance(part, jax.Array) and jax.numpy.issubdtype(part.dtype, jax.dtypes.prng_key):
         yield from _spell(jax.random.key_data(part))
     elif hasattr(part, "__array__") and not isinstance(part, type):
         array = np.asarray(part)
@@ -76,7 +76,7 @@ def _spell_operations(jaxpr: Jaxpr) -> Iterator[bytes]:
     yield from _spell([operand(x) for x in jaxpr.outvars])
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     """Changes with any number, the structure or what a Python rate computes, but not with where files lie.
 
     If a rate cannot be seen into, no two fingerprints are the same.

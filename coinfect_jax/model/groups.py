@@ -2,28 +2,29 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, quote, warn
+from ..support.arrays import Array, as_array
 from ..support.document import Location
 from ..tables.matrix import read_matrix
 from .catalogue import relative_path
 from .expression import arithmetic
 from .hidden import Hidden
 from .model import Model
-from .schedule import as_array, is_list
+from .schedule import is_list
+from .scope import Values
 
 _FAR = 0.1  # the share of contacts that the other side does not report
 
 
-def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ...], dict[str, Any]]:
+def read_groups(given: object, file: Location, folder: Path) -> tuple[tuple[str, ...], Values]:
     """The names, and the arrays that go among the model's values."""
-    if table is None:
+    if given is None:
         return (), {}
     place = file.at("[groups]", "groups")
-    place.table(table, ("names", "contacts", "ageing"), ("names",))
+    table = place.table(given, ("names", "contacts", "ageing"), ("names",))
     names = tuple(name.strip() for name in place.key("names").strings(table["names"]))
     if (
         not names
@@ -33,7 +34,7 @@ def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ..
         raise place.key("names").error(
             "give each group a name of its own, with no square brackets."
         )
-    values: dict[str, Any] = {}
+    values: Values = {}
     if "contacts" in table:
         values[Hidden.CONTACTS] = as_array(
             _contacts(table["contacts"], names, place.key("contacts"), folder)
@@ -53,7 +54,7 @@ def read_groups(table: Any, file: Location, folder: Path) -> tuple[tuple[str, ..
     return names, values
 
 
-def _contacts(entry: Any, names: tuple[str, ...], place: Location, folder: Path) -> np.ndarray:
+def _contacts(entry: object, names: tuple[str, ...], place: Location, folder: Path) -> np.ndarray:
     if isinstance(entry, str | Path):
         try:
             rows = read_matrix(relative_path(entry, folder), names)
@@ -81,7 +82,7 @@ def _contacts(entry: Any, names: tuple[str, ...], place: Location, folder: Path)
     return matrix
 
 
-def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
+def _unreported_share(contacts: Array, sizes: Array) -> float:
     """Among contacts between different groups, the share that the two sides disagree on."""
     totals = sizes[:, None] * contacts * (1 - np.eye(len(sizes)))
     return float(np.abs(totals - totals.T).sum() / max((totals + totals.T).sum(), 1e-300))
@@ -93,7 +94,7 @@ def check_reciprocity(model: Model) -> None:
         return
     scope = model.scope_at_start()
     contacts, sizes = scope[Hidden.CONTACTS], scope.per_group(scope["N"])
-    given, transposed = _imbalance(contacts, sizes), _imbalance(contacts.T, sizes)
+    given, transposed = _unreported_share(contacts, sizes), _unreported_share(contacts.T, sizes)
     if given > _FAR and transposed < 0.9 * given:
         warn(
             f"{model.about.place}: the contact matrix is far from reciprocal for this population "

@@ -12,6 +12,8 @@ class Hidden(StrEnum):
     INITIAL = "#initial"  # of a compartment: the number that replaces its initial formula
     SHIFT = "#shift"  # of a compartment: an addition to its initial value, to differentiate by
     SIDE = "#side"  # of a condition: which side of `if_positive` to take, whatever its value
+    FACTOR = "#factor"  # of a parameter: what multiplies all of it
+    HELD = "#held"  # a state, whose populations' sizes hold whatever the compartments are
     INTEGRAL = "#integral"  # this and the next three, of an expression's number: its value in a run
     PEAK = "#peak"
     PEAK_TIME = "#peak_time"

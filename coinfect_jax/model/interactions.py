@@ -1,10 +1,10 @@
 """`[interactions]` and `[infectiousness]`: how one disease changes another."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import listing, quote, unknown
-from ..support.document import Location, flatten
+from ..support.document import Location, Table, flatten
 from .expression import Expr, name, parse, product, total
 from .parts import Part
 
@@ -24,7 +24,7 @@ def apply(factors: Sequence[Factor], cell: Cell, tree: Expr) -> Expr:
 
 
 def read_factors(
-    tables: Mapping[str, Any],
+    tables: Table,
     section: str,
     kind: str,
     subjects: Mapping[str, int | None],

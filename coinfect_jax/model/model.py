@@ -1,39 +1,65 @@
 """The model: a diagram, its values, and what the file says about them."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
 from ..support.document import Location
-from .about import About
+from ..support.records import Record, static, updated
+from .about import About, ParameterInfo
 from .changes import changed
 from .diagram import Diagram
-from .expression import Expr, number, product
+from .expression import constant, name, number, product, total
 from .hidden import Hidden
 from .schedule import Schedule, values_at
-from .scope import Scope, arrow_rates, derivatives, fluxes, state_scope, with_library
+from .scope import Scope, Values, derivatives, fluxes, state_scope
 from .switches import signs_over_time
 from .write import to_toml
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    def _pytree_method(method: "Method") -> "Method": ...
 
-class Model(eqx.Module):
+    Method = TypeVar("Method", bound=Callable[..., object])
+else:
+
+    class _pytree_method(functools.partial):
+        """Once bound, it is a pytree with the model's leaves, as diffrax needs for gradients."""
+
+        def __get__(self, model: object, kind: type) -> Callable[..., object]:
+            return self.func if model is None else jax.tree_util.Partial(self.func, model)
+
+
+class Model(Record):
     """A compartment model: an immutable pytree whose leaves are the parameter values.
 
-    Make one with `load` or `build`.
+    Make one with `load`, `build` or `combine`.
+
+    Attributes:
+        values: Each parameter's array or schedule, and under `Hidden` names the contact matrix,
+            the rates of ageing and the weights of Python rates.
+        initial_overrides: The initial values that are numbers in place of `about`'s formulas.
+        diagram: The compartments, arrows and definitions.
+        about: Names, descriptions, ranges, and the formulas of the initial values.
+
+    Examples:
+        >>> model = cj.load("covid").set(beta_covid=0.4)
+        >>> float(model.parameters["beta_covid"])
+        0.4
     """
 
-    values: dict[str, Any]  # parameters, contacts, ageing and the arrays of Python rates
-    initial_overrides: dict[str, Array]  # the initial values that `set` has replaced
-    diagram: Diagram = eqx.field(static=True)
-    about: About = eqx.field(static=True)
+    values: Values
+    initial_overrides: dict[str, Array]
+    diagram: Diagram = static()
+    about: About = static()
 
     @property
     def name(self) -> str:
@@ -68,7 +94,7 @@ class Model(eqx.Module):
         return dict(self.diagram.diseases)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Values:
         """Each parameter's value or `Schedule`, in the file's order."""
         return {name: self.values[name] for name, _ in self.about.parameters}
 
@@ -80,26 +106,36 @@ class Model(eqx.Module):
     def parameter_groups(self) -> dict[str, tuple[str, ...]]:
         return dict(self.about.parameter_groups)
 
-    def set(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A new model with these parameters or initial values. The values may be traced.
+    def set(self, changes: Mapping[str, object] | None = None, /, **named: object) -> "Model":
+        """A new model with these parameters or initial values.
 
-        Names that Python reserves, or that hold a dot, go in a dict: `set({"lambda": 2})`.
+        Args:
+            changes: For names that Python reserves, or that hold a dot: `set({"lambda": 2})`.
+            named: Each is a number, arithmetic in a string, a list with an entry for each group,
+                or a `Schedule`. Numbers may be traced.
+
+        Raises:
+            InputError: If a name is unknown, or a rate or an initial value would be negative.
         """
-        return changed(self, {**(changes or {}), **named}, Location(self.about.place.source))
+        place = Location(self.about.place.source)
+        return on_device(changed(self, {**(changes or {}), **named}, place))
 
-    def initial_state(self) -> Float[Array, "compartments *groups"]:
+    def initial_state(self) -> Float[jax.Array, "compartments *groups"]:
+        """The state at t = 0."""
         return jnp.asarray(self.start())
 
+    @_pytree_method
     def vector_field(
-        self, t: Any, y: Float[Array, "compartments *groups"], args: Any = None
-    ) -> Float[Array, "compartments *groups"]:
+        self, t: Numeric, y: Float[Array, "compartments *groups"], args: object = None
+    ) -> Float[jax.Array, "compartments *groups"]:
         """dy/dt, with the signature that `diffrax.ODETerm` expects."""
-        diagram, rows = self.diagram, list(y)
-        values = values_at(self.resolved_values(), t)
-        rates = arrow_rates(diagram, state_scope(diagram, values, t, rows))
-        return jnp.stack(derivatives(diagram, values, fluxes(diagram, rates, rows), rows))
+        rows = list(on_host(y))
+        with np.errstate(all="ignore"):
+            scope = state_scope(self.diagram, values_at(self.resolved_values(), t), t, rows)
+            change = derivatives(scope, fluxes(scope, rows), rows)
+        return jnp.asarray(scope.xp.stack(change))
 
-    def switch_times(self) -> Float[Array, " times"]:
+    def switch_times(self) -> Float[jax.Array, " times"]:
         """The times at which rates switch, in order: the `jump_ts` for your own diffrax controller.
 
         They are those of schedules, and of comparisons that are linear in `t`. With neither there
@@ -127,10 +163,10 @@ class Model(eqx.Module):
         return model_as_html(self)
 
     def scope_at_start(self) -> Scope:
-        """Every name's value at t = 0, in NumPy. The model must not be traced."""
-        _, values = with_library(self.resolved_values())
+        """Every name's value at t = 0."""
+        values = self.resolved_values()
         rows = list(self.start(values))
-        return state_scope(self.diagram, values_at(values, 0.0, np), np.float64(0), rows, xp=np)
+        return state_scope(self.diagram, values_at(values, 0.0), np.float64(0), rows)
 
     def __repr__(self) -> str:
         groups = f" in {len(self.groups)} groups" if self.groups else ""
@@ -147,59 +183,72 @@ class Model(eqx.Module):
         """The model's own spelling of a name that may be qualified, as in `tb.beta_tb`."""
         return dict(self.about.aliases).get(name, name)
 
-    def with_values(self, values: Mapping[str, Any], *, whole: bool = False) -> "Model":
+    def with_values(self, values: Values, *, whole: bool = False) -> "Model":
         """`set` without its checks, for compiled code and for names that are known to be right.
 
         An array for a schedule gives the values at its times, unless `whole` says that it replaces it.
         """
         parameters, initial = dict(self.values), dict(self.initial_overrides)
-        for name, value in values.items():
-            old = parameters.get(name)
+        for key, value in values.items():
+            old = parameters.get(key)
             if isinstance(old, Schedule) and not whole and getattr(value, "ndim", 0) > 0:
-                value = eqx.tree_at(lambda schedule: schedule.values, old, value)
-            (initial if name in self.diagram.index else parameters)[name] = value
-        return replace(self, values=parameters, initial_overrides=initial)
+                value = updated(old, values=value)
+            (initial if key in self.diagram.index else parameters)[key] = value
+        return updated(self, values=parameters, initial_overrides=initial)
 
-    def with_start_scaled(self, name: str, factor: float) -> "Model":
-        """With one initial value multiplied, whether it is a number or a formula."""
-        if name in self.initial_overrides:
-            return self.with_values({name: self.initial_overrides[name] * factor})
+    def with_scaled(self, key: str, factor: Numeric) -> "Model":
+        """With one parameter or initial value multiplied, whatever its form."""
+        value = (self.values | self.initial_overrides).get(key)
+        if value is not None:
+            scaled = value.scaled(factor) if isinstance(value, Schedule) else value * factor
+            return self.with_values({key: scaled}, whole=True)
         initial = dict(self.about.initial)
-        initial[name] = product(number(factor), initial[name])
-        return replace(self, about=replace(self.about, initial=tuple(initial.items())))
+        initial[key] = product(number(float(factor)), initial[key])
+        return updated(self, about=replace(self.about, initial=tuple(initial.items())))
 
-    def resolved_values(self) -> dict[str, Any]:
-        """The values, with the expressions in schedules worked out."""
-        schedules = {name: self.values[name] for name in self.scheduled}
-        if not schedules:
-            return self.values
-        xp, values = with_library(self.values)
-        scope = Scope(self.diagram, values, xp=xp)
+    def bare(self) -> "Model":
+        """The same equations with no text, and with initial values that are numbers as leaves.
+
+        Models that differ only in those then share compiled code.
+        """
+        formulas, numbers = dict(self.about.initial), on_host(dict(self.initial_overrides))
+        for key, tree in self.about.initial:
+            entries = [constant(part) for part in (tree.args if tree.op == "list" else [tree])]
+            if key not in numbers and None not in entries:
+                numbers[key] = as_array(entries if tree.op == "list" else entries[0])
+        formulas |= dict.fromkeys(numbers, number(0))
+        parameters = tuple((key, ParameterInfo()) for key in self.parameters)
+        about = About("", "day", parameters, tuple(formulas.items()), place=self.about.place)
+        return Model(on_host(self.values), numbers, self.diagram, about)
+
+    def resolved_values(self) -> Values:
+        """The values, with each schedule as `Knots`. They are NumPy's unless they are traced."""
+        values = on_host(self.values)
+        if not (scheduled := self.scheduled):
+            return values
+        scope = Scope(self.diagram, values)
         with np.errstate(all="ignore"):
-            return self.values | {k: v.resolve(scope, xp) for k, v in schedules.items()}
+            return values | {key: values[key].resolve(scope, scope.xp) for key in scheduled}
 
     def start(
-        self, resolved: dict[str, Any] | None = None, shifts: Mapping[str, Any] | None = None
-    ) -> Any:
+        self, resolved: Values | None = None, shifts: Mapping[str, Array] | None = None
+    ) -> Float[Array, "compartments *groups"]:
         """The initial state. `shifts` are added to initial values before others use them."""
         resolved = self.resolved_values() if resolved is None else resolved
-        xp, (values, initial, shifts) = with_library(
-            (resolved, self.initial_overrides, shifts or {})
-        )
         formulas = dict(self.about.initial)
-        known = {**values_at(values, 0.0, xp), "t": np.float64(0)}
-        for name, value in initial.items():
-            known[Hidden.INITIAL.of(name)] = value
-            formulas[name] = Expr("name", (), Hidden.INITIAL.of(name))
-        for name, shift in shifts.items():
-            known[Hidden.SHIFT.of(name)] = shift
-            formulas[name] = Expr("+", (formulas[name], Expr("name", (), Hidden.SHIFT.of(name))))
-        scope = _InitialScope(self.diagram, known, formulas, xp=xp)
+        known = values_at(resolved, 0.0) | {"t": np.float64(0)}
+        for key, value in self.initial_overrides.items():
+            known[Hidden.INITIAL.of(key)] = value
+            formulas[key] = name(Hidden.INITIAL.of(key))
+        for key, shift in (shifts or {}).items():
+            known[Hidden.SHIFT.of(key)] = shift
+            formulas[key] = total([formulas[key], name(Hidden.SHIFT.of(key))])
+        scope = _InitialScope(self.diagram, known, formulas)
         with np.errstate(all="ignore"):
-            return xp.stack([scope[name] for name in self.compartments])
+            return scope.xp.stack([scope[key] for key in self.compartments])
 
 
 class _InitialScope(Scope):
-    def _define(self, name: str) -> Any:
+    def _define(self, name: str) -> Array:
         value = super()._define(name)
-        return self.per_group(value) if name in self._diagram.index else value
+        return self.per_group(value) if name in self.diagram.index else value

@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from ..errors import listing, quote, warn
+from ..support.arrays import Array
 from ..support.document import Location
+from ..support.records import Record, static
 from .diagram import Arrow
 from .expression import Expr, constant, name, number
 from .model import Model
+from .schedule import Schedule
 from .scope import Names
 from .write import arrows_by_flow, is_background_death, own_definitions
 
@@ -46,13 +46,13 @@ class Part:
         return "death" if arrows and is_background_death(self.model.diagram, arrows) else None
 
 
-class Renamed(eqx.Module):
+class Renamed(Record):
     """A Python rate of one part, which goes on using that part's names."""
 
-    function: Any
-    names: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    function: Callable[[Names], Array]
+    names: tuple[tuple[str, str], ...] = static()
 
-    def __call__(self, scope: Any) -> Any:
+    def __call__(self, scope: Names) -> Array:
         return self.function(Names(scope, dict(self.names)))
 
 
@@ -68,14 +68,19 @@ def canonical(tree: Expr) -> Expr:
     return tree._replace(args=tuple(args))
 
 
-def _same_value(first: Any, second: Any) -> bool:
-    shape: Any
-    (ours, shape), (theirs, other_shape) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return bool(shape == other_shape) and all(
-        (np.shape(a) == np.shape(b) or not np.ndim(a) * np.ndim(b))
-        and np.allclose(a, b, rtol=1e-12, atol=0)
-        for a, b in zip(ours, theirs, strict=True)
-    )
+def _same_value(first: Array | Schedule, second: Array | Schedule) -> bool:
+    if isinstance(first, Schedule) and isinstance(second, Schedule):
+        factors = [1.0 if one.factor is None else one.factor for one in (first, second)]
+        return (
+            (first.shape, first.links) == (second.shape, second.links)
+            and _same_value(first.times, second.times)
+            and _same_value(first.values, second.values)
+            and bool(factors[0] == factors[1])
+        )
+    if isinstance(first, Schedule) or isinstance(second, Schedule):
+        return False
+    fits = first.shape == second.shape or 0 in (first.ndim, second.ndim)
+    return fits and np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def _rates(part: Part, flow: str) -> list[Expr]:

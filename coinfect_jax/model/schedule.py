@@ -1,17 +1,17 @@
 """A parameter that changes with time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeGuard
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from ..support.arrays import Array, Numeric, as_array, is_traced, library, on_device, on_host
 from ..support.document import Location
+from ..support.records import Record, static, updated
 from .expression import Expr, constant, parse
-from .scope import Scope, is_traced
+from .scope import Scope, Values
 
 SHAPES = ("step", "linear")
 KEYS = ("times", "values", "shape")
@@ -25,99 +25,112 @@ class Link(NamedTuple):
     tree: Expr
 
 
-class Schedule(eqx.Module):
+class Schedule(Record):
     """A step or linear function of time, which holds its first and last value outside its times.
 
-    Entries are numbers, traced values, or expressions of constant parameters. In a model with
-    groups, a value may be a list with one entry for each group.
+    Args:
+        times: In rising order. An entry of either list is a number, a traced value, or an
+            expression of constant parameters.
+        values: One for each time. With groups, each may be a list with an entry for each group.
+        shape: `"step"`, which has its new value at the time of the switch, or `"linear"`.
+
+    Raises:
+        InputError: If the lists are empty, or differ in length.
+
+    Examples:
+        >>> lockdown = cj.Schedule([0, 30], [0.5, 0.1])
+        >>> cj.load("covid").set(beta_covid=lockdown).switch_times().tolist()
+        [0.0, 30.0]
     """
 
     times: Float[Array, " knots"]
     values: Float[Array, "knots *groups"]
-    factor: Float[Array, ""] | None
-    shape: str = eqx.field(static=True)
-    links: tuple[Link, ...] = eqx.field(static=True)
+    factor: Numeric | None
+    shape: str = static()
+    links: tuple[Link, ...] = static()
 
     def __init__(
-        self, times: Any, values: Any, shape: str = "step", *, _place: Location | None = None
+        self, times: object, values: object, shape: str = "step", *, _place: Location | None = None
     ) -> None:
         place = _place or Location("schedule")
-        self.shape = place.key("shape").choice(shape, SHAPES)
-        self.times, time_links = _entries("times", times, place.key("times"))
-        self.values, value_links = _entries("values", values, place.key("values"))
-        self.links = time_links + value_links
-        self.factor = None
-        if self.times.ndim != 1 or len(self.times) != len(self.values):
+        shape = place.key("shape").choice(shape, SHAPES)
+        when, time_links = _entries("times", times, place.key("times"))
+        levels, value_links = _entries("values", values, place.key("values"))
+        if when.ndim != 1 or len(when) != len(levels):
             raise place.error(
-                f"a schedule needs one value for each time, but has {len(self.times)} times "
-                f"and {len(self.values)} values."
+                f"a schedule needs one value for each time, but has {len(when)} times "
+                f"and {len(levels)} values."
             )
+        if _place is None:  # made by a user, who gets JAX's arrays
+            when, levels = on_device((when, levels))
+        links = time_links + value_links
+        vars(self).update(times=when, values=levels, factor=None, shape=shape, links=links)
 
-    def scaled(self, factor: Any) -> "Schedule":
+    def scaled(self, factor: Numeric) -> "Schedule":
         """This schedule with every value multiplied by `factor`."""
-        factor = factor if self.factor is None else self.factor * factor
-        return eqx.tree_at(lambda s: s.factor, self, factor, is_leaf=lambda x: x is None)
+        return updated(self, factor=factor if self.factor is None else self.factor * factor)
 
-    def resolve(self, scope: Scope, xp: Any) -> "Knots":
-        arrays = {"times": xp.array(self.times), "values": xp.array(self.values)}
+    def resolve(self, scope: Scope, xp: ModuleType) -> "Knots":
+        """With its expressions worked out in `scope`, as arrays of the library `xp`."""
+        arrays = on_host({"times": self.times, "values": self.values})
         for link in self.links:
             value, array = scope.evaluate(link.tree), arrays[link.field]
-            if link.field == "values" and array.ndim == 1 and np.ndim(value) == 1:
-                array = xp.repeat(array[:, None], len(value), axis=1)
-            if xp is np:
-                array[link.position] = value
-            else:
-                array = array.at[link.position].set(value)
-            arrays[link.field] = array
-        values = arrays["values"] if self.factor is None else arrays["values"] * self.factor
+            if link.field == "values" and array.ndim == 1 and value.ndim == 1:
+                array = xp.stack([scope.per_group(entry) for entry in array])
+            is_slot = np.zeros(array.shape, bool)
+            is_slot[link.position] = True
+            if value.ndim:
+                value = xp.broadcast_to(value, array.shape)
+            arrays[link.field] = xp.where(is_slot, value, array)
+        values = arrays["values"]
+        if self.factor is not None:
+            values = values * on_host(self.factor)
         return Knots(arrays["times"], values, self.shape)
 
 
-class Knots(eqx.Module):
+class Knots(Record):
     """A schedule whose entries are all numbers."""
 
-    times: Any
-    values: Any
-    shape: str = eqx.field(static=True)
+    times: Float[Array, " knots"]
+    values: Float[Array, "knots *groups"]
+    shape: str = static()
 
-    def in_order(self) -> Any:
+    def in_order(self) -> Array:
         gaps = self.times[1:] - self.times[:-1]
-        return (gaps >= 0).all() if self.shape == "step" else (gaps > 0).all()
+        return (gaps >= 0).all() if self.shape == "step" else (gaps > 0).all()  # type: ignore[return-value]
 
-    def at(self, t: Any, xp: Any = jnp) -> Any:
+    def at(self, t: Numeric) -> Array:
         """The value at one time. A step has its new value at the time of the switch."""
-        last = len(self.times) - 1
-        times, values = xp.asarray(self.times), xp.asarray(self.values)
-        i = xp.clip(xp.sum(times <= t) - 1, 0, last)
+        xp, last = library(self, t), len(self.times) - 1
+        times, values, t = on_host((self.times, self.values, t))
+
+        def pick(array: Array, i: Array) -> Array:
+            return xp.take(array, i, axis=0, mode="clip")
+
+        before = (xp.asarray(times) <= t).sum() - 1
         if self.shape == "step" or last == 0:
-            return values[i]
-        i = xp.minimum(i, last - 1)
-        share = (t - times[i]) / (times[i + 1] - times[i])
+            return pick(values, before)
+        begin, end = pick(times[:-1], before), pick(times[1:], before)
+        share = (t - begin) / (end - begin)
         share = xp.where(share < 0, 0.0, xp.where(share > 1, 1.0, share))
-        return values[i] + share * (values[i + 1] - values[i])
+        first = pick(values[:-1], before)
+        return first + share * (pick(values[1:], before) - first)
 
 
-def values_at(values: dict[str, Any], t: Any, xp: Any = jnp) -> dict[str, Any]:
+def values_at(values: Values, t: Numeric) -> Values:
     """`values`, with each schedule replaced by its value at `t`."""
-    return {k: v.at(t, xp) if isinstance(v, Knots) else v for k, v in values.items()}
+    return {k: v.at(t) if isinstance(v, Knots) else v for k, v in values.items()}
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
+    """Or a tuple, or an array with an axis."""
     if isinstance(value, list | tuple):
         return not isinstance(value, Expr)
     return bool(getattr(value, "ndim", 0))
 
 
-def as_array(value: Any) -> Array:
-    """A float64 JAX array that is concrete whenever `value` is, even inside `jax.jit`."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype=jnp.float64)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(value, dtype=np.float64))
-
-
-def _entries(field: str, entries: Any, place: Location) -> tuple[Array, tuple[Link, ...]]:
-    if hasattr(entries, "shape") and is_traced(entries) and entries.ndim in (1, 2):
+def _entries(field: str, entries: object, place: Location) -> tuple[Array, tuple[Link, ...]]:
+    if is_traced(entries) and getattr(entries, "ndim", 0) in (1, 2):
         return as_array(entries), ()
     if hasattr(entries, "tolist"):
         entries = entries.tolist()
@@ -125,7 +138,7 @@ def _entries(field: str, entries: Any, place: Location) -> tuple[Array, tuple[Li
         raise place.error("expected a list with at least one entry, such as [0, 30].")
     links: list[Link] = []
 
-    def entry(item: Any, *position: int) -> Any:
+    def entry(item: object, *position: int) -> object:
         if is_traced(item):
             return item
         tree = parse(item, place)
@@ -137,7 +150,7 @@ def _entries(field: str, entries: Any, place: Location) -> tuple[Array, tuple[Li
     widths = {len(item) for item in entries if is_list(item)}
     if len(widths) > 1:
         raise place.error("its lists differ in length. Give each one entry for each group.")
-    rows = []
+    rows: list[object] = []
     for i, item in enumerate(entries):
         if is_list(item):
             rows.append([entry(cell, i, j) for j, cell in enumerate(item)])

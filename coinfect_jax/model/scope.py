@@ -1,28 +1,30 @@
-"""Evaluating expressions at one time and state, and from them the flows and the vector field."""
+"""The meaning of a model: expressions at one time and state, and from them the vector field.
+
+The same code runs on JAX's tracers, on NumPy's arrays and on `Dual`s.
+"""
 
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TypeAlias
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import UnknownNameError, unknown
+from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
 from .diagram import Arrow, Diagram
 from .expression import Expr, constant
 from .hidden import Hidden
 
+# By name: an array, a schedule, or the weights of a Python rate.
+Values: TypeAlias = dict[str, PyTree]
+Rows: TypeAlias = Sequence[Array]  # one for each compartment, with an entry for each group
 
-def is_traced(tree: Any) -> bool:
-    """Whether a JAX transformation is hiding any of these values."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+_names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
 
-def add(terms: Sequence[Any]) -> Any:
-    return functools.reduce(operator.add, terms) if len(terms) else 0.0
+def add(terms: Sequence[Numeric]) -> Array:
+    return functools.reduce(operator.add, terms) if len(terms) else np.float64(0)  # type: ignore[return-value]
 
 
 class Names:
@@ -32,10 +34,10 @@ class Names:
         """`spelt` gives the spelling in `values` of each name that has another there."""
         self._values, self._spelt = values, spelt or {}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         return self._values[self._spelt.get(name, name)]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
@@ -44,178 +46,177 @@ class Names:
 class Scope:
     """The value of every name, worked out when first asked for.
 
-    `known` holds `t`, the parameters' values at `t` and the compartments. `formulas` adds to the
-    diagram's definitions. With `xp=numpy`, nothing is compiled.
+    Args:
+        diagram: Gives the definitions.
+        known: `t`, the parameters' values at `t`, and the compartments. Unless one of them is
+            traced, nothing is compiled.
+        formulas: Further definitions.
     """
 
     def __init__(
-        self,
-        diagram: Diagram,
-        known: Mapping[str, Any],
-        formulas: Mapping[str, Expr] | None = None,
-        *,
-        xp: Any = jnp,
+        self, diagram: Diagram, known: Values, formulas: Mapping[str, Expr] | None = None
     ) -> None:
-        self._diagram, self.known, self._xp = diagram, dict(known), xp
+        self.diagram, self.xp = diagram, library(known)
+        self.known = dict(known if self.xp is jnp else on_host(known))
         self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
-        self.evaluated: dict[Expr, Any] = {}
+        self.evaluated: dict[Expr, Array] = {}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         pending = [name]  # a stack, since chains of definitions can outrun Python's recursion
-        while pending:
-            current = pending[-1]
+        while name not in self.known:
+            current = pending.pop()
             if current in self.known:
-                pending.pop()
                 continue
             if current not in self._formulas:
                 names = [n for n in (*self.known, *self._formulas) if not n.startswith("#")]
                 raise UnknownNameError(unknown("name", current, names))
-            missing = [n for n in self._formulas[current].names() if n not in self.known]
-            if missing:
-                pending.extend(missing)
+            if missing := [n for n in _names_in(self._formulas[current]) if n not in self.known]:
+                pending += [current, *missing]
             else:
                 self.known[current] = self._define(current)
         return self.known[name]
 
-    def knowing(self, more: Mapping[str, Any]) -> "Scope":
-        return Scope(self._diagram, {**self.known, **more}, xp=self._xp)
+    def knowing(self, more: Values) -> "Scope":
+        return Scope(self.diagram, self.known | more)
 
-    def _define(self, name: str) -> Any:
+    def _define(self, name: str) -> Array:
         return self.evaluate(self._formulas[name])
 
-    def evaluate(self, tree: Expr) -> Any:
+    def evaluate(self, tree: Expr) -> Array:
         if tree.op == "name":
             return self[tree.value]
-        if tree not in self.evaluated:
-            self.evaluated[tree] = self._apply(tree)
-        return self.evaluated[tree]
+        if (value := self.evaluated.get(tree)) is None:
+            value = self.evaluated[tree] = self._apply(tree)
+        return value
 
-    def per_group(self, value: Any) -> Any:
+    def per_group(self, value: Numeric) -> Array:
         """`value` in the shape of a compartment: one entry for each group, if there are any."""
-        return self._xp.broadcast_to(self._xp.asarray(value, float), self._diagram.row_shape)
+        return self.xp.broadcast_to(self.xp.asarray(value, float), self.diagram.row_shape)
 
-    def _apply(self, tree: Expr) -> Any:
-        op, xp, groups = tree.op, self._xp, self._diagram.groups
+    def _apply(self, tree: Expr) -> Array:
+        op, xp = tree.op, self.xp
         if op == "number":
-            return np.float64(tree.value)
+            return np.float64(tree.value)  # type: ignore[return-value]
         if op == "python":
-            function = eqx.combine(self[tree.value], dict(self._diagram.functions)[tree.value])
-            renamed = {key: self.evaluate(formula) for key, formula in self._diagram.renamed}
-            value = xp.asarray(function(Names(self.knowing(renamed) if renamed else self)))
-            return value.reshape(()) if value.size == 1 else value
+            return self._call(tree.value)
         args = [self.evaluate(arg) for arg in tree.args]
-        if op == "+":
-            return add(args)
-        if op in _PLAIN:
-            return _PLAIN[op](*args)
-        if op == "/":
-            return self._divide(*args)
-        if op == "**":
-            exponent = constant(tree.args[1])
-            if exponent is not None and exponent.is_integer() and abs(exponent) < 64:
-                return args[0] ** int(exponent)
-            return self._power(*args)
-        if op == "sqrt":
-            return self._away_from_zero(xp.sqrt, args[0], 0.0)
-        if op == "log":
-            return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
-        if op == "if_positive":
-            return xp.where(self.known.get(Hidden.SIDE.of(tree.args[0]), args[0]) > 0, *args[1:])
-        if op in ("min", "max"):
-            return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
-        if op in ("mix", "sum") and not groups:
-            return args[0]
-        if op == "mix":
-            if Hidden.CONTACTS not in self.known:  # without a matrix, each group keeps to itself
+        match op:
+            case "+":
+                return add(args)
+            case "*":
+                return args[0] * args[1]
+            case "neg":
+                return -args[0]
+            case "/":
+                return self._divide(*args)
+            case "**":
+                return self._power(*args, whole=constant(tree.args[1]))
+            case "sqrt":
+                return self._away_from_zero(xp.sqrt, args[0], 0.0)
+            case "log":
+                return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
+            case "if_positive":
+                side = self.known.get(Hidden.SIDE.of(tree.args[0]), args[0])
+                return xp.where(side > 0, *args[1:])
+            case "min" | "max":
+                return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
+            case "mix" | "sum" if not self.diagram.groups:
                 return args[0]
-            # A matrix product inside the solver's loop would stop XLA from fusing that loop.
-            return (self[Hidden.CONTACTS] * self.per_group(args[0])[None, :]).sum(axis=1)
-        if op == "sum":
-            return self.per_group(args[0]).sum()
-        if op == "list":
-            return xp.stack([self.per_group(arg)[i] for i, arg in enumerate(args)])
-        if op == "pick":
-            return self.per_group(args[0])[groups.index(tree.value)]
+            case "mix":
+                return self._mix(args[0])
+            case "sum":
+                return self.per_group(args[0]).sum()
+            case "list":
+                return xp.stack([self.per_group(arg)[i] for i, arg in enumerate(args)])
+            case "pick":
+                return self.per_group(args[0])[self.diagram.groups.index(tree.value)]
         return getattr(xp, op)(args[0])
 
-    def _divide(self, top: Any, bottom: Any) -> Any:
-        """0 / 0 is 0: no one is infectious in a group of no one."""
-        if isinstance(bottom, float) and bottom != 0:
-            return top / bottom
-        return top / self._xp.where((top == 0) & (bottom == 0), 1.0, bottom)
+    def _call(self, key: str) -> Array:
+        import equinox
 
-    def _power(self, base: Any, exponent: Any) -> Any:
-        xp = self._xp
-        at_zero = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, xp.inf))
+        function = equinox.combine(self[key], dict(self.diagram.functions)[key])
+        renamed = {name: self.evaluate(formula) for name, formula in self.diagram.renamed}
+        value = self.xp.asarray(function(Names(self.knowing(renamed) if renamed else self)))
+        return value.reshape(()) if value.size == 1 else value
+
+    def _mix(self, value: Array) -> Array:
+        if Hidden.CONTACTS not in self.known:  # without a matrix, each group keeps to itself
+            return value
+        if self.xp is jnp:  # a matrix product would stop XLA from fusing the solver's loop
+            return (self[Hidden.CONTACTS] * self.per_group(value)[None, :]).sum(axis=1)
+        return self[Hidden.CONTACTS] @ self.per_group(value)
+
+    def _divide(self, top: Array, bottom: Array) -> Array:
+        """0 / 0 is 0: no one is infectious in a group of no one."""
+        known = getattr(bottom, "value", bottom)
+        if isinstance(known, np.ndarray | np.generic) and known.all():
+            return top / bottom
+        return top / self.xp.where((top == 0) & (bottom == 0), 1.0, bottom)
+
+    def _power(self, base: Array, exponent: Array, *, whole: float | None) -> Array:
+        """`whole` is the exponent, if it is written as a number."""
+        if whole is not None and whole.is_integer() and abs(whole) < 64:
+            return base ** int(whole)
+        xp = self.xp
+        at_zero = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, np.inf))
         value = self._away_from_zero(lambda x: xp.power(x, exponent), base, at_zero)
         return xp.where((base == 0) & (exponent == 1), base, value)
 
-    def _away_from_zero(self, function: Callable[[Any], Any], x: Any, at_zero: Any) -> Any:
+    def _away_from_zero(
+        self, function: Callable[[Array], Array], x: Array, at_zero: Numeric
+    ) -> Array:
         """`function(x)`, with slope 0 at x = 0, where an infinite one would spoil every gradient."""
-        return self._xp.where(x == 0, at_zero, function(self._xp.where(x == 0, 1.0, x)))
+        return self.xp.where(x == 0, at_zero, function(self.xp.where(x == 0, 1.0, x)))
 
 
-_PLAIN: dict[str, Callable[..., Any]] = {"neg": operator.neg, "*": operator.mul}
-
-
-def state_scope(
-    diagram: Diagram, values: Mapping[str, Any], t: Any, rows: Sequence[Any], *, xp: Any = jnp
-) -> Scope:
+def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Scope:
     """The scope at time `t`, given the parameters' values then and a row for each compartment."""
     if diagram.needs_positive_states:
+        xp = library(rows)
         rows = [xp.where(row < 0, 0.0, row) for row in rows]
-    known = {**values, **dict(zip(diagram.compartments, rows, strict=True)), "t": t}
-    return Scope(diagram, known, xp=xp)
+    return Scope(diagram, values | dict(zip(diagram.compartments, rows, strict=True)) | {"t": t})
 
 
-def fluxes(diagram: Diagram, rates: Sequence[Any], rows: Sequence[Any]) -> list[Any]:
+def arrow_rates(scope: Scope) -> list[Array]:
+    return [scope.evaluate(arrow.rate) for arrow in scope.diagram.arrows]
+
+
+def fluxes(scope: Scope, rows: Rows) -> list[Array]:
     """People per unit of time along each arrow."""
+    index = scope.diagram.index
     return [
-        rate if arrow.source is None else rate * rows[diagram.index[arrow.source]]
-        for arrow, rate in zip(diagram.arrows, rates, strict=True)
+        rate if arrow.source is None else rate * rows[index[arrow.source]]
+        for arrow, rate in zip(scope.diagram.arrows, arrow_rates(scope), strict=True)
     ]
 
 
-def arrow_rates(diagram: Diagram, scope: Scope) -> list[Any]:
-    return [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
-
-
-def flow_sums(arrows: Sequence[Arrow], amounts: Sequence[Any]) -> dict[str, Any]:
+def flow_sums(arrows: Sequence[Arrow], amounts: Sequence[Array]) -> Values:
     """The arrows' amounts, added up by flow."""
-    parts: dict[str, list[Any]] = {}
+    parts: dict[str, list[Array]] = {}
     for arrow, amount in zip(arrows, amounts, strict=True):
         parts.setdefault(arrow.flow, []).append(amount)
     return {flow: add(terms) for flow, terms in parts.items()}
 
 
-def net_change(diagram: Diagram, amounts: Sequence[Any]) -> list[Any]:
-    """What each compartment gains less what it loses, given an amount for each arrow."""
-    gains: dict[str | None, list[Any]] = {}
-    losses: dict[str | None, list[Any]] = {}
-    for arrow, amount in zip(diagram.arrows, amounts, strict=True):
+def ageing_rates(values: Values) -> Array | None:
+    """The rate at which each group is left for the next, if there is ageing."""
+    rates = values.get(Hidden.AGEING)
+    return None if rates is None else library(rates).append(rates, 0.0)
+
+
+def derivatives(scope: Scope, amounts: Sequence[Array], rows: Rows) -> list[Array]:
+    """The rate of change of each compartment: its arrows' fluxes, and ageing between groups."""
+    gains: dict[str | None, list[Array]] = {}
+    losses: dict[str | None, list[Array]] = {}
+    for arrow, amount in zip(scope.diagram.arrows, amounts, strict=True):
         gains.setdefault(arrow.target, []).append(amount)
         losses.setdefault(arrow.source, []).append(amount)
-    return [
-        jnp.broadcast_to(add(gains.get(c, [])) - add(losses.get(c, [])), diagram.row_shape)
-        for c in diagram.compartments
+    change = [
+        scope.per_group(add(gains.get(c, [])) - add(losses.get(c, [])))
+        for c in scope.diagram.compartments
     ]
-
-
-def derivatives(
-    diagram: Diagram, values: Mapping[str, Any], amounts: Sequence[Any], rows: Sequence[Any]
-) -> list[Any]:
-    """The rate of change of each compartment: its arrows' fluxes, and ageing between groups."""
-    change = net_change(diagram, amounts)
-    if Hidden.AGEING not in values:
+    if (rates := ageing_rates(scope.known)) is None:
         return change
-    leaving = [jnp.append(values[Hidden.AGEING], 0.0) * row for row in rows]
-    return [net - out + jnp.roll(out, 1) for net, out in zip(change, leaving, strict=True)]
-
-
-if TYPE_CHECKING:
-    pass
-
-
-def with_library(tree: Any) -> tuple[Any, Any]:
-    """NumPy and NumPy arrays where the values are concrete, so that nothing compiles."""
-    return (jnp, tree) if is_traced(tree) else (np, jax.tree.map(np.asarray, tree))
+    leaving = [rates * row for row in rows]
+    return [net - out + scope.xp.roll(out, 1) for net, out in zip(change, leaving, strict=True)]

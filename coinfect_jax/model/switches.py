@@ -7,17 +7,16 @@ piece by piece, its turns can be worked out before the run, and the solver stops
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from ..support.arrays import Array, jax, jnp
 from .diagram import Diagram
 from .expression import Expr, constant, total
 from .schedule import Knots, Schedule, values_at
-from .scope import Scope
+from .scope import Scope, Values
 
 _BEFORE_THE_RUN = -1.0  # where a turn is put that never happens
 
@@ -32,7 +31,7 @@ class Comparisons(NamedTuple):
 class _Degrees:
     """Degrees in time between switches: 0, 1, or infinite for anything else, the state included."""
 
-    def __init__(self, diagram: Diagram, values: Mapping[str, Any]) -> None:
+    def __init__(self, diagram: Diagram, values: Values) -> None:
         self._defined = diagram.defined
         self._named: dict[str, float] = {
             name: int(isinstance(value, Knots | Schedule) and value.shape == "linear")
@@ -81,9 +80,7 @@ def _compared(node: Expr) -> list[Expr]:
     return [node.args[0]] if node.op in ("if_positive", "abs") else []
 
 
-def comparisons(
-    diagram: Diagram, values: Mapping[str, Any], trees: Iterable[Expr] = ()
-) -> Comparisons:
+def comparisons(diagram: Diagram, values: Values, trees: Iterable[Expr] = ()) -> Comparisons:
     """Those in the model's rates, and in `trees`. Of `values`, only the schedules' shapes count."""
     nodes = diagram.expand([*(arrow.rate for arrow in diagram.arrows), *trees])
     switching = [node for node in dict.fromkeys(nodes) if _compared(node)]
@@ -100,7 +97,7 @@ def comparisons(
 
 
 def signs_over_time(
-    diagram: Diagram, values: Mapping[str, Any], trees: Iterable[Expr] = ()
+    diagram: Diagram, values: Values, trees: Iterable[Expr] = ()
 ) -> dict[Expr, Knots]:
     """For each timed comparison, a step schedule that is 1 while it is positive, and else 0."""
     timed = comparisons(diagram, values, trees).timed
@@ -116,7 +113,9 @@ def signs_over_time(
         """In order, times between which each factor of `tree` is one straight line."""
         schedules = [values.get(name) for name in sorted(diagram.reads([tree]))]
         inner = dict.fromkeys(c for node in diagram.expand([tree]) for c in _compared(node))
-        times = [jnp.asarray(knots.times) for knots in schedules if isinstance(knots, Knots)]
+        times: list[Array] = [
+            jnp.asarray(knots.times) for knots in schedules if isinstance(knots, Knots)
+        ]
         times += [zeros(comparison) for comparison in inner if degrees.is_timed(comparison)]
         return jnp.sort(jnp.concatenate([jnp.array([_BEFORE_THE_RUN]), *times]))
 

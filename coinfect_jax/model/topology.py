@@ -1,24 +1,30 @@
 """What the arrows alone say: who is joined to whom, and which arrows infect."""
 
+import functools
 from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from ..support.arrays import Array
 from .diagram import Arrow, Diagram
 from .expression import Expr
+
+_kept = functools.lru_cache(maxsize=64)
 
 
 def positions(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
     """Where these compartments lie in the flattened state."""
-    width = len(diagram.groups) or 1
+    width = diagram.width
     return np.array([diagram.index[name] * width + i for name in names for i in range(width)], int)
 
 
+@_kept
 def arrivals(diagram: Diagram) -> np.ndarray:
     """1 where an arrow (column) enters a compartment (row)."""
     return np.array([[a.target == c for a in diagram.arrows] for c in diagram.compartments], float)
 
 
+@_kept
 def departures(diagram: Diagram) -> np.ndarray:
     """1 where an arrow (column) leaves a compartment (row)."""
     return np.array([[a.source == c for a in diagram.arrows] for c in diagram.compartments], float)
@@ -40,6 +46,8 @@ def reachable(links: Iterable[tuple[str | None, str | None]], origins: Iterable[
 
 def populations(diagram: Diagram) -> list[tuple[str, ...]]:
     """The sets of compartments that arrows join, such as people and mosquitoes."""
+    if diagram.populations:
+        return list(diagram.populations)
     links = [(a.source, a.target) for a in diagram.arrows]
     links += [(target, source) for source, target in links]
     found: list[tuple[str, ...]] = []
@@ -50,6 +58,7 @@ def populations(diagram: Diagram) -> list[tuple[str, ...]]:
     return found
 
 
+@_kept
 def tallies(diagram: Diagram) -> tuple[str, ...]:
     """Compartments that only count, such as the dead, where births keep them growing for ever."""
     read = diagram.reads(arrow.rate for arrow in diagram.arrows)
@@ -111,11 +120,24 @@ def entries(diagram: Diagram) -> set[str]:
     return {name for name in found if name is not None}
 
 
+@_kept
 def membership(diagram: Diagram) -> np.ndarray:
     """1 where a compartment (column) belongs to a population (row)."""
     return np.array([[c in p for c in diagram.compartments] for p in populations(diagram)], float)
 
 
+def mask(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
+    """True for these compartments in the flattened state."""
+    return np.repeat(np.isin(diagram.compartments, list(names)), diagram.width)
+
+
+def population_sizes(diagram: Diagram, y: Array) -> Array:
+    """For each entry of flattened states, the size of its population over all groups."""
+    members = np.repeat(membership(diagram), diagram.width, axis=1)
+    return y @ members.T @ members
+
+
+@_kept
 def head_counts(diagram: Diagram) -> list[Expr]:
     """The denominators that are a population's size: sums of compartments, some of them uninfected."""
 

@@ -1,17 +1,16 @@
 """Reading one parameter's value or one initial value, from a file or from Python."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from ..support.arrays import Array, as_array, is_traced
 from ..support.document import Location
 from .expression import Expr, arithmetic, parse
-from .schedule import KEYS, Schedule, as_array, is_list
-from .scope import is_traced
+from .schedule import KEYS, Schedule, is_list
 
 
-def read_numbers(value: Any, groups: tuple[str, ...], place: Location) -> Any:
+def read_numbers(value: object, groups: tuple[str, ...], place: Location) -> Array:
     """One number, or one for each group."""
     if is_list(value):
         check_width(len(value), groups, place)
@@ -26,7 +25,7 @@ def read_numbers(value: Any, groups: tuple[str, ...], place: Location) -> Any:
     return array
 
 
-def read_value(value: Any, groups: tuple[str, ...], place: Location) -> Any:
+def read_value(value: object, groups: tuple[str, ...], place: Location) -> Array | Schedule:
     """A parameter: numbers or a schedule."""
     if isinstance(value, Mapping):
         value = Schedule(**place.table(value, KEYS, ("times", "values")), _place=place)
@@ -37,7 +36,7 @@ def read_value(value: Any, groups: tuple[str, ...], place: Location) -> Any:
     return value
 
 
-def read_initial(value: Any, groups: tuple[str, ...], place: Location) -> Expr:
+def read_initial(value: object, groups: tuple[str, ...], place: Location) -> Expr:
     """An initial value: an expression, or one for each group."""
     if not is_list(value):
         return parse(value, place)
@@ -45,7 +44,7 @@ def read_initial(value: Any, groups: tuple[str, ...], place: Location) -> Expr:
     return Expr("list", tuple(parse(item, place) for item in value))
 
 
-def read_range(value: Any, place: Location) -> tuple[float, float]:
+def read_range(value: object, place: Location) -> tuple[float, float]:
     if not is_list(value) or len(value) != 2:
         raise place.error("expected two numbers, [low, high].")
     low, high = (

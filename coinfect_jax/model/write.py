@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
+import tomli_w
 
 from ..errors import NotApplicableError
-from ..support.document import FORMAT
+from ..support.arrays import Array, PyTree
+from ..support.document import FORMAT, Table
 from .diagram import Arrow, Diagram
-from .expression import Expr, format_number, name, number, product
+from .expression import Expr, name, number, product
 from .hidden import Hidden
 from .schedule import Schedule
 
 if TYPE_CHECKING:
     from .model import Model
 
+Tables = dict[str, Any]  # of a model file that is being put together
+
 
 def initial_values(model: Model) -> dict[str, Expr]:
-    def tree(array: Any) -> Expr:
+    def tree(array: Array) -> Expr:
         values = np.asarray(array).tolist()
         return (
             Expr("list", tuple(map(number, values))) if isinstance(values, list) else number(values)
@@ -44,11 +45,13 @@ def own_definitions(diagram: Diagram) -> dict[str, Expr]:
     return {key: tree for key, tree in diagram.definitions if not is_default(key, tree)}
 
 
-def python_function(model: Model, key: str) -> Any:
-    return eqx.combine(model.values[key], dict(model.diagram.functions)[key])
+def python_function(model: Model, key: str) -> PyTree:
+    import equinox
+
+    return equinox.combine(model.values[key], dict(model.diagram.functions)[key])
 
 
-def schedule_table(schedule: Schedule) -> dict[str, Any]:
+def schedule_table(schedule: Schedule) -> Tables:
     """With the factor of `Schedule.scaled` multiplied in."""
     factor = 1.0 if schedule.factor is None else float(schedule.factor)
     entries = {
@@ -62,7 +65,7 @@ def schedule_table(schedule: Schedule) -> dict[str, Any]:
     return {**entries, "shape": schedule.shape}
 
 
-def parameter_table(model: Model, key: str) -> dict[str, Any]:
+def parameter_table(model: Model, key: str) -> Tables:
     value = model.parameters[key]
     table = (
         schedule_table(value)
@@ -72,7 +75,7 @@ def parameter_table(model: Model, key: str) -> dict[str, Any]:
     return table | {k: v for k, v in dict(model.about.parameters)[key]._asdict().items() if v}
 
 
-def groups_table(model: Model) -> dict[str, Any]:
+def groups_table(model: Model) -> Tables:
     arrays = {"contacts": Hidden.CONTACTS, "ageing": Hidden.AGEING}
     found = {
         k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
@@ -101,13 +104,13 @@ def to_toml(model: Model) -> str:
             "A model with a Python function for a rate cannot be written as a file."
         )
 
-    def flow(arrows: list[Arrow]) -> Any:
+    def flow(arrows: list[Arrow]) -> str | list[str]:
         if is_background_death(diagram, arrows):
             return f"* ->: {arrows[0].rate}"
         texts = [f"{a.source or ''} -> {a.target or ''}".strip() + f": {a.rate}" for a in arrows]
         return texts if len(texts) > 1 else texts[0]
 
-    def short(table: dict[str, Any]) -> Any:
+    def short(table: Table) -> object:
         return table["value"] if len(table) == 1 else table
 
     described = {key: {"description": text} for key, text in about.compartment_descriptions if text}
@@ -135,7 +138,8 @@ def to_toml(model: Model) -> str:
     return "\n".join(parts)
 
 
-def _entries(table: Mapping[str, Any]) -> str:
+def _entries(table: Table) -> str:
+    """A line for each entry, since tomli-w would give a small table a section of its own."""
     lines = []
     for key, value in table.items():
         text = _value(value)
@@ -146,16 +150,15 @@ def _entries(table: Mapping[str, Any]) -> str:
 
 
 def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_]+", key) else _value(key)
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, Expr):
         return _value({"number": value.value, "list": value.args}.get(value.op, str(value)))
-    if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_value, value)) + "]"
-    return format_number(value)
+    text = tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip()
+    return text.removesuffix(".0")

@@ -1,8 +1,7 @@
 """A control problem as one compiled function: the cost of a plan, its limits, and their gradient."""
 
-import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,13 +14,14 @@ from ..model.changes import blend, rewired, with_parameters
 from ..model.expression import Expr, name, number, product
 from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.schedule import Knots, Schedule, as_array
+from ..model.schedule import Knots, Schedule
+from ..solve.field import along
 from ..solve.lanes import solve_every_lane
-from ..solve.run import along
 from ..solve.settings import OK, Settings
 from ..study.control_section import ControlSection
-from ..support.arrays import Array, PyTree
+from ..support.arrays import Array, as_array
 from ..support.limits import UNKNOWNS
+from ..support.programs import Program
 
 INTERVALS = 240  # at least, in a plan that is continuous in effect
 SLACK = 1e-4  # the search aims this share below each limit, and may pass its aim by as much
@@ -61,45 +61,56 @@ class Evaluation(NamedTuple):
         return bool(np.isfinite(self.merit) and np.isfinite(self.by_plan).all())
 
 
-@functools.lru_cache(maxsize=8)
-def _compiled(
-    tree: PyTree, names: tuple[str, ...], trees: tuple[Expr, ...], has_budget: bool
-) -> Callable[..., tuple[tuple[Array, Score], tuple[Array, Array]]]:
-    def merit(
-        plan: Array, inflow: Array, leaves: list[Array], active: Array, penalty: Penalty
-    ) -> tuple[Array, Score]:
-        model, block, settings, grid, times, limits = tree.unflatten(leaves)
-        planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
-        planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
-        model = model.with_values(planned | {Hidden.INFLOW: Knots(grid, inflow, "linear")})
-        count = len(model.compartments)
-        saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
-        states = jnp.stack(saved[:count], axis=1)
+class _Costs(NamedTuple):
+    names: tuple[str, ...]  # of the controls
+    trees: tuple[Expr, ...]  # cost, spending, effect, final cost, and each ceiling's expression
+    has_budget: bool
 
-        def lane(point: dict[str, Array], states: Array) -> list[Array]:
-            values = model.with_values(point).resolved_values()
-            return [along(model.diagram, values, one, times, states) for one in trees[3:]]
 
-        final, *levels = jax.vmap(lane, -1, -1)(block, states)
-        cost, spending, effect = (row[-1].mean() for row in saved[count:])
-        cost += final[-1].mean()
-        over = [
-            (x.ravel() - limit) / jnp.where(limit == 0, 1.0, jnp.abs(limit))
-            for x, limit in zip([spending, *levels], limits, strict=True)
-        ]
-        excess = jnp.concatenate([over[0] if has_budget else -jnp.ones(1), *over[1:]])
-        excess += 0.999 * SLACK
-        per_check = 20 / states[:, 0].size * math.prod(model.diagram.row_shape)
-        weights = jnp.full(len(excess), per_check).at[0].set(1.0)  # the budget, then the ceilings
-        pressed = (
-            jnp.maximum(penalty.prices + penalty.stiffness * excess, 0.0) ** 2 - penalty.prices**2
-        )
-        value = penalty.weight * cost + weights @ pressed / (2 * penalty.stiffness)
-        status = codes.max()
-        score = Score(cost, spending, effect, levels, excess, states, status)
-        return jnp.where(status == OK, value, jnp.nan), score
+class _Setting(NamedTuple):
+    model: Model
+    block: dict[str, Array]  # the draws, as lanes
+    settings: Settings
+    grid: np.ndarray
+    times: np.ndarray
+    limits: np.ndarray
 
-    return jax.jit(jax.value_and_grad(merit, (0, 1), has_aux=True))
+
+def _merit(
+    costs: _Costs, setting: _Setting, plan: Array, inflow: Array, active: Array, penalty: Penalty
+) -> tuple[Array, Score]:
+    names, trees, has_budget = costs
+    model, block, settings, grid, times, limits = setting
+    planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
+    planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
+    model = model.with_values(planned | {Hidden.INFLOW: Knots(grid, inflow, "linear")})
+    count = len(model.compartments)
+    saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
+    states = jnp.stack(saved[:count], axis=1)
+
+    def lane(point: dict[str, Array], states: Array) -> list[Array]:
+        values = model.with_values(point).resolved_values()
+        return [along(model.diagram, values, one, times, states) for one in trees[3:]]
+
+    final, *levels = jax.vmap(lane, -1, -1)(block, states)
+    cost, spending, effect = (row[-1].mean() for row in saved[count:])
+    cost += final[-1].mean()
+    over = [
+        (x.ravel() - limit) / jnp.where(limit == 0, 1.0, jnp.abs(limit))
+        for x, limit in zip([spending, *levels], limits, strict=True)
+    ]
+    excess = jnp.concatenate([over[0] if has_budget else -jnp.ones(1), *over[1:]])
+    excess += 0.999 * SLACK
+    per_check = 20 / states[:, 0].size * math.prod(model.diagram.row_shape)
+    weights = jnp.full(len(excess), per_check).at[0].set(1.0)  # the budget, then the ceilings
+    pressed = jnp.maximum(penalty.prices + penalty.stiffness * excess, 0.0) ** 2 - penalty.prices**2
+    value = penalty.weight * cost + weights @ pressed / (2 * penalty.stiffness)
+    status = codes.max()
+    score = Score(cost, spending, effect, levels, excess, states, status)
+    return jnp.where(status == OK, value, jnp.nan), score
+
+
+_MERIT = Program(jax.value_and_grad(_merit, (2, 3), has_aux=True), 1)
 
 
 class ControlProblem:
@@ -148,12 +159,15 @@ class ControlProblem:
         limits = np.array(
             [section.budget or 0.0, *(limit for _, limit in section.ceilings.values())]
         )
-        block = {key: np.moveaxis(values, 0, -1) for key, values in draws.items()}
-        inputs = (self.model, block, settings.in_mode("reverse"), self.grid, self.times, limits)
-        self._leaves, layout = jax.tree.flatten(jax.device_put(inputs))
+        block: dict[str, Array] = {key: np.moveaxis(values, 0, -1) for key, values in draws.items()}
+        inputs = _Setting(
+            self.model.bare(), block, settings.in_mode("reverse"), self.grid, self.times, limits
+        )
         substituted = tuple(tree.substitute(self.formulas) for tree in trees)
-        self._merit = _compiled(layout, self.names, substituted, section.budget is not None)
-        self._no_inflow = jnp.zeros(
+        self._merit = _MERIT.bind(
+            _Costs(self.names, substituted, section.budget is not None), inputs
+        )
+        self._no_inflow = np.zeros(
             (len(self.grid), len(model.compartments), *model.diagram.row_shape)
         )
         draw_count = len(next(iter(draws.values()))) if draws else 1
@@ -165,9 +179,7 @@ class ControlProblem:
     def evaluate(self, plan: np.ndarray, used: Collection[str], penalty: Penalty) -> Evaluation:
         """Controls that are not `used` stay as the model sets them."""
         active = np.array([float(key in used) for key in self.names])
-        (merit, score), (by_plan, by_inflow) = self._merit(
-            plan, self._no_inflow, self._leaves, active, penalty
-        )
+        (merit, score), (by_plan, by_inflow) = self._merit(plan, self._no_inflow, active, penalty)
         return Evaluation(float(merit), *jax.tree.map(np.asarray, (by_plan, by_inflow, score)))
 
     def with_plan(self, plan: np.ndarray, used: Collection[str]) -> Model:

@@ -42,6 +42,8 @@ def add_fit(page: Page, fit: "Fit") -> None:
 
 
 def _add_estimates(section: Section, fit: "Fit") -> None:
+    from ..inference.fit_result import numbers_of
+
     study = fit.known_study
     rows = [
         (label, float(value), float(error), str(u.prior))
@@ -49,8 +51,8 @@ def _add_estimates(section: Section, fit: "Fit") -> None:
         if not u.knots
         for label, value, error in zip(
             u.labels,
-            np.ravel(fit.estimates[u.name]),
-            np.ravel(fit.standard_errors[u.name]),
+            np.ravel(numbers_of(fit.estimates[u.name])),
+            np.ravel(numbers_of(fit.standard_errors[u.name])),
             strict=True,
         )
     ]

@@ -1,28 +1,31 @@
 """Dealing runs into blocks of lanes, and redoing alone those of a block that fails."""
 
-import functools
 import math
 import threading
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope
+from ..model.scope import Scope, Values
 from ..support import runtime
+from ..support.arrays import Array, PyTree, jax, jnp
+from ..support.programs import Program
+from .field import along
 from .lanes import can_share_steps, solve_block
-from .run import along
+from .peaks import Peak
 from .settings import OK, STALLED, TOO_MANY_STEPS, Settings
 from .timeline import element
 
 LANES = 64
 _RESULT_NUMBERS = 300_000  # of one call, so that they are still in the cache when they are copied
+Layout = tuple[tuple[str, tuple[int, ...]], ...]  # each varied name, with the shape of a value
+Results = tuple[list[Array], Array]  # what is read, and the status
 
 
 class Reading(NamedTuple):
@@ -44,23 +47,20 @@ class Reading(NamedTuple):
 
 
 def read_block(
-    model: Model, block: dict[str, Any], times: Any, settings: Settings, reading: Reading
-) -> tuple[list[Any], Any]:
+    model: Model, block: Values, times: Array, settings: Settings, reading: Reading
+) -> Results:
     """The reading's arrays and the status, with lanes last."""
     diagram, count = model.diagram, len(model.compartments)
     if any(reading[1:]) or not reading.numbers:
         solution = solve_block(model, block, times, settings, reading.integrands, reading.watched)
-        saved, peaks, status = solution.saved, solution.peaks or [], solution.status
+        saved, peaks, status = solution.saved, solution.peaks, solution.status
     else:
-        saved, peaks, status = (
-            (),
-            [],
-            jnp.zeros(max([1, *(v.shape[-1] for v in block.values())]), int),
-        )
+        lanes = max([1, *(v.shape[-1] for v in block.values())])
+        saved, peaks, status = (), [], jnp.zeros(lanes, int)
     if not any(reading):
         return list(saved), status
 
-    def lane(point: dict[str, Any], saved: Any, peaks: Any, _: Any) -> list[Any]:
+    def lane(point: Values, saved: tuple[Array, ...], peaks: list[Peak], _: Array) -> list[Array]:
         values = model.with_values(point).resolved_values()
         states = jnp.stack(saved[:count], axis=1) if saved else jnp.zeros(0)
         known = {Hidden.INTEGRAL.of(i): row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
@@ -75,39 +75,34 @@ def read_block(
     return jax.vmap(lane, -1, -1)(block, saved, peaks, status), status
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(tree: Any, layout: Any, reading: Reading, lanes: int) -> Any:
-    def batch(leaves: list[Any], packed: Any, count: Any, results: Any) -> Any:
-        model, times, settings = tree.unflatten(leaves)
-        ends = np.cumsum([math.prod(shape) for _, shape in layout])
+def _solve_blocks(
+    reading: Reading,
+    layout: Layout,
+    model: Model,
+    times: Array,
+    settings: Settings,
+    packed: Float[Array, "blocks numbers lanes"],
+    count: Array,
+    results: Results,
+) -> Results:
+    """The first `count` blocks, into the memory of `results`."""
+    ends, lanes = np.cumsum([math.prod(shape) for _, shape in layout]), packed.shape[-1]
 
-        def add(i: Any, results: Any) -> Any:
-            parts = jnp.split(element(packed, i), ends[:-1])
-            block = {
-                key: x.reshape(*shape, lanes)
-                for (key, shape), x in zip(layout, parts, strict=False)
-            }
-            if lanes == 1:  # on its own, a run may switch at its own times
-                found = read_block(
-                    model.with_values({k: v[..., 0] for k, v in block.items()}),
-                    {},
-                    times,
-                    settings,
-                    reading,
-                )
-            else:
-                found = read_block(model, block, times, settings, reading)
-            return jax.tree.map(
-                lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x.astype(a.dtype), i, 0),
-                results,
-                found,
-            )
+    def add(i: Array, results: Results) -> Results:
+        parts = zip(layout, jnp.split(element(packed, i), ends[:-1]), strict=False)
+        run, block = model, {key: x.reshape(*shape, lanes) for (key, shape), x in parts}
+        if lanes == 1:  # on its own, a run may switch at its own times
+            run, block = model.with_values({k: v[..., 0] for k, v in block.items()}), {}
+        return jax.tree.map(
+            lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x.astype(a.dtype), i, 0),
+            results,
+            read_block(run, block, times, settings, reading),
+        )
 
-        return jax.lax.fori_loop(0, count, add, results)
+    return jax.lax.fori_loop(0, count, add, results)
 
-    return jax.jit(
-        batch, donate_argnums=3, compiler_options=runtime.supported(xla_cpu_prefer_vector_width=512)
-    )
+
+_BLOCKS = Program(_solve_blocks, 2, donates_last=True, xla_cpu_prefer_vector_width=512)
 
 
 def _touch(numbers: np.ndarray) -> None:
@@ -118,24 +113,20 @@ class Batches:
     """Solves runs of one model. The same runs in the same order give the same numbers."""
 
     def __init__(
-        self, model: Model, times: Any, settings: Settings, reading: Reading = Reading()
+        self, model: Model, times: Array, settings: Settings, reading: Reading = Reading()
     ) -> None:
         self.model, self.settings, self.reading = model, settings, reading
         self.shapes = tuple(reading.shapes(model, len(times)))
         numbers = sum(map(math.prod, self.shapes)) * LANES
         self._blocks = 2 ** int(np.clip(np.log2(_RESULT_NUMBERS / numbers), 0, 4))
         self.size = LANES * self._blocks
-        self._jobs = {
-            lanes: jax.tree.flatten(jax.device_put((model, times, own)))
-            for lanes, own in ((LANES, settings), (1, settings.for_few_runs()))
-        }
-        self._ready: dict[Any, Any] = {}
-        self._spare: dict[Any, Any] = {}
+        self._times, self._bare = times, model.bare()
+        self._bound: dict[tuple[int, Layout], Callable[..., Results]] = {}
+        self._spare: dict[tuple[int, int], Results] = {}
 
-    def _buffers(self, blocks: int, lanes: int) -> Any:
-        return [jnp.zeros((blocks, *shape, lanes)) for shape in self.shapes], jnp.zeros(
-            (blocks, lanes), int
-        )
+    def _buffers(self, blocks: int, lanes: int) -> Results:
+        arrays = [np.zeros((blocks, *shape, lanes)) for shape in self.shapes]
+        return jax.device_put((arrays, np.zeros((blocks, lanes), int)), may_alias=False)
 
     def _call(
         self, points: Mapping[str, np.ndarray], count: int, lanes: int
@@ -149,17 +140,15 @@ class Batches:
         if count < blocks * lanes:
             columns = np.pad(columns, ((0, 0), (0, blocks * lanes - count)), mode="edge")
         packed = np.ascontiguousarray(columns.reshape(-1, blocks, lanes).swapaxes(0, 1))
-        leaves, tree = self._jobs[lanes]
-        if (lanes, layout) not in self._ready:
-            with runtime.COMPILING:
-                compiled = _compiled(tree, layout, self.reading, lanes)
-                compiled(leaves, packed, 0, self._buffers(blocks, lanes))
-            self._ready[lanes, layout] = compiled
-        compiled = self._ready[lanes, layout]
+        if (lanes, layout) not in self._bound:
+            settings = self.settings if lanes > 1 else self.settings.for_few_runs()
+            fixed = (self.reading, layout, self._bare, self._times, settings)
+            self._bound[lanes, layout] = _BLOCKS.bind(*fixed)
+        compiled = self._bound[lanes, layout]
         # Each thread uses its buffers again, since fresh memory costs as much as the solve.
         key = (threading.get_ident(), lanes)
         buffers = self._spare.pop(key, None) or self._buffers(blocks, lanes)
-        arrays, status = self._spare[key] = compiled(leaves, packed, -(-count // lanes), buffers)
+        arrays, status = self._spare[key] = compiled(packed, -(-count // lanes), buffers)
         return [np.asarray(array) for array in arrays], np.array(status).ravel()[:count]
 
     def solve_into(self, points: Mapping[str, np.ndarray], out: list[np.ndarray]) -> np.ndarray:
@@ -191,9 +180,8 @@ class Batches:
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Any number of runs. One that fails is NaN."""
         count = len(next(iter(points.values()))) if points else 1
-        rows = np.empty(
-            (sum(map(math.prod, self.shapes)), count)
-        )  # one block, which gets huge pages
+        # One block of memory, which gets huge pages.
+        rows = np.empty((sum(map(math.prod, self.shapes)), count))
         parts = np.split(rows, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         out = [part.reshape(*shape, count) for part, shape in zip(parts, self.shapes, strict=True)]
 
@@ -204,7 +192,7 @@ class Batches:
                 [a[..., rows] for a in out],
             )
 
-        each: Any = runtime.in_threads if threads else map
+        each: Callable[..., Iterator[PyTree]] = runtime.in_threads if threads else map
         # The first batch would touch every page, and the other threads would wait for the system.
         list(each(_touch, np.array_split(rows.reshape(-1), runtime.cores())))
         return out, np.concatenate(list(each(work, range(0, count, self.size))))

@@ -1,7 +1,7 @@
 """Choosing step sizes: diffrax's integral controller, adapted to lanes and to moving switches."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from ..support.arrays import Array, Numeric, PyTree
 from .timeline import element
 
 
-def _rms(scaled: Any) -> Any:
+def _rms(scaled: PyTree) -> Array:
     return jnp.sqrt(_mean_square(scaled))
 
 
-def _mean_square(scaled: Any) -> Any:
+def _mean_square(scaled: PyTree) -> Array:
     leaves = jax.tree.leaves(scaled)
-    return sum(jnp.sum(x**2) for x in leaves) / sum(x.size for x in leaves)
+    return jnp.asarray(sum(jnp.sum(x**2) for x in leaves)) / sum(x.size for x in leaves)
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -32,21 +33,23 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     in proportion to what it has moved, however short the step.
     """
 
-    rtol: Any
-    atol: Any
-    jump_atol: Any
-    largest: Any
-    smallest: Any
-    stops: Any
+    rtol: Numeric
+    atol: Numeric
+    jump_atol: Numeric
+    largest: Numeric
+    smallest: Numeric
+    stops: Array | None
     jumps: bool
     lanes: bool
-    norm: Any = eqx.field(static=True, default=_rms, kw_only=True)  # implicit solvers ask for it
+    norm: Callable[[PyTree], Array] = eqx.field(
+        static=True, default=_rms, kw_only=True
+    )  # implicit solvers ask for it
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: object) -> "Controller":
         return self
 
-    def _size(self, change: Any, y0: Any, y1: Any, atol: Any) -> Any:
-        def scaled(change: Any, y0: Any, y1: Any) -> Any:
+    def _size(self, change: PyTree, y0: PyTree, y1: PyTree, atol: Numeric) -> Array:
+        def scaled(change: PyTree, y0: PyTree, y1: PyTree) -> Array:
             floor = jnp.broadcast_to(atol, change.shape)
             return change / (floor + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
 
@@ -57,37 +60,37 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             square = functools.reduce(jnp.maximum, list(square.reshape(-1, 8)))
         return jnp.sqrt(jnp.max(square))
 
-    def _step_end(self, t: Any, size: Any) -> Any:
+    def _step_end(self, t: Numeric, size: Numeric) -> Array:
         if self.stops is None:
-            return t + size
+            return jnp.asarray(t + size)
         stop = element(self.stops, jnp.sum(self.stops <= t))
         return jnp.where(t + size < stop, t + size, stop)
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> tuple[Any, Any]:
+        terms: object,
+        t0: Numeric,
+        t1: Numeric,
+        y0: PyTree,
+        dt0: PyTree,
+        args: PyTree,
+        func: object,
+        error_order: object,
+    ) -> tuple[Array, Array]:
         size = jnp.minimum(dt0, self.largest)
         return self._step_end(t0, size), size
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> tuple[Any, ...]:
+        t0: Numeric,
+        t1: Numeric,
+        y0: PyTree,
+        y1_candidate: PyTree,
+        args: PyTree,
+        y_error: PyTree,
+        error_order: Numeric,
+        controller_state: Array,
+    ) -> tuple[PyTree, ...]:
         taken, wanted = stop_gradient(t1 - t0), controller_state
         shortest = self.smallest + 1e-12 * stop_gradient(t0)
         atol = jnp.where(taken < 10 * shortest, self.jump_atol, self.atol)

@@ -6,13 +6,10 @@ need the movement of the switch's time, and some switches flip for ever.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..errors import ComputationError, listing, quote, warn
 from ..model.diagram import Diagram
@@ -20,8 +17,9 @@ from ..model.expression import Expr, number, product, total
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope
+from ..model.scope import Scope, Values
 from ..model.switches import comparisons
+from ..support.arrays import Array, Numeric, for_each, jax, jnp, stop_gradient
 from .field import slopes
 from .settings import STEPS_IN_TIME, Settings
 
@@ -31,9 +29,9 @@ _SCANNED_TIMES = 100_001
 class Moment(NamedTuple):
     """A point of a run: a row for each compartment and integral, and the parameters' values."""
 
-    t: Any
+    t: Numeric
     rows: list[Array]
-    values: dict[str, Any]
+    values: Values
 
 
 @dataclass(frozen=True)
@@ -53,11 +51,11 @@ class Crossings:
         forced = dict(zip(map(Hidden.SIDE.of, self.conditions), sides, strict=True))
         return slopes(self.diagram, self.integrands, moment.t, moment.rows, moment.values | forced)
 
-    def _speeds(self, moment: Moment, field: list[Array], drift: dict[str, Any]) -> Array:
+    def _speeds(self, moment: Moment, field: list[Array], drift: Values) -> Array:
         """How fast each level changes. `drift` is how fast the parameters do."""
         return jax.jvp(self.levels, (moment,), (Moment(jnp.ones(()), field, drift),))[1]
 
-    def _for_each(self, work: Callable[[Array], Any], levels: Array) -> Any:
+    def _for_each(self, work: Callable[[Array], Array], levels: Array) -> Array:
         """`work` is given a mask that picks one condition in one group."""
         return jax.vmap(work)(jnp.eye(levels.size, dtype=bool).reshape(-1, *levels.shape))
 
@@ -95,11 +93,13 @@ class Crossings:
             on_edge = jnp.abs(levels) <= 1e-3 * moment.t * (below - above)
             return chosen & on_edge & (above < 0) & (below > 0)
 
-        return self._for_each(is_trapped, levels).any(axis=0).reshape(len(levels), -1).any(axis=1)
+        return (
+            jnp.any(self._for_each(is_trapped, levels), axis=0).reshape(len(levels), -1).any(axis=1)
+        )
 
 
 def crossings_in(
-    diagram: Diagram, values: dict[str, Any], integrands: tuple[Expr, ...] = ()
+    diagram: Diagram, values: Values, integrands: tuple[Expr, ...] = ()
 ) -> Crossings | None:
     conditions = comparisons(diagram, values, integrands).unforeseen
     return Crossings(diagram, integrands, conditions) if conditions else None
@@ -143,7 +143,7 @@ def _with_ramp(switch: Expr, width: float) -> Expr:
     )
 
 
-def warn_of_short_pulses(model: Model, end: float, settings: Settings) -> None:
+def warn_of_short_pulses(model: Model, end: Numeric, settings: Settings) -> None:
     """A condition on time alone, but not linear in it, may hold for less than a step."""
     diagram, values = model.diagram, model.resolved_values()
     longest = settings.max_step_size or end / STEPS_IN_TIME
@@ -155,7 +155,7 @@ def warn_of_short_pulses(model: Model, end: float, settings: Settings) -> None:
             return Scope(diagram, values_at(values, t) | {"t": t}).evaluate(condition) > 0
 
         times = np.linspace(0, end, _SCANNED_TIMES)
-        sides = np.asarray(jax.jit(jax.vmap(holds))(times)).reshape(len(times), -1)
+        sides = for_each(holds, times, by_jax=False).reshape(len(times), -1)
         stretches = [np.diff(times[1:][side[1:] != side[:-1]]) for side in sides.T]
         shortest = np.concatenate(stretches).min(initial=np.inf)
         if shortest < longest:

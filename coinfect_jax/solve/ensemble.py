@@ -18,16 +18,25 @@ LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Whole people, by run and time. `ensemble["I"]` is one compartment."""
+    """Stochastic runs in whole people. `ensemble["I"]` is one compartment, by run and time.
+
+    Attributes:
+        model: What was run.
+        times: The saved times.
+        states: By run, time, compartment, and any group.
+        flows: Each flow's count since the saved time before.
+        extinction: By disease, the share of runs in which no one carries it at the end.
+        early_extinction: The share in which it also infected fewer than the root of the population.
+        seed: Of the random numbers.
+        step: The longest step.
+    """
 
     model: Model
     times: np.ndarray
-    states: np.ndarray  # run, time, compartment, and any group
-    flows: dict[str, np.ndarray]  # each flow's count since the saved time before
-    extinction: dict[str, float]  # the share of runs in which no one carries the disease at the end
-    early_extinction: dict[
-        str, float
-    ]  # and in which it infected fewer than the root of the population
+    states: np.ndarray
+    flows: dict[str, np.ndarray]
+    extinction: dict[str, float]
+    early_extinction: dict[str, float]
     seed: int
     step: float
 

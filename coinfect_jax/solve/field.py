@@ -1,23 +1,36 @@
 """The vector field as the solver integrates it: the compartments, then running integrals."""
 
-from typing import Any
-
 from ..model.diagram import Diagram
 from ..model.expression import Expr
 from ..model.hidden import Hidden
-from ..model.scope import arrow_rates, derivatives, flow_sums, fluxes, state_scope
+from ..model.schedule import values_at
+from ..model.scope import Values, derivatives, flow_sums, fluxes, state_scope
+from ..support.arrays import Array, Numeric, for_each, is_traced
 
 
 def slopes(
-    diagram: Diagram, integrands: tuple[Expr, ...], t: Any, rows: list[Any], values: dict[str, Any]
-) -> list[Any]:
+    diagram: Diagram, integrands: tuple[Expr, ...], t: Numeric, rows: list[Array], values: Values
+) -> list[Array]:
     """d/dt of each compartment, then each integrand. There a flow's name is its current flux."""
     rows = rows[: len(diagram.compartments)]
     scope = state_scope(diagram, values, t, rows)
-    amounts = fluxes(diagram, arrow_rates(diagram, scope), rows)
-    change = derivatives(diagram, values, amounts, rows)
+    amounts = fluxes(scope, rows)
+    change = derivatives(scope, amounts, rows)
     if Hidden.INFLOW in values:
         change = [row + push for row, push in zip(change, values[Hidden.INFLOW], strict=True)]
     if integrands:
         scope = scope.knowing(flow_sums(diagram.arrows, amounts))
     return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]
+
+
+def along(diagram: Diagram, values: Values, tree: Expr, times: Array, states: Array) -> Array:
+    """An expression at each time of a run. A flow's name is its flux at that instant."""
+
+    def at(t: Array, state: Array) -> Array:
+        rows = list(state[: len(diagram.compartments)])
+        scope = state_scope(diagram, values_at(values, t), t, rows)
+        if set(tree.names()) & set(diagram.flows):
+            scope = scope.knowing(flow_sums(diagram.arrows, fluxes(scope, rows)))
+        return scope.evaluate(tree)
+
+    return for_each(at, times, states, by_jax=bool(diagram.functions) or is_traced(values))

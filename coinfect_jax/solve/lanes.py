@@ -4,27 +4,27 @@ A block of lanes stays in the cache, and XLA vectorises along them.
 """
 
 import functools
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from ..model.checks import margins_at_start
 from ..model.diagram import Diagram
 from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.schedule import Knots, values_at
-from ..model.scope import arrow_rates, state_scope
+from ..model.schedule import Knots
+from ..model.scope import Values
 from ..model.switches import comparisons
+from ..support.arrays import Array, PyTree, jax, jnp, stop_gradient
+from ..support.records import updated
 from . import settings as status
 from .crossings import Moment, crossings_in
 from .field import slopes
-from .integrate import Solution, integrate, solve, verdict
+from .integrate import InitialValueProblem, Solution, integrate, solve, verdict
 from .peaks import PeakTracker
+from .series import Series
 from .settings import Settings, absolute_tolerance
-from .taylor import Series, Taylor
 from .timeline import Inputs, timeline
 
 
@@ -52,22 +52,13 @@ def can_share_steps(
     return settings.method.solver != "kvaerno5" and not _switch_apart(model, varied, integrands)
 
 
-def starts_soundly(model: Model, values: dict[str, Any], start: Any) -> Any:
-    """The test of `check_values`, for values that only compiled code sees."""
-    diagram = model.diagram
-    if diagram.signed:
-        return jnp.isfinite(start).all()
-    mixed = 0.999 * start + 0.001 * start.mean(axis=0, keepdims=True)
-    rates = arrow_rates(diagram, state_scope(diagram, values_at(values, 0.0), 0.0, list(mixed)))
-    sound = jnp.min(start) >= -1e-14 * jnp.max(start)
-    for rate in rates:
-        sound &= jnp.all(rate >= -1e-15)
-    return sound
+def starts_soundly(model: Model, values: Values, start: Array) -> Array:
+    return jnp.all(margins_at_start(model.diagram, values, start) >= 0)
 
 
 def solve_alone(
     model: Model,
-    point: dict[str, Any],
+    point: Values,
     times: Float[Array, " times"],
     settings: Settings,
     integrands: tuple[Expr, ...] = (),
@@ -76,12 +67,114 @@ def solve_alone(
     model = model.with_values(point)
     values = model.resolved_values()
     start = model.start(values)
-    solution = integrate(model.diagram, values, start, times, settings, integrands)
+    solution = integrate(model.diagram, integrands, values, start, times, settings)
     sound = starts_soundly(model, values, start)
     return solution._replace(
         saved=jnp.where(sound, solution.saved, jnp.nan),
         status=jnp.where(sound, solution.status, status.INVALID),
     )
+
+
+class _Block:
+    """The runs of `block` as the solver sees them. Lanes are the last axis of every array."""
+
+    def __init__(
+        self,
+        model: Model,
+        block: Values,
+        settings: Settings,
+        integrands: tuple[Expr, ...],
+        watched: tuple[Expr, ...],
+    ) -> None:
+        self.model, self.diagram, self.settings = model, model.diagram, settings
+        self.integrands, self.watched = integrands, watched
+        self.varied = set(block) - set(model.compartments) | _linked(model, block, "values")
+        levels, self.start, self.atol, self.sound = jax.vmap(self._prepare, -1, -1)(block)
+        usual = model.resolved_values()
+        self.values = usual | levels
+        replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
+        for name in self.varied & (set(model.scheduled) - replaced):
+            self.values[name] = updated(usual[name], values=levels[name])
+        self.crossings = crossings_in(self.diagram, self.values, integrands)
+        self.sloped = [
+            name for name, v in self.values.items() if isinstance(v, Knots) and v.shape == "linear"
+        ]
+        may_expand = settings.method.solver == "auto" and settings.method.mode == "none"
+        self.series = Series.of(self.diagram, integrands, self.sloped) if may_expand else None
+
+    def _prepare(self, point: Values) -> tuple[Values, Array, Array, Array]:
+        run = self.model.with_values(point)
+        values = run.resolved_values()
+        start = jnp.asarray(run.start(values))
+        levels = {
+            name: values[name].values if isinstance(values[name], Knots) else values[name]
+            for name in self.varied
+        }
+        atol = absolute_tolerance(start, self.settings)
+        return levels, start, atol, starts_soundly(run, values, start)
+
+    def _each_lane(self, work: Callable[..., PyTree], y: PyTree, *tables: Values) -> PyTree:
+        """`work(rows, *tables)`, with each lane's own entries of the tables."""
+
+        def lane(rows: list[Array], *own: Values) -> PyTree:
+            return work(rows, *(table | part for table, part in zip(tables, own, strict=True)))
+
+        varying = [{k: v for k, v in table.items() if k in self.varied} for table in tables]
+        return jax.vmap(lane, -1, -1)(list(y), *varying)
+
+    def _state(self, rows: list[Array]) -> PyTree:
+        """Taylor's method keeps the rows apart, since most of its terms use few of them."""
+        return tuple(rows) if self.series else jnp.stack(rows)
+
+    def _field(self, t: Array, y: PyTree, inputs: Inputs) -> PyTree:
+        work = functools.partial(slopes, self.diagram, self.integrands, t)
+        return self._state(self._each_lane(work, y, inputs.at(t)))
+
+    def _expand(self, t: Array, y: PyTree, inputs: Inputs, always: Array) -> list[PyTree]:
+        assert self.series
+        work = functools.partial(self.series.coefficients, always=always)
+        drifts = {name: inputs.pieces[name].slope for name in self.sloped}
+        return self._each_lane(work, y, inputs.at(t), drifts)
+
+    def _watch(self, t: Array, y: PyTree, inputs: Inputs) -> list[Array]:
+        def work(rows: list[Array], now: Values) -> list[Array]:
+            levels = slopes(self.diagram, self.watched, t, rows, now)[len(self.start) :]
+            return [level.ravel()[0] for level in levels]
+
+        return self._each_lane(work, y, inputs.at(t))
+
+    def _saltation(self, t0: Array, t1: Array, y0: Array, y1: Array, inputs: Inputs) -> Array:
+        def work(rows: list[Array], before: Values, after: Values) -> list[Array]:
+            assert self.crossings
+            ends = Moment(t0, rows[: len(y0)], before), Moment(t1, rows[len(y0) :], after)
+            return self.crossings.saltation(*ends)
+
+        return y1 + jnp.stack(self._each_lane(work, [*y0, *y1], inputs.at(t0), inputs.at(t1)))
+
+    def problem(self, end: Array) -> InitialValueProblem:
+        diagram, integrals = self.diagram, [jnp.zeros(self.start.shape[1:])] * len(self.integrands)
+        smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
+        return InitialValueProblem(
+            self._field,
+            self._state([*self.start, *integrals]),
+            timeline(diagram, self.values, end, self.integrands),
+            diagram.uses_time or "t" in diagram.reads((*self.integrands, *self.watched)),
+            lanes=True,
+            saltation=self._saltation if self.crossings else None,
+            series=self._expand if self.series else None,
+            peaks=PeakTracker(self._watch, smooth) if self.watched else None,
+        )
+
+    def status(self, shared: Array, saved: tuple[Array, ...]) -> Array:
+        """Of each lane, given the status of the solve that they share."""
+        rows = stop_gradient(saved[: len(self.start)])
+        rows = tuple(map(jnp.abs, rows)) if self.diagram.signed else rows
+        lowest, highest = (
+            _down(pick, functools.reduce(pick, rows).reshape(-1, len(self.sound)))
+            for pick in (jnp.minimum, jnp.maximum)
+        )
+        code = verdict(shared, lowest, highest, self.values, self.settings)
+        return jnp.where(self.sound, code, status.INVALID)
 
 
 def solve_block(
@@ -98,102 +191,20 @@ def solve_block(
     `watched`. Only `status` marks a lane that failed.
     """
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
-    block = block or {Hidden.NOTHING: jnp.zeros(1)}
-    diagram = model.diagram
-    own = set(block) - set(model.compartments)
-    own |= _linked(model, block, "values")
-
-    def prepare(point: dict[str, Any]) -> tuple[Any, ...]:
-        run = model.with_values(point)
-        values = run.resolved_values()
-        start = jnp.asarray(run.start(values))
-        levels = {k: values[k].values if isinstance(values[k], Knots) else values[k] for k in own}
-        atol = absolute_tolerance(start, settings)
-        return levels, start, atol, starts_soundly(run, values, start)
-
-    levels, start, atol, sound = jax.vmap(prepare, in_axes=-1, out_axes=-1)(block)
-    values = model.resolved_values() | levels
-    replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
-    for name in own & (set(model.scheduled) - replaced):
-        knots = model.resolved_values()[name]
-        values[name] = Knots(knots.times, levels[name], knots.shape)
-
-    def each_lane(work: Any, y: Any, *tables: dict[str, Any]) -> Any:
-        def lane(rows: list[Any], *mine: dict[str, Any]) -> Any:
-            return work(rows, *(table | part for table, part in zip(tables, mine, strict=True)))
-
-        return jax.vmap(lane, -1, -1)(
-            list(y), *({k: v for k, v in table.items() if k in own} for table in tables)
-        )
-
-    sloped = [k for k, v in values.items() if isinstance(v, Knots) and v.shape == "linear"]
-    may_expand = settings.method.solver == "auto" and settings.method.mode == "none"
-    series = Series.of(diagram, integrands, sloped) if may_expand else None
-    together: Any = tuple if series else jnp.stack
-
-    def field(t: Any, y: Any, inputs: Inputs) -> Any:
-        return together(
-            each_lane(functools.partial(slopes, diagram, integrands, t), y, inputs.at(t))
-        )
-
-    def expand(t: Any, y: Any, inputs: Inputs, always: Any) -> Any:
-        assert series is not None
-        work = functools.partial(series.coefficients, always=always)
-        return each_lane(work, y, inputs.at(t), {k: inputs.pieces[k].slope for k in sloped})
-
-    def watch(t: Any, y: Any, inputs: Inputs) -> list[Any]:
-        def work(rows: list[Any], now: dict[str, Any]) -> list[Any]:
-            return [
-                x.ravel()[0]
-                for x in slopes(diagram, watched, t, rows, now)[len(diagram.compartments) :]
-            ]
-
-        return each_lane(work, y, inputs.at(t))
-
-    crossings = crossings_in(diagram, values, integrands)
-
-    def saltation(t0: Any, t1: Any, y0: Any, y1: Any, inputs: Inputs) -> Any:
-        def work(rows: list[Any], before: dict[str, Any], after: dict[str, Any]) -> list[Any]:
-            assert crossings is not None
-            ends = Moment(t0, rows[: len(y0)], before), Moment(t1, rows[len(y0) :], after)
-            return crossings.saltation(*ends)
-
-        return y1 + jnp.stack(each_lane(work, [*y0, *y1], inputs.at(t0), inputs.at(t1)))
-
-    shared = solve(
-        field,
-        together([*start, *[jnp.zeros(start.shape[1:])] * len(integrands)]),
-        timeline(diagram, values, times[-1], integrands),
-        times,
-        settings._replace(atol=atol),
-        uses_time=diagram.uses_time or "t" in diagram.reads((*integrands, *watched)),
-        lanes=True,
-        saltation=saltation if crossings else None,
-        stepper=series and Taylor(expand),
-        watch=PeakTracker(watch, tuple(_is_smooth(diagram, tree) for tree in watched))
-        if watched
-        else None,
-    )
-    saved = shared.saved if series else tuple(jnp.moveaxis(shared.saved, 1, 0))
-    states = jax.lax.stop_gradient(saved[: len(diagram.compartments)])
-    states = [jnp.abs(row) for row in states] if diagram.signed else states
-    lowest, highest = (
-        functools.reduce(pick, states).reshape(-1, len(sound))
-        for pick in (jnp.minimum, jnp.maximum)
-    )
-    code = verdict(
-        shared.status, _down(jnp.minimum, lowest), _down(jnp.maximum, highest), values, settings
-    )
-    return shared._replace(saved=saved, status=jnp.where(sound, code, status.INVALID))
+    lanes: Values = block or {Hidden.NOTHING.value: jnp.zeros(1)}
+    runs = _Block(model, lanes, settings, integrands, watched)
+    shared = solve(runs.problem(times[-1]), times, settings._replace(atol=runs.atol))
+    saved = shared.saved if runs.series else tuple(jnp.moveaxis(shared.saved, 1, 0))
+    return shared._replace(saved=saved, status=runs.status(shared.status, saved))
 
 
 def solve_every_lane(
     model: Model,
-    block: dict[str, Any],
-    times: Any,
+    block: Values,
+    times: Array,
     settings: Settings,
     integrands: tuple[Expr, ...],
-) -> tuple[tuple[Any, ...], Any]:
+) -> tuple[tuple[Array, ...], Array]:
     """The `saved` and `status` of `solve_block`, with the lanes one by one if they cannot share steps."""
     if not block or can_share_steps(model, block, settings, integrands):
         return solve_block(model, block, times, settings, integrands)[:2]
@@ -204,7 +215,7 @@ def solve_every_lane(
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
 
 
-def _down(pick: Any, rows: Any) -> Any:
+def _down(pick: Callable[[Array, Array], Array], rows: Array) -> Array:
     """A reduction over the first axis that keeps the lanes in vectors."""
     return jax.lax.scan(lambda best, row: (pick(best, row), None), rows[0], rows)[0]
 

@@ -1,22 +1,21 @@
 """`simulate` and its result."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from ..errors import quote, warn
 from ..model.checks import read_expression
-from ..model.diagram import Diagram
-from ..model.expression import Expr, name
+from ..model.expression import name
 from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import flow_sums, fluxes, is_traced, state_scope
+from ..support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ..support.document import Location
+from ..support.programs import Program
+from ..support.records import Record
 from .crossings import warn_of_short_pulses
+from .field import along
 from .integrate import integrate, raise_if_failed
 from .settings import MODES, OK, Settings, read_settings, read_times
 
@@ -25,8 +24,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Run(eqx.Module):
-    """One solution. `run["I"]` is a compartment over time, and any expression works as well."""
+class Run(Record):
+    """One solution. `run["I"]` is a compartment over time, and any expression works as well.
+
+    Attributes:
+        model: What was solved.
+        times: The saved times.
+        states: The compartments at each of them.
+        ok: Whether the solve succeeded. It can be false only under a JAX transformation.
+        steps: How many steps the solver tried.
+    """
 
     model: Model
     times: Float[Array, " times"]
@@ -38,9 +45,11 @@ class Run(eqx.Module):
     def __getitem__(self, expression: str) -> Float[Array, "times *groups"]:
         diagram = self.model.diagram
         if expression in diagram.index:
-            return jnp.take(self.states, diagram.index[expression], axis=self._axis)
+            states = on_host(self.states)
+            return on_device(states.take(diagram.index[expression], axis=self._axis))
         tree = read_expression(self.model, expression, Location("run"))
-        return along(diagram, self.model.resolved_values(), tree, self.times, self.states)
+        values = self.model.resolved_values()
+        return on_device(along(diagram, values, tree, self.times, self.states))
 
     @property
     def _axis(self) -> int:
@@ -50,12 +59,17 @@ class Run(eqx.Module):
     @property
     def cumulative(self) -> dict[str, Float[Array, "times *groups"]]:
         """Each flow's total since t = 0."""
-        return dict(zip(self.model.flows, jnp.moveaxis(self._totals, self._axis, 0), strict=True))
+        return self._by_flow(on_host(self._totals))
 
     @property
     def flows(self) -> dict[str, Float[Array, "times *groups"]]:
         """Each flow's total since the saved time before; for the first, since t = 0."""
-        return {k: jnp.diff(v, axis=self._axis, prepend=0.0) for k, v in self.cumulative.items()}
+        totals = on_host(self._totals)
+        return self._by_flow(library(totals).diff(totals, axis=self._axis - 1, prepend=0.0))
+
+    def _by_flow(self, amounts: Array) -> dict[str, Array]:
+        rows = [amounts.take(i, axis=self._axis) for i in range(len(self.model.flows))]
+        return dict(zip(self.model.flows, on_device(rows), strict=True))
 
     def to_pandas(self, *, flows: bool = False) -> "pd.DataFrame":
         """A table indexed by time: the compartments, and with `flows`, the flows' totals."""
@@ -93,26 +107,12 @@ class Run(eqx.Module):
         return f"<Run of {self.model.name}: {np.shape(self.times)[-1]} times>"
 
 
-def along(diagram: Diagram, values: dict[str, Any], tree: Expr, times: Any, states: Any) -> Array:
-    """An expression at each time of a run. A flow's name is its flux at that instant."""
-
-    def at(t: Any, state: Any) -> Any:
-        rows = list(state[: len(diagram.compartments)])
-        scope = state_scope(diagram, values_at(values, t), t, rows)
-        if set(tree.names()) & set(diagram.flows):
-            amounts = fluxes(diagram, [scope.evaluate(a.rate) for a in diagram.arrows], rows)
-            scope = scope.knowing(flow_sums(diagram.arrows, amounts))
-        return jnp.asarray(scope.evaluate(tree))
-
-    return jax.vmap(at)(jnp.asarray(times), states)
-
-
-_integrate = jax.jit(integrate, static_argnames=("diagram", "integrands"))
+_INTEGRATE = Program(integrate, 2)
 
 
 def simulate(
     model: Model,
-    times: Any,
+    times: ArrayLike,
     *,
     rtol: float | None = None,
     atol: float | None = None,
@@ -123,11 +123,26 @@ def simulate(
 ) -> Run:
     """Solve the model from t = 0, and save it at `times`.
 
-    `solver="kvaerno5"` is implicit, for stiff models. `mode` says which derivatives may be taken;
-    `"forward"` or `"reverse"` alone compiles and runs faster.
-
-    A failed solve raises `ComputationError`. Under a JAX transformation it cannot, so there the
+    It works under `jax.jit`, `vmap`, `grad` and `jacfwd`. There a failure cannot raise, so the
     numbers and their gradients are NaN, and `run.ok` is false.
+
+    Args:
+        model: What to solve.
+        times: In rising order, and none before 0.
+        rtol: The relative tolerance; by default 1e-8.
+        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        max_steps: How many steps may be tried; by default 65,536.
+        max_step_size: The longest step.
+        mode: Which derivatives may be taken. `"forward"` or `"reverse"` alone is quicker.
+
+    Raises:
+        ComputationError: If the solve fails. The message says when, and what to try.
+
+    Examples:
+        >>> run = cj.simulate(cj.load("covid"), [0, 50, 100])
+        >>> run["N"].shape
+        (3,)
     """
     options = dict(
         rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size
@@ -135,14 +150,16 @@ def simulate(
     return run_model(model, times, read_settings(options), Location("mode").choice(mode, MODES))
 
 
-def run_model(model: Model, times: Any, settings: Settings, mode: str = "forward") -> Run:
+def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "forward") -> Run:
     diagram, values = model.diagram, model.resolved_values()
     count = len(diagram.compartments)
     times = read_times(times, len(diagram.columns(model.compartments + model.flows)))
     if is_traced((model, times, settings)):
         settings = settings.in_mode(mode)
     integrands = tuple(name(flow) for flow in diagram.flows)
-    solution = _integrate(diagram, values, model.start(values), times, settings, integrands)
+    solution = _INTEGRATE(
+        diagram.for_rates, integrands, values, model.start(values), times, settings
+    )
     if is_traced(solution):
         states, totals = solution.saved[:, :count], solution.saved[:, count:]
         return Run(model, jnp.asarray(times), states, totals, solution.status == OK, solution.steps)
@@ -155,7 +172,9 @@ def run_model(model: Model, times: Any, settings: Settings, mode: str = "forward
     return Run(model, *jax.device_put(fields))
 
 
-def _warn_of_reversed_flows(model: Model, times: Any, totals: Any, settings: Settings) -> None:
+def _warn_of_reversed_flows(
+    model: Model, times: Array, totals: np.ndarray, settings: Settings
+) -> None:
     totals = totals.reshape(len(times), len(model.flows), -1)
     slack = max(1e-6, 100 * settings.rtol) * np.abs(totals).max(axis=0) + 100 * settings.atol
     falls = (np.diff(totals, axis=0, prepend=0.0) < -slack - 1e-14 * totals.max()).any(axis=2)

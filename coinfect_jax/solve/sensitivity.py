@@ -1,33 +1,37 @@
 """Derivatives of a run by its parameters and initial values, by forward mode through the solver."""
 
-import functools
-import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
 from ..model.model import Model
 from ..model.schedule import Schedule
+from ..model.scope import Values
+from ..support.arrays import Array, jax, jnp, stop_gradient
+from ..support.programs import Program
+from ..support.records import updated
 from .crossings import crossings_in, warn_of_short_pulses
-from .integrate import Solution, judged, raise_if_failed, single_field, single_saltation, solve
-from .settings import (
-    Settings,
-    absolute_tolerance,
-    check_size,
-    read_settings,
-    read_times,
+from .integrate import (
+    InitialValueProblem,
+    Solution,
+    judged,
+    raise_if_failed,
+    single_field,
+    single_saltation,
+    solve,
 )
+from .settings import Settings, absolute_tolerance, check_size, read_settings, read_times
 from .timeline import Inputs, timeline
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+_Probed = tuple[Array, Array]  # a state, and the probe beside it
 
 
 class _Input(NamedTuple):
@@ -41,7 +45,9 @@ class _Input(NamedTuple):
 
 
 def _inputs(model: Model) -> Iterator[_Input]:
-    def entries(stem: str, key: tuple[str, str], array: Any, axes: list[Any]) -> Iterator[_Input]:
+    def entries(
+        stem: str, key: tuple[str, str], array: Array, axes: list[Sequence[object]]
+    ) -> Iterator[_Input]:
         owner = stem if key[1] == "initial" else key[0]
         for i, (index, value) in enumerate(np.ndenumerate(np.asarray(array))):
             marks = "".join(f"[{axis[j]}]" for axis, j in zip(axes, index, strict=False))
@@ -64,14 +70,14 @@ def _inputs(model: Model) -> Iterator[_Input]:
         yield from entries(f"{name}(0)", (name, "initial"), row, [model.groups])
 
 
-def _array(model: Model, key: tuple[str, str]) -> Any:
+def _array(model: Model, key: tuple[str, str]) -> Array:
     name, field = key
     if field == "initial":
         return jnp.zeros(model.diagram.row_shape)
     return model.values[name] if field == "value" else getattr(model.values[name], field)
 
 
-def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings) -> Solution:
+def _solve_with_probe(model: Model, shifts: Values, times: Array, settings: Settings) -> Solution:
     """The run, beside a probe that follows one mixture of all its derivatives.
 
     The probe only takes part in choosing the steps. Without it, a run that rests at an equilibrium
@@ -81,7 +87,7 @@ def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings)
     start = jnp.asarray(model.start(values, shifts))
     field = single_field(diagram, ())
 
-    def both(t: Any, state: Any, inputs: Inputs) -> Any:
+    def both(t: Array, state: _Probed, inputs: Inputs) -> _Probed:
         y, probe = state
         now = stop_gradient(inputs.at(t))
         mixture = {
@@ -98,27 +104,23 @@ def _solve_with_probe(model: Model, shifts: Any, times: Any, settings: Settings)
 
     jump = single_saltation(crossings_in(diagram, values))
 
-    def saltation(t0: Any, t1: Any, before: Any, after: Any, inputs: Inputs) -> Any:
+    def saltation(t0: Array, t1: Array, before: _Probed, after: _Probed, inputs: Inputs) -> _Probed:
         return (jump(t0, t1, before[0], after[0], inputs), after[1]) if jump else after
 
-    solution = solve(
-        both,
-        (start, stop_gradient(start + 1e-3 * start.mean() + (start.max() == 0))),
-        timeline(diagram, values, times[-1]),
-        times,
-        settings._replace(atol=absolute_tolerance(start, settings)),
-        uses_time=diagram.uses_time,
-        saltation=saltation,
+    probe = stop_gradient(start + 1e-3 * start.mean() + (start.max() == 0))
+    schedules = timeline(diagram, values, times[-1])
+    problem = InitialValueProblem(
+        both, (start, probe), schedules, diagram.uses_time, saltation=saltation
     )
+    solution = solve(problem, times, settings._replace(atol=absolute_tolerance(start, settings)))
     solution = solution._replace(saved=solution.saved[0], last=solution.last[0])
     return judged(solution, diagram, values, settings)
 
 
-@functools.partial(jax.jit, static_argnames="keys")
 def _jacobians(
-    model: Model, times: Any, settings: Settings, keys: tuple[tuple[str, str], ...]
-) -> tuple[list[Any], Solution]:
-    def run(arrays: list[Any]) -> tuple[Any, Solution]:
+    keys: tuple[tuple[str, str], ...], model: Model, times: Array, settings: Settings
+) -> tuple[list[Array], Solution]:
+    def run(arrays: list[Array]) -> tuple[Array, Solution]:
         changed, shifts = dict(model.values), {}
         for (name, field), array in zip(keys, arrays, strict=True):
             if field == "initial":
@@ -126,16 +128,19 @@ def _jacobians(
             elif field == "value":
                 changed[name] = array
             else:
-                changed[name] = eqx.tree_at(operator.attrgetter(field), changed[name], array)
+                changed[name] = updated(changed[name], **{field: array})
         solution = _solve_with_probe(model.with_values(changed), shifts, times, settings)
         return solution.saved, solution
 
     return jax.jacfwd(run, has_aux=True)([_array(model, key) for key in keys])
 
 
+_JACOBIANS = Program(_jacobians, 1)
+
+
 def sensitivities(
     model: Model,
-    times: Any,
+    times: ArrayLike,
     *,
     parameters: Sequence[str] | None = None,
     elasticity: bool = False,
@@ -145,11 +150,26 @@ def sensitivities(
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> "xr.DataArray":
-    """dy/dp, labelled by `time`, `compartment` and `parameter`.
+    """The exact derivative of each compartment by each parameter and initial value.
 
-    An initial value is the parameter `I(0)`, and the numbers in a schedule are `beta.values[0]`,
-    `beta.times[1]` and so on. `parameters` picks some by name. With `elasticity`, the result is
-    p/y times the derivative, and NaN where y is 0.
+    Args:
+        model: What to solve.
+        times: In rising order, and none before 0.
+        parameters: Some names, in place of all. An initial value is `I(0)`, and the numbers in a
+            schedule are `beta.values[0]`, `beta.times[1]` and so on.
+        elasticity: Gives p/y times the derivative, which is NaN where y is 0.
+        rtol: The relative tolerance; by default 1e-8.
+        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        max_steps: How many steps may be tried; by default 65,536.
+        max_step_size: The longest step.
+
+    Returns:
+        dy/dp, labelled by `time`, `compartment` and `parameter`.
+
+    Raises:
+        InputError: If a name is unknown.
+        ComputationError: If the solve fails.
     """
     settings = read_settings(
         dict(rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)
@@ -159,19 +179,17 @@ def sensitivities(
 
 def derivatives_of(
     model: Model,
-    times: Any,
+    times: ArrayLike,
     settings: Settings,
     parameters: Sequence[str] | None = None,
     elasticity: bool = False,
 ) -> "xr.DataArray":
-    import xarray as xr
-
     inputs = _choose(model, list(_inputs(model)), parameters)
     columns = model.diagram.columns(model.compartments)
     times = read_times(times)
     check_size(len(times), len(columns) * len(inputs))
     keys = tuple(dict.fromkeys(entry.key for entry in inputs))
-    jacobians, solution = _jacobians(model, times, settings.in_mode("forward"), keys)
+    jacobians, solution = _JACOBIANS(keys, model.bare(), times, settings.in_mode("forward"))
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
     by_key = {
@@ -183,6 +201,8 @@ def derivatives_of(
     sizes = np.array([entry.value for entry in inputs])
     if elasticity:
         result = result * sizes / np.where(states > 0, states, np.nan)[:, :, None]
+    import xarray as xr
+
     return xr.DataArray(
         result + 0.0,  # no negative zeros
         dims=("time", "compartment", "parameter"),
@@ -222,8 +242,16 @@ def rank_parameters(
 ) -> "pd.DataFrame":
     """Parameters in order of their largest absolute sensitivity, within each named group.
 
-    `groups` is usually `model.parameter_groups`; without any, all form the group "all". The
-    largest is taken over the compartments, and over all times unless `at` picks a saved one.
+    Args:
+        sensitivity: From `sensitivities`.
+        groups: Usually `model.parameter_groups`. Without any, all form the group "all".
+        at: A saved time. By default the largest is taken over all times, and all compartments.
+
+    Returns:
+        The columns `group`, `rank`, `parameter`, `value`, `compartment` and `time`.
+
+    Raises:
+        InputError: If a parameter is unknown, or `at` was not saved.
     """
     import pandas as pd
 

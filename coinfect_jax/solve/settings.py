@@ -1,49 +1,42 @@
 """Options of the solver, and what to say when it fails."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ComputationError, InputError
-from ..model.scope import is_traced
 from ..support import limits
+from ..support.arrays import Array, Numeric, as_array, is_traced, jnp
 from ..support.document import Location
+from ..support.records import Record, static
 
 RTOL = 1e-8
 MAX_STEPS = 65_536
 STEPS_IN_TIME = 200  # the fewest steps of a run whose rates use t
-SOLVERS = (
-    "auto",
-    "tsit5",
-    "kvaerno5",
-)  # auto is Tsit5, but on lanes Taylor's method where it applies
+# auto is Tsit5, but on lanes Taylor's method where it applies.
+SOLVERS = ("auto", "tsit5", "kvaerno5")
 MODES = ("both", "forward", "reverse")
 KEYS = ("rtol", "atol", "solver", "max_steps", "max_step_size")
 
 OK, TOO_MANY_STEPS, STALLED, UNORDERED, NEGATIVE, INVALID, UNDEFINED = range(7)
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Method:
+class Method(Record):
     """The options that compiled code depends on."""
 
-    solver: str = "auto"
-    max_steps: int = MAX_STEPS
-    mode: str = "none"  # which derivatives may be taken: one of MODES, or none
+    solver: str = static(default="auto")
+    max_steps: int = static(default=MAX_STEPS)
+    mode: str = static(default="none")  # which derivatives may be taken: one of MODES, or none
 
 
 class Settings(NamedTuple):
     """All options. As a pytree its leaves are the numbers, so changing one compiles nothing."""
 
     method: Method = Method()
-    rtol: Any = RTOL
-    atol: Any = 0.0  # 0 asks for the default
-    max_step_size: Any = 0.0  # 0 asks for the default
+    rtol: Numeric = RTOL
+    atol: Numeric = 0.0  # 0 asks for the default
+    max_step_size: Numeric = 0.0  # 0 asks for the default
 
     def for_few_runs(self) -> "Settings":
         """With Tsit5 on lanes too, since it compiles sooner than Taylor's method."""
@@ -55,7 +48,7 @@ class Settings(NamedTuple):
 
 
 def read_settings(
-    options: Mapping[str, Any], place: Location = Location("solver options")
+    options: Mapping[str, object], place: Location = Location("solver options")
 ) -> Settings:
     """Settings from keyword arguments or a study's [solver]. None stands for the default."""
     given = {k: v for k, v in place.table(options, KEYS).items() if v is not None}
@@ -70,7 +63,7 @@ def read_settings(
     return Settings(method, **numbers)
 
 
-def absolute_tolerance(start: Any, settings: Settings) -> Any:
+def absolute_tolerance(start: Array, settings: Settings) -> Array:
     """By default `rtol` times the smallest initial value above zero, or 1e-8 of the total if less.
 
     So the answer does not depend on the unit of population, and a tiny seed is followed.
@@ -81,15 +74,12 @@ def absolute_tolerance(start: Any, settings: Settings) -> Any:
     return jnp.where(settings.atol > 0, settings.atol, settings.rtol * jnp.maximum(scale, 1e-100))
 
 
-def read_times(times: Any, width: int = 1) -> Any:
+def read_times(given: object, width: int = 1) -> Array:
     """The times to save, checked. `width` is how many numbers each will hold."""
-    if is_traced(times):
-        times = jnp.asarray(times, dtype=jnp.float64)
-    else:
-        try:
-            times = np.asarray(times, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise InputError("times: expected numbers, such as numpy.arange(365).") from None
+    try:
+        times = as_array(given)
+    except (TypeError, ValueError):
+        raise InputError("times: expected numbers, such as numpy.arange(365).") from None
     if times.ndim != 1 or not len(times):
         raise InputError("times: expected a list of times, such as numpy.arange(365).")
     check_size(len(times), width)

@@ -1,7 +1,6 @@
 """A wrapper round diffrax's solvers, for schedules and for steps that go wrong."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 import optimistix
 from jax.lax import stop_gradient
 
+from ..support.arrays import Array, Numeric, PyTree
+from .integrate import Saltation
 from .peaks import PeakTracker
-from .timeline import Inputs
-
-# From a step's times and states to its end state, with the derivative of any switch inside it.
-Saltation = Callable[[Any, Any, Any, Any, Inputs], Any]
+from .timeline import Timeline
 
 
 class Chord(diffrax.VeryChord):
@@ -23,7 +21,9 @@ class Chord(diffrax.VeryChord):
     Robertson's problem that made it take 47 times as many steps.
     """
 
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+    def terminate(
+        self, fn: object, y: PyTree, args: PyTree, options: object, state: PyTree, tags: object
+    ) -> PyTree:
         results, done = optimistix.RESULTS, state.diffsize < 0.1
         growing = (state.step >= 2) & ~done & ~(state.diffsize < 2 * state.diffsize_prev)
         failed = growing | (state.result != results.successful)
@@ -35,49 +35,58 @@ class Chord(diffrax.VeryChord):
 class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """Runs `solver` with the schedules' pieces at each step's start. Its `args` is a `Timeline`.
 
-    Its state also holds the peaks of `watch`, so that those of a rejected step are forgotten.
+    Its state also holds the `peaks` so far, so that those of a rejected step are forgotten.
 
     A step that overflows is rejected, but in reverse mode its zero cotangent times NaN would still
     spoil the gradient. So no gradient leaves such a step.
     """
 
-    solver: Any  # type: ignore[misc]
+    solver: PyTree  # type: ignore[misc]
     mode: str
-    watch: PeakTracker | None = None
+    peaks: PeakTracker | None = None
     saltation: Saltation | None = None
 
     @property
-    def scan_kind(self) -> Any:
+    def scan_kind(self) -> str:
         return self.solver.scan_kind
 
     @property
-    def root_finder(self) -> Any:
+    def root_finder(self) -> diffrax.VeryChord:
         return self.solver.root_finder
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> PyTree:
         return self.solver.term_structure
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> PyTree:  # type: ignore[override]
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return self.solver.order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: PyTree, args: Timeline) -> PyTree:
         return self.solver.func(terms, t0, y0, args.during_step_from(t0))
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: PyTree, args: Timeline
+    ) -> PyTree:
         inputs = args.during_step_from(t0)
-        return self.solver.init(terms, t0, t1, y0, inputs), self.watch and self.watch.begin(
+        return self.solver.init(terms, t0, t1, y0, inputs), self.peaks and self.peaks.begin(
             t0, y0, inputs
         )
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, Any, Any, Any]:
-        def step(inputs: Any) -> Any:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: PyTree,
+        args: Timeline,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, ...]:
+        def step(inputs: PyTree) -> PyTree:
             y1, *rest = self.solver.step(terms, *inputs, made_jump)
             if self.saltation:
                 begin, end, before, during, _ = inputs
@@ -93,21 +102,21 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             error = jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error)
             result = diffrax.RESULTS.successful
         curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
-        peaks = self.watch and self.watch.after(solver_state[1], curve, inputs[3])
+        peaks = self.peaks and self.peaks.after(solver_state[1], curve, inputs[3])
         return y1, error, dense, (state, peaks), result
 
 
-def _is_sound(error: Any) -> Any:
+def _is_sound(error: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.abs(e) < 1e100) for e in jax.tree.leaves(error)]))
 
 
-def _guard_both(step: Callable[[Any], Any], inputs: Any) -> Any:
+def _guard_both(step: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """Tries the step first. This costs a step, but unlike `custom_vjp` it allows forward mode."""
     sound = _is_sound(step(stop_gradient(inputs))[1])
     return step(jax.tree.map(lambda x: jnp.where(sound, x, stop_gradient(x)), inputs))
 
 
-def _guard_reverse(step: Callable[[Any], Any], inputs: Any) -> Any:
+def _guard_reverse(step: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """The verdict on the step travels back to its inputs as the cotangent of a dummy `token`."""
     inputs, token = _gate(inputs)
     y1, error, *rest = step(inputs)
@@ -115,16 +124,16 @@ def _guard_reverse(step: Callable[[Any], Any], inputs: Any) -> Any:
 
 
 @jax.custom_vjp
-def _gate(inputs: Any) -> tuple[Any, Any]:
+def _gate(inputs: PyTree) -> tuple[PyTree, PyTree]:
     return inputs, jnp.zeros(())
 
 
-def _gate_forward(inputs: Any) -> tuple[Any, None]:
+def _gate_forward(inputs: PyTree) -> tuple[PyTree, None]:
     return (jax.custom_derivatives.custom_vjp_primal_tree_values(inputs), jnp.zeros(())), None
 
 
-def _gate_backward(_: None, cotangents: tuple[Any, Any]) -> tuple[Any]:
-    def is_zero(x: Any) -> bool:
+def _gate_backward(_: None, cotangents: tuple[PyTree, PyTree]) -> tuple[PyTree]:
+    def is_zero(x: object) -> bool:
         return isinstance(x, jax.custom_derivatives.SymbolicZero)
 
     gradient, unsound = cotangents
@@ -137,7 +146,7 @@ _gate.defvjp(_gate_forward, _gate_backward, symbolic_zeros=True)
 
 
 @jax.custom_vjp
-def _signal(y: Any, token: Any, sound: Any) -> Any:
+def _signal(y: PyTree, token: Array, sound: Array) -> PyTree:
     return y
 
 

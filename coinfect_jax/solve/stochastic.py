@@ -8,23 +8,27 @@ them for all runs at once, and NumPy draws the counts, since its binomial is far
 import functools
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ComputationError, InputError, quote, warn
 from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import arrow_rates, fluxes, state_scope
+from ..model.scope import Values, fluxes, state_scope
 from ..support import limits, runtime
+from ..support.arrays import Array, Numeric, jax, jnp
 from ..support.document import Location
+from ..support.programs import Program
 from .ensemble import Ensemble
 from .run import run_model
 from .settings import Settings, check_size, read_settings, read_times
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _STEP_SHARE = 0.03  # of the time scale of the fastest turnover
 _BLOCK = 2048  # runs that share a stream of random numbers, whatever the number of cores
@@ -37,7 +41,7 @@ class _Channels:
     """
 
     def __init__(self, diagram: Diagram, ages: bool) -> None:
-        width = len(diagram.groups) or 1
+        width = diagram.width
         self.size = len(diagram.compartments) * width
 
         def place(name: str | None, group: int) -> int:
@@ -48,7 +52,7 @@ class _Channels:
         ]
         ends += [
             (place(c, g), place(c, g + 1))
-            for c in diagram.compartments * ages
+            for c in (diagram.compartments if ages else ())
             for g in range(width - 1)
         ]
         self.sources, self.targets = np.array(ends).T
@@ -59,7 +63,7 @@ class _Channels:
             np.array([e[k] for e in exits if len(e) > k]) for k in range(max(map(len, exits)))
         ]
 
-    def effect(self) -> Any:
+    def effect(self) -> "sparse.csr_array":
         """The sparse matrix from counts by channel to the change in the state."""
         from scipy import sparse
 
@@ -83,26 +87,23 @@ class _Channels:
         return moved
 
 
-def _amounts(diagram: Diagram, values: dict[str, Any], t: Any, y: Any) -> Any:
+def _amounts(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
     """People per unit of time along each channel."""
     rows = list(y.reshape(-1, *diagram.row_shape))
     scope = state_scope(diagram, values_at(values, t), t, rows)
-    parts = [
-        scope.per_group(flux).ravel() for flux in fluxes(diagram, arrow_rates(diagram, scope), rows)
-    ]
+    parts = [scope.per_group(flux).ravel() for flux in fluxes(scope, rows)]
     parts += [values[Hidden.AGEING] * row[:-1] for row in rows if Hidden.AGEING in values]
     return jnp.concatenate(parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _means(diagram: Diagram, values: dict[str, Any], t: Any, step: Any, states: Any) -> Any:
+def _means(diagram: Diagram, values: Values, t: Numeric, step: Array, states: Array) -> Array:
     """The expected count along each channel, for states whose last axis is the runs."""
     channels = _Channels(diagram, Hidden.AGEING in values)
 
-    def by_place(amounts: Any, places: np.ndarray) -> Any:
+    def by_place(amounts: Array, places: np.ndarray) -> Array:
         return jax.ops.segment_sum(amounts, places, channels.size + 1)[:-1]
 
-    def one(y: Any) -> Any:
+    def one(y: Array) -> Array:
         now = _amounts(diagram, values, t, y)
         middle = y + step / 2 * (by_place(now, channels.targets) - by_place(now, channels.sources))
         means = step * _amounts(diagram, values, t + step / 2, jnp.maximum(middle, y / 2))
@@ -113,15 +114,22 @@ def _means(diagram: Diagram, values: dict[str, Any], t: Any, step: Any, states: 
     return jax.vmap(one, -1, -1)(states.astype(float))
 
 
+def _slopes(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
+    return jax.jacfwd(functools.partial(_amounts, diagram, values, t))(y)
+
+
+_MEANS, _SLOPES = Program(_means, 1), Program(_slopes, 1)
+
+
 def default_step(model: Model, end: float, channels: _Channels, settings: Settings) -> float:
     """A small share of the time scale of the fastest turnover along the deterministic run."""
     switches = np.asarray(model.switch_times())
     times = np.unique(np.r_[np.linspace(0, end, 50), np.clip(switches[:200], 0, end)])
     states = np.asarray(run_model(model, times, settings).states).reshape(len(times), -1)
-    jacobian = jax.jit(jax.jacfwd(functools.partial(_amounts, model.diagram), argnums=2))
-    values, effect, fastest = model.resolved_values(), abs(channels.effect()), 0.0
+    jacobian = _SLOPES.bind(model.diagram.for_rates, model.resolved_values())
+    effect, fastest = abs(channels.effect()), 0.0
     for t, state in zip(times, states, strict=True):
-        turnover = effect @ np.abs(np.asarray(jacobian(values, t, state)))
+        turnover = effect @ np.abs(np.asarray(jacobian(t, state)))
         fastest = max(fastest, np.abs(np.linalg.eigvals(turnover)).max())
     step = _STEP_SHARE / fastest if fastest else math.inf
     return min(step, end / 200) if end else 1.0
@@ -153,7 +161,7 @@ def whole_people(model: Model) -> np.ndarray:
 
 def simulate_stochastic(
     model: Model,
-    times: Any,
+    times: ArrayLike,
     *,
     runs: int = 100,
     seed: int = 0,
@@ -164,22 +172,31 @@ def simulate_stochastic(
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> Ensemble:
-    """Run the model `runs` times in whole people. The same seed gives the same runs.
+    """Stochastic simulation in whole people, by binomial leaps.
 
-    By default the step is 3% of the time scale of the model's fastest turnover. Steps also end at
-    the saved times and where rates switch in time.
+    The solver's options are for the deterministic run along which the default step is found.
 
-    The solver's options are for the deterministic run along which that turnover is measured, and
-    `max_step_size` also limits the step itself.
+    Args:
+        model: Its initial values are numbers of people.
+        times: In rising order, and none before 0. Steps end there, and where rates switch in time.
+        runs: How many runs.
+        seed: The same seed gives the same runs.
+        step: By default 3% of the time scale of the model's fastest turnover.
+        rtol: The relative tolerance; by default 1e-6.
+        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        max_steps: How many steps may be tried; by default 65,536.
+        max_step_size: The longest step, of either kind.
+
+    Raises:
+        InputError: If the initial values are shares, or the steps are too many.
+        ComputationError: If a rate is negative or undefined in a state that a run reaches.
     """
-    diagram, values = model.diagram, jax.device_put(model.resolved_values())
-    times, runs, seed = (
-        read_times(times),
-        Location("runs").count(runs),
-        Location("seed").count(seed, 0, 2**53),
-    )
+    diagram, values = model.diagram, model.resolved_values()
+    times, runs = np.asarray(read_times(times)), Location("runs").count(runs)
+    seed = Location("seed").count(seed, 0, 2**53)
     channels, start = _Channels(diagram, Hidden.AGEING in values), whole_people(model)
-    width = len(diagram.groups) or 1
+    width = diagram.width
     check_size(len(times), runs * (channels.size + len(diagram.flows) * width))
     options = dict(atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)
     settings = read_settings(options | {"rtol": 1e-6 if rtol is None else rtol})
@@ -189,7 +206,7 @@ def simulate_stochastic(
         warn(
             "With a step of your own no deterministic run is solved, so the solver's options do nothing."
         )
-    step = min(Location("step").positive(step), settings.max_step_size or math.inf)
+    step = min(Location("step").positive(step), float(settings.max_step_size) or math.inf)
     if times[-1] / step > limits.STOCHASTIC_STEPS:
         raise InputError(
             f"Steps of {step:g} are past the limit of {limits.STOCHASTIC_STEPS:,} steps. "
@@ -209,11 +226,12 @@ def simulate_stochastic(
         random = np.random.default_rng([seed, first])
         state = np.repeat(start[:, None], len(states[mine]), axis=1)
         states[mine, times == 0] = start
+        expected = _MEANS.bind(diagram.for_rates, values)
         moved = np.zeros((len(channels.sources), state.shape[1]), np.int64)
         for begin, end in itertools.pairwise(stops):
             count = max(1, math.ceil((end - begin) / step - 1e-9))
             for t in np.linspace(begin, end, count, endpoint=False):
-                means = np.asarray(_means(diagram, values, t, (end - begin) / count, state))
+                means = np.asarray(expected(t, (end - begin) / count, state))
                 if not (means.min() >= -1e-9 and means.max() < 1e15):
                     raise ComputationError(
                         f"The stochastic run failed at t = {t:g}: a rate is negative, undefined or "

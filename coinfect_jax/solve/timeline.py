@@ -1,45 +1,47 @@
 """Schedules as the solver sees them: smooth pieces, and the times at which a step must end."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..model.diagram import Diagram
 from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.schedule import Knots
+from ..model.scope import Values
 from ..model.switches import signs_over_time
+from ..support.arrays import Array, Numeric, jax, jnp, stop_gradient
 
 
 class Piece(NamedTuple):
     """A schedule between two of its times. With a leading axis, all its pieces."""
 
-    value: Any
-    slope: Any = None  # None for a step schedule
-    anchor: Any = None
+    value: Array
+    slope: Array | None = None  # None for a step schedule
+    anchor: Array | None = None
 
-    def at(self, t: Any) -> Any:
-        return self.value if self.slope is None else self.value + self.slope * (t - self.anchor)
+    def at(self, t: Numeric) -> Array:
+        if self.slope is None or self.anchor is None:
+            return self.value
+        return self.value + self.slope * (t - self.anchor)
 
 
 class Inputs(NamedTuple):
     """What the vector field needs during one step."""
 
-    constants: dict[str, Any]
+    constants: Values
     pieces: dict[str, Piece]
 
-    def at(self, t: Any) -> dict[str, Any]:
+    def at(self, t: Numeric) -> Values:
         return self.constants | {name: piece.at(t) for name, piece in self.pieces.items()}
 
 
 class Timeline(NamedTuple):
-    constants: dict[str, Any]
+    constants: Values
     switches: dict[str, Float[Array, " switches"]]
     pieces: dict[str, Piece]  # one more than the switches
 
-    def during_step_from(self, t: Any) -> Inputs:
+    def during_step_from(self, t: Numeric) -> Inputs:
         """The pieces in force just after `t`.
 
         A step keeps them to its very end, so it never sees the far side of a switch, and its
@@ -52,7 +54,7 @@ class Timeline(NamedTuple):
 
         return Inputs(self.constants, {name: current(name) for name in self.pieces})
 
-    def at(self, t: Any) -> dict[str, Any]:
+    def at(self, t: Numeric) -> Values:
         return self.during_step_from(t).at(t)
 
     def stops(self) -> Float[Array, " stops"] | None:
@@ -65,26 +67,27 @@ class Timeline(NamedTuple):
         return any(piece.slope is None for piece in self.pieces.values())
 
 
-def element(array: Array, i: Any) -> Array:
+def element(array: Array, i: Array) -> Array:
     """`array[i]`, whose gradient needs no scatter. One would stop XLA from fusing the loop."""
     return jax.lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
 def timeline(
-    diagram: Diagram, values: dict[str, Any], end: Any, integrands: tuple[Expr, ...] = ()
+    diagram: Diagram, values: Values, end: Numeric, integrands: tuple[Expr, ...] = ()
 ) -> Timeline:
     """The model's schedules, and one for each comparison in its rates that is linear in time."""
     signs = signs_over_time(diagram, values, integrands)
     values = values | {Hidden.SIDE.of(tree): knots for tree, knots in signs.items()}
     constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
-    switches, pieces, count = {}, {}, 0
+    switches: dict[str, Array] = {}
+    pieces, count = {}, 0
     for name in sorted(values.keys() - constants.keys()):
         times, levels = jnp.asarray(values[name].times), jnp.asarray(values[name].values)
         if values[name].shape == "step":
             # Switches that coincide are set a rounding error apart. Each then ends a step of its
             # own, and so has its own gradient.
             order = count + jnp.arange(1, len(times))
-            switches[name] = times[1:] + order * 1e-15 * jax.lax.stop_gradient(end)
+            switches[name] = times[1:] + order * 1e-15 * stop_gradient(end)
             pieces[name] = Piece(levels)
             count += len(order)
         else:
@@ -99,6 +102,6 @@ def timeline(
     return Timeline(constants, switches, pieces)
 
 
-def in_order(values: dict[str, Any]) -> Any:
+def in_order(values: Values) -> Array:
     checks = [v.in_order() for v in values.values() if isinstance(v, Knots)]
     return jnp.all(jnp.array(checks, dtype=bool))

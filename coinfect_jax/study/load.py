@@ -19,6 +19,7 @@ from ..model.schedule import Schedule, values_at
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from ..support import limits
+from ..support.arrays import as_array
 from ..support.document import Location, Table, flatten
 from ..support.files import PathLike
 from .calendar import read_calendar
@@ -155,7 +156,7 @@ def _declare(
             choices = [*model.parameters, *model.compartments, *undeclared]
             raise place.error(unknown("parameter or compartment", name, choices))
         check_identifier(name, place)
-        added[name] = schedule.as_array(1.0)
+        added[name] = as_array(1.0)
     return with_parameters(model, added)
 
 
@@ -171,9 +172,7 @@ def _at_start(
             )
         start = model.start(values)[model.diagram.index[name]][None]
     else:
-        start = np.array(
-            [values_at({name: values[name]}, t, np)[name] for t in found.knots or [0.0]]
-        )
+        start = np.array([values_at({name: values[name]}, t)[name] for t in found.knots or [0.0]])
     if is_new:
         start = np.full(len(start), found.prior.quantile(0.5))
     if start.ndim > 1 and not found.groups:
@@ -184,7 +183,7 @@ def _at_start(
             )
         start = start.mean(axis=1)
     if found.knots:
-        return changed(model, {name: Schedule(found.knots, start, "linear")}, place)
+        return changed(model, {name: Schedule(found.knots, start, "linear", _place=place)}, place)
     if name in model.scheduled:
         warn(
             f"{place}: one estimated constant replaces the model's schedule. To keep it, estimate its entries."

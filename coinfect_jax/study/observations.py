@@ -76,7 +76,7 @@ def check_noise(
     values, times = model.resolved_values(), (observation.start + observation.stop) / 2
     changes = bool(names & {"t", *model.scheduled})
     for t in times if changes else times[:1]:
-        scope = Scope(diagram, {**values_at(values, t, np), "t": t}, xp=np)
+        scope = Scope(diagram, {**values_at(values, t), "t": t})
         with np.errstate(all="ignore"):
             value = float(scope.evaluate(tree))
         if not 0 < value < np.inf:

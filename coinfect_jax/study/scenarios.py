@@ -16,9 +16,9 @@ from ..model.changes import blend, changed, check_only_in_rates, rewired, settab
 from ..model.expression import Expr, arithmetic, name, product
 from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.schedule import Knots, Schedule, as_array, values_at
+from ..model.schedule import Knots, Schedule, values_at
 from ..model.values import read_value
-from ..support.arrays import Array
+from ..support.arrays import Array, as_array
 from ..support.document import Location, Table, flatten
 from ..support.files import read_csv
 from .calendar import Calendar, as_date
@@ -63,16 +63,8 @@ class Scenario:
         for key, factor in self.scale.items():
             if key in kept:
                 kept[key] = kept[key] * factor
-            elif key in model.compartments:
-                model = model.with_start_scaled(key, factor)
             else:
-                value = model.parameters[key]
-                scaled = (
-                    value.scaled(as_array(factor))
-                    if isinstance(value, Schedule)
-                    else value * factor
-                )
-                model = model.with_values({key: scaled})
+                model = model.with_scaled(key, factor)
         return Variant(model, kept, {})
 
     def _for_a_time(self, model: Model, points: dict[str, np.ndarray]) -> Variant:
@@ -89,10 +81,10 @@ class Scenario:
         added |= {Hidden.SCENARIO.of(k): as_array(factor) for k, factor in self.scale.items()}
         resolved = model.resolved_values()
         for key in self.hold:
-            added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin, np)[key])
+            added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin)[key])
             if key in points and key in model.scheduled and points[key].ndim > 1:
                 knots = Knots(resolved[key].times, points[key].T, resolved[key].shape)
-                points[Hidden.SCENARIO.of(key)] = knots.at(self.begin, np)
+                points[Hidden.SCENARIO.of(key)] = np.asarray(knots.at(self.begin))
             elif key in points:
                 points[Hidden.SCENARIO.of(key)] = points[key]
         formulas = {}

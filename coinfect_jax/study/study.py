@@ -15,6 +15,7 @@ from ..likelihood.unknowns import Unknown
 from ..model.expression import Expr
 from ..model.model import Model
 from ..solve.settings import Settings
+from ..support.arrays import on_device
 from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
@@ -139,7 +140,7 @@ class Study:
         Args:
             point: A value for each unknown, by name, as in `Fit.point`.
         """
-        return self.model.with_values(point)
+        return on_device(self.model.with_values(point))
 
     def need_one_model(self, analysis: str) -> None:
         """Refuses where the data come from several conditions, which only PEtab has."""

@@ -5,6 +5,8 @@ on NumPy. `library(values)` picks the module with which to compute on `values`.
 """
 
 import importlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
@@ -12,6 +14,7 @@ import numpy as np
 import wrapt
 
 from . import duals
+from .records import Record, subtrees
 
 
 class _OnFirstUse(ModuleType):
@@ -43,10 +46,12 @@ def is_traced(tree: object) -> bool:
 
 
 def _leaves(tree: object) -> list[object]:
+    if isinstance(tree, np.ndarray | duals.Dual):
+        return [tree]
     if isinstance(tree, dict | list | tuple):
         parts = tree.values() if isinstance(tree, dict) else tree
         return [leaf for part in parts for leaf in _leaves(part)]
-    return _leaves(vars(tree)) if hasattr(tree, "__dataclass_fields__") else [tree]
+    return _leaves(subtrees(tree)) if isinstance(tree, Record) else [tree]
 
 
 def library(*values: object) -> ModuleType:
@@ -66,12 +71,30 @@ def on_host(tree: _Tree) -> _Tree:
     return jax.tree.map(convert, tree) if _imported else tree
 
 
+def untraced() -> AbstractContextManager[None]:
+    """Within it, concrete values stay concrete under `jax.jit`, such as those that an import makes."""
+    return jax.ensure_compile_time_eval()
+
+
 def on_device(tree: _Tree) -> _Tree:
     """With JAX's arrays, as users get them. They stay concrete, even inside `jax.jit`."""
-    with jax.ensure_compile_time_eval():
+    with untraced():
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def as_array(value: object) -> Array:
     """A float64 array: NumPy's, unless `value` is traced."""
     return (jnp if is_traced(value) else np).asarray(value, dtype=np.float64)
+
+
+def stop_gradient(tree: _Tree) -> _Tree:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def for_each(function: Callable[..., Numeric], *batches: Array, by_jax: bool) -> Array:
+    """`jax.vmap(function)(*batches)`, on NumPy unless `function` needs JAX or a batch is traced."""
+    if by_jax or is_traced(batches):
+        return jnp.asarray(jax.vmap(function)(*batches))
+    with np.errstate(all="ignore"):
+        result = function(*(duals.of_points(np.asarray(batch)) for batch in batches))
+    return duals.by_point(result, len(batches[0]), 0)[0]  # type: ignore[arg-type]

@@ -95,16 +95,16 @@ class Dual:
         slope = exponent * self.value ** (exponent - 1) if exponent else 0 * self.value
         return Dual(self.value**exponent, _times(self.slopes, slope))
 
-    def __gt__(self, other: Operand) -> "Dual":
+    def __gt__(self, other: Operand) -> "Dual":  # type: ignore[misc]
         return Dual(self.value.real > asarray(other).value.real)
 
-    def __lt__(self, other: Operand) -> "Dual":
+    def __lt__(self, other: Operand) -> "Dual":  # type: ignore[misc]
         return Dual(self.value.real < asarray(other).value.real)
 
-    def __ge__(self, other: Operand) -> "Dual":
+    def __ge__(self, other: Operand) -> "Dual":  # type: ignore[misc]
         return Dual(self.value.real >= asarray(other).value.real)
 
-    def __le__(self, other: Operand) -> "Dual":
+    def __le__(self, other: Operand) -> "Dual":  # type: ignore[misc]
         return Dual(self.value.real <= asarray(other).value.real)
 
     def __eq__(self, other: Operand) -> "Dual":  # type: ignore[override]
@@ -144,7 +144,11 @@ def by_point(x: Operand, points: int, directions: int) -> tuple[np.ndarray, np.n
 
 def broadcast_to(x: Operand, shape: tuple[int, ...]) -> Dual:
     x = asarray(x)
-    return x if x.shape == shape else Dual(np.broadcast_to(x.value, shape + x.value.shape[-2:]), x.slopes)  # fmt: skip
+    return (
+        x
+        if x.shape == shape
+        else Dual(np.broadcast_to(x.value, shape + x.value.shape[-2:]), x.slopes)
+    )
 
 
 def stack(parts: Sequence[Operand]) -> Dual:

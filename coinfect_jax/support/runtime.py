@@ -1,20 +1,16 @@
 """The only place that touches process-wide JAX settings. Importing it does not import JAX."""
 
-import functools
 import gc
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import wrapt
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
-COMPILING = threading.RLock()  # held for a first call, so that threads do not each compile it
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -43,28 +39,19 @@ def configure() -> None:
     # Threads scale across cores only when each runs its own computation.
     if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
         _set_option("jax_cpu_enable_async_dispatch", False)
+    if os.environ.get("COINFECT_CACHE"):
+        _keep_compiled_code()
 
 
 def configure_command_line(*, cache: bool = True) -> None:
-    """Keep compiled code between commands. `COINFECT_CACHE` names the folder; empty turns it off."""
+    """Settings for a process that runs one command and ends. `cache` keeps its compiled code."""
     gc.set_threshold(100_000, 20, 20)  # importing and tracing make millions of objects that stay
-    # Equinox's error callbacks would block the cache. Results carry their own status.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
-    if (
-        not cache
-        or "JAX_COMPILATION_CACHE_DIR" in os.environ
-        or os.environ.get("COINFECT_CACHE") == ""
-    ):
-        return
-    try:
-        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("COINFECT_CACHE") or base / "coinfect-jax")
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        _set_option("jax_compilation_cache_dir", str(folder))
-        _set_option("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if cache:
+        _keep_compiled_code()
+
+
+def _keep_compiled_code() -> None:
+    wrapt.register_post_import_hook(lambda cache: cache.turn_on(), f"{__package__}.cache")
 
 
 def cores() -> int:
@@ -83,27 +70,10 @@ def in_threads(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-@functools.cache
-def supported(**options: Any) -> dict[str, Any]:
-    """These compiler options, or none if this XLA lacks one."""
-    import jax
-
+def in_background(work: Callable[[], _R]) -> "Future[_R]":
+    """Starts `work` in a thread. XLA frees the GIL while it compiles, so other work goes on."""
+    pool = ThreadPoolExecutor(1)
     try:
-        with jax.ensure_compile_time_eval():
-            jax.jit(lambda: 0).lower().compile(options)
-    except Exception:  # its kind differs between versions
-        return {}
-    return options
-
-
-def quick_jit(function: Callable[..., _R]) -> Callable[..., _R]:
-    """`jax.jit` for code that takes longer to compile than to run. It cannot be called inside another."""
-
-    @functools.cache
-    def compiled() -> Any:
-        import jax
-
-        # XLA's older code generator compiles long scalar code in half the time.
-        return jax.jit(function, compiler_options=supported(xla_cpu_use_fusion_emitters=False))
-
-    return lambda *arguments: compiled()(*arguments)
+        return pool.submit(work)
+    finally:
+        pool.shutdown(wait=False)

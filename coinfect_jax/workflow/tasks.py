@@ -4,7 +4,6 @@ Inference, sweeps and optimal control take seconds to import, so each is importe
 """
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -100,7 +99,7 @@ def _forecast(study: Study, posterior: "Posterior | None") -> "pd.DataFrame | No
 def _has_thresholds(model: Model) -> bool:
     if not model.diseases:
         return False
-    if len(model.compartments) * math.prod(model.diagram.row_shape) <= _MOST_STATES:
+    if model.diagram.size <= _MOST_STATES:
         return True
     warn(
         f"The report has no R0 or equilibria, since the model has over {_MOST_STATES} "

@@ -32,7 +32,7 @@ def test_the_papers(paper, low, high, expected, coinfect):
         assert threshold["value"] == pytest.approx(case["threshold"], rel=1e-8)
         assert threshold["direction"] == case["direction"] and threshold["b"] > 0
         assert result["folds"] == pytest.approx([case["fold"]] if "fold" in case else [], rel=1e-7)
-        assert len(result["branches"]) == 2 and not done.err
+        assert len(result["branches"]) == 2 and "Warning" not in done.err
 
 
 def sis(infection="beta * I / N", cure="0.2"):

@@ -6,10 +6,10 @@ from support import assert_near_peak, by_scipy, indonesia_by_age, sir, write
 import coinfect_jax as cj
 
 TIMES = np.linspace(0, 80, 9)
-Hidden.CONTACTS = np.array([[12.0, 3.0], [6.0, 4.0]])
+CONTACTS = np.array([[12.0, 3.0], [6.0, 4.0]])
 
 
-def two_groups(contacts=Hidden.CONTACTS, **groups):
+def two_groups(contacts=CONTACTS, **groups):
     return sir(
         groups={"names": ["young", "old"], "contacts": contacts, **groups},
         compartments={"I": [10, 0]},
@@ -26,14 +26,14 @@ def test_identical_groups_equal_the_model_without_groups():
 
 
 def test_r0_is_beta_over_gamma_times_the_spectral_radius():
-    radius = np.linalg.eigvals(Hidden.CONTACTS).max()
+    radius = np.linalg.eigvals(CONTACTS).max()
     assert float(cj.r0(two_groups())) == pytest.approx(0.03 / 0.2 * radius, rel=1e-10)
 
 
 def test_unequal_groups_with_ageing_match_scipy():
     def field(t, y):
         s, i, r = y = y.reshape(3, 2)
-        infections, recoveries = 0.03 * s * (Hidden.CONTACTS @ (i / (s + i + r))), [0.2, 0.1] * i
+        infections, recoveries = 0.03 * s * (CONTACTS @ (i / (s + i + r))), [0.2, 0.1] * i
         ageing = 0.002 * np.outer(y[:, 0], [-1, 1])
         return (np.array([-infections, infections - recoveries, recoveries]) + ageing).ravel()
 
@@ -65,7 +65,7 @@ def test_a_fit_observes_one_group_and_all():
 
 def test_a_transposed_matrix_gets_a_warning():
     with pytest.warns(cj.CoinfectWarning, match="nearer when transposed"):
-        two_groups(Hidden.CONTACTS.T)
+        two_groups(CONTACTS.T)
 
 
 @pytest.mark.parametrize("matrix", [[[1, 2, 3], [4, 5, 6]], [[1]], [[1, 2], [3]]])

@@ -1,21 +1,23 @@
 """`bifurcation`: every branch of equilibria over a range of one parameter."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
 from ...errors import quote, warn
 from ...model.model import Model
 from ...support.document import Location
+from ...support.progress import Progress
 from ..dynamics import Dynamics
-from ..reproduction.disease_free import tidy_free_state
+from ..reproduction.disease_free import disease_free, tidy_free_state
 from ..reproduction.scans import crossings, r0_many, span_of, spread_over, varied_name
-from ..reproduction.threshold import check_model, held_and_left_out
-from .centre_manifold import coefficients, critical_vector
+from ..reproduction.threshold import check_model, held_and_left_out, threshold
+from .centre_manifold import Coefficients, coefficients, critical_vector
 from .continuation import Node, Tracer, changes, passes_through, unstable_count
-from .equilibrium import default_starts
+from .equilibrium import check_searchable, default_starts
 from .roots import roots_in
 from .stability import spectrum
 from .subspaces import Subspace, endemic_subspaces, subspace_of
@@ -27,22 +29,52 @@ if TYPE_CHECKING:
 _SAMPLES = (0.003, 0.03, 0.12, 0.27, 0.42, 0.57, 0.72, 0.87, 0.99)  # shares of the range
 
 
+class Invasion(TypedDict, total=False):
+    """Where `invaders` can enter among the `residents`. With none, it has `Coefficients` too."""
+
+    value: float
+    invaders: Sequence[str]
+    residents: Sequence[str]
+    direction: str | None
+    a: float | None
+    b: float | None
+
+
+class Branch(TypedDict):
+    """Each list has an entry for each point."""
+
+    diseases: tuple[str, ...]
+    values: list[float]
+    stable: list[bool]
+    growth: list[float]
+    state: dict[str, list[float]]
+
+
 @dataclass(frozen=True, eq=False)
 class Bifurcation:
-    """Each branch has `diseases`, and lists of `values`, `stable`, `growth` and each `state`."""
+    """The equilibria over a range of one parameter.
+
+    Attributes:
+        model: What was analysed.
+        parameter: The one that was varied.
+        thresholds: Where R0 is 1: `value`, `direction`, and Castillo-Chavez and Song's `a` and `b`.
+        folds: The values at which two equilibria meet.
+        hopf: The values at which oscillations start.
+        invasions: Where infection can enter another branch: `value`, `invaders` and `residents`.
+        branches: Each has `diseases`, and lists of `values`, `stable`, `growth` and each `state`.
+        assumptions: What was taken for granted, in sentences.
+    """
 
     model: Model
     parameter: str
-    thresholds: list[dict[str, Any]]  # where R0 is 1: value, direction, a, b
+    thresholds: list[Coefficients]
     folds: list[float]
     hopf: list[float]
-    invasions: list[
-        dict[str, Any]
-    ]  # value, and the `invaders` that can enter among the `residents`
-    branches: list[dict[str, Any]]
+    invasions: list[Invasion]
+    branches: list[Branch]
     assumptions: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `coinfect bifurcation --json` prints."""
         return vars(self) | {"model": self.model.name}
 
@@ -77,10 +109,15 @@ class _Atlas:
         self.branches: list[tuple[Subspace, list[Node]]] = []
         self.folds: list[float] = []
         self.hopf: list[float] = []
-        self.invasions: list[dict[str, Any]] = []
+        self.invasions: list[Invasion] = []
         self.entries: list[tuple[Subspace, Node, np.ndarray]] = []
 
-    def add(self, subspace: Subspace, nodes: list[Node], between: Any) -> None:
+    def add(
+        self,
+        subspace: Subspace,
+        nodes: list[Node],
+        between: Callable[[Node, Node], Callable[[float], Node | None]],
+    ) -> None:
         whole = nodes[:1]
         for ends in itertools.pairwise(nodes):
             point = between(*ends)
@@ -97,17 +134,17 @@ class _Atlas:
                 folds + hopf + entries, key=lambda n: np.abs(n.position - ends[0].position).sum()
             )
             whole += special[:1]
-            for before, node in itertools.pairwise(
-                special
-            ):  # so that a narrow stable stretch has a point
+            for before, node in itertools.pairwise(special):
                 is_apart = np.abs(node.position - before.position).max() > 1e-7
-                whole += [*filter(None, [between(before, node)(0.5)] if is_apart else []), node]
+                if is_apart and (middle := between(before, node)(0.5)):
+                    whole.append(middle)  # so that a narrow stable stretch has a point
+                whole.append(node)
             whole.append(ends[1])
         self.branches.append((subspace, whole))
 
     def _note_entry(self, subspace: Subspace, node: Node) -> None:
         dynamics, absent = self.dynamics, self.dynamics.live & ~subspace.members
-        jacobian = dynamics.with_value(node.value).balance(node.state).jacobian
+        jacobian = dynamics.with_value(node.value).jacobian(node.state)
         newcomers = np.zeros(dynamics.size)
         newcomers[absent] = np.abs(critical_vector(jacobian[np.ix_(absent, absent)]))
         self.entries.append(
@@ -136,14 +173,19 @@ class _Atlas:
                     f"The branch through {value:g} could not be followed to its end. Try a narrower range."
                 )
 
-    def search(self) -> None:
-        subspaces = endemic_subspaces(self.typical)
-        for share, subspace in itertools.product(_SAMPLES, subspaces):
-            value = self.low + share * (self.high - self.low)
-            for logs, _ in roots_in(
-                self.dynamics.with_value(value), subspace, default_starts(self.dynamics) // 3
-            ):
-                self.trace(subspace, logs, value, np.eye(len(logs) + 1)[-1])
+    def search(self, bar: Progress) -> None:
+        subspaces, starts = endemic_subspaces(self.typical), default_starts(self.dynamics) // 3
+        values = [self.low + share * (self.high - self.low) for share in _SAMPLES]
+        bar.total = len(subspaces) * (1 + len(values))
+        found = []
+        for subspace in subspaces:
+            found.append(roots_in(self.dynamics, subspace, starts, values))
+            bar.advance()
+        for i, value in enumerate(values):
+            for subspace, roots in zip(subspaces, found, strict=True):
+                for logs, _ in roots[i]:
+                    self.trace(subspace, logs, value, np.eye(len(logs) + 1)[-1])
+                bar.advance()
         for subspace, node, newcomers in self.entries:  # which grows as branches are added
             ends = [end.value for nodes in self._on(subspace) for end in (nodes[0], nodes[-1])]
             if any(abs(end - node.value) < 1e-5 * (self.high - self.low) for end in ends):
@@ -160,7 +202,7 @@ class _Atlas:
                     np.append(fresh, False) * 1.0,
                 )
 
-    def tables(self) -> list[dict[str, Any]]:
+    def tables(self) -> list[Branch]:
         return [
             {
                 "diseases": self.dynamics.diseases_in(subspace.support),
@@ -192,57 +234,67 @@ def bifurcation(
     high: float | None = None,
     *,
     at: float = 0.0,
+    progress: bool = False,
 ) -> Bifurcation:
-    """The equilibria for `parameter` from `low` to `high`, by default over its range in the model.
+    """Follow every branch of equilibria over a range of one parameter.
 
     Branches start from a search at nine values, and from each point where infection can enter
     another branch. That is no proof that none was missed.
+
+    Args:
+        model: It must list its `diseases`.
+        parameter: The one to vary.
+        low: By default, the low end of its range in the model.
+        high: Likewise.
+        at: The time at which schedules and `t` are held.
+        progress: Whether to show progress on standard error, once two seconds have passed.
+
+    Raises:
+        InputError: If the parameter is unknown or has no range, or R0 is nowhere defined.
     """
     check_model(model, at)
+    check_searchable(model)
     name = varied_name(model, parameter, Location("parameter"))
     low, high = span_of(model, name, low, high)
-    values = spread_over(low, high, 256)
+    with Progress("Following branches", 1, progress, delay=2) as bar:
+        return _diagram(Dynamics(model, at, name), name, spread_over(low, high, 256), bar)
+
+
+def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -> Bifurcation:
+    model, at, span = dynamics.model, dynamics.at, values[-1] - values[0]
     numbers, states = r0_many(model, {name: values}, at)
     critical = crossings(model, name, values, numbers, at)
     values, states = values[np.isfinite(numbers)], states[np.isfinite(numbers)]
     if len(values) < 2:
         raise Location("parameter").error(f"R0 is defined at only one value of {quote(name)}.")
-    dynamics = Dynamics(model, at, name)
     atlas = _Atlas(dynamics, values[0], values[-1])
     free = subspace_of(atlas.typical, np.zeros(dynamics.size, bool))
 
-    def node(value: float, state: Any = None) -> Node:
-        state = tidy_free_state(
-            r0_many(model, {name: [value]}, at)[1][0] if state is None else state
+    def node(value: float, state: np.ndarray | None = None) -> Node:
+        here = dynamics.with_value(value)
+        y = tidy_free_state(
+            model.diagram, disease_free(here.system()).state[0] if state is None else state
         )
-        found = spectrum(dynamics.with_value(value), free, state)
-        return Node(np.array([value]), np.ones(1), float(value), state, found)
+        found = spectrum(here, free, here.jacobian(y))
+        return Node(np.array([value]), np.ones(1), float(value), y, found)
+
+    def coefficients_at(value: float) -> Coefficients:
+        return coefficients(dynamics.with_value(value), free, node(value).state)
 
     nodes = list(itertools.starmap(node, zip(values, states, strict=True)))
     atlas.add(free, nodes, lambda a, b: lambda share: node(a.value + share * (b.value - a.value)))
-    atlas.search()
-    thresholds = [coefficients(dynamics.with_value(v), free, node(v).state) for v in critical]
-    notes = held_and_left_out(model, at, dynamics.with_value(values[-1]).imported(nodes[-1].state))
+    atlas.search(bar)
+    invasions: list[Invasion] = []
+    for entry in sorted(atlas.invasions, key=lambda entry: entry["value"]):
+        if entry["residents"]:
+            invasions.append(entry)
+        # Where one disease's own R0 is 1 while another's is above it, it has a threshold too.
+        elif not np.isclose(entry["value"], critical, rtol=1e-6, atol=1e-9 * span).any():
+            invasions.append({**entry, **coefficients_at(entry["value"])})
+    notes = held_and_left_out(model, at, threshold(dynamics.system(values[-1:])).imported[0])
     notes.append(
         "Branches start from a search at nine values. That is no proof that none was missed."
     )
-    # Where one disease's own R0 is 1 while another's is above it, that disease has a threshold too.
-    invasions = [
-        entry
-        if entry["residents"]
-        else entry
-        | coefficients(dynamics.with_value(entry["value"]), free, node(entry["value"]).state)
-        for entry in sorted(atlas.invasions, key=lambda entry: entry["value"])
-        if entry["residents"]
-        or not np.isclose(entry["value"], critical, rtol=1e-6, atol=1e-9 * (high - low)).any()
-    ]
-    return Bifurcation(
-        model,
-        name,
-        thresholds,
-        sorted(atlas.folds),
-        sorted(atlas.hopf),
-        invasions,
-        atlas.tables(),
-        notes,
-    )
+    thresholds = list(map(coefficients_at, critical))
+    folds, hopf = sorted(atlas.folds), sorted(atlas.hopf)
+    return Bifurcation(model, name, thresholds, folds, hopf, invasions, atlas.tables(), notes)

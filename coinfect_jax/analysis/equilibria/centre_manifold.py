@@ -1,25 +1,22 @@
 """The coefficients a and b of Castillo-Chavez and Song (2004), at a value where R0 is 1."""
 
-import functools
-from typing import Any
+from typing import TypedDict
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ...model.model import Model
 from ..dynamics import Dynamics
-from ..system import freeze
-from .roots import least_squares
+from ..linalg import least_squares
+from ..system import COMPLEX_STEP
 from .subspaces import Subspace, subspace_of
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _second_derivative(model: Model, name: str, at: Any, x: Any, first: Any, second: Any) -> Any:
-    def field(x: Any) -> Any:
-        return freeze(model.with_values({name: x[-1]}), at).field(x[:-1])
+class Coefficients(TypedDict):
+    """The last three are None where no endemic equilibrium branches off, as in a closed SIR model."""
 
-    return jax.jvp(lambda x: jax.jvp(field, (x,), (first,))[1], (jnp.asarray(x),), (second,))[1]
+    value: float
+    direction: str | None
+    a: float | None
+    b: float | None
 
 
 def critical_vector(matrix: np.ndarray) -> np.ndarray:
@@ -29,43 +26,39 @@ def critical_vector(matrix: np.ndarray) -> np.ndarray:
     return vector * np.sign(vector.sum())
 
 
-def coefficients(dynamics: Dynamics, free: Subspace, y: np.ndarray) -> dict[str, Any]:
-    """`value`, `direction`, `a` and `b`. b includes the movement of the disease-free state.
-
-    The last three are None where no endemic equilibrium branches off, as in a closed SIR model.
-    """
-    balance, infected, healthy = dynamics.balance(y), dynamics.infected, free.members
-    jacobian = balance.jacobian
+def coefficients(dynamics: Dynamics, free: Subspace, y: np.ndarray) -> Coefficients:
+    """b includes the movement of the disease-free state."""
+    infected, healthy = dynamics.infected, free.members
+    gains, losses = dynamics.balance(y[None], moving=np.ones(dynamics.size, bool))
+    jacobian, pushed = (gains - losses)[0, :, 1:-1], (gains - losses)[0, healthy, -1]
+    loss_slopes = np.abs(losses[0, :, 1:-1])
     w, v, shift = np.zeros((3, dynamics.size))
     block = jacobian[np.ix_(infected, infected)]
     w[infected], v[infected] = critical_vector(block), critical_vector(block.T)
 
-    fastest = np.abs(balance.loss_slopes[:, :-1]).max()
+    fastest = loss_slopes.max()
     totals = fastest * subspace_of(dynamics, w > 1e-9).totals
     equations = np.vstack([jacobian[healthy], totals, fastest * free.totals * 1e-9])
     w[healthy] = least_squares(equations[:, healthy], -equations @ w)
     drift = np.abs(jacobian[healthy] @ w).max()
     if (
-        drift
-        > 1e-7 * np.abs(balance.loss_slopes[np.ix_(healthy, infected)]).max() + 1e-12 * fastest
+        drift > 1e-7 * loss_slopes[np.ix_(healthy, infected)].max() + 1e-12 * fastest
         or abs(v @ w) < 1e-12
     ):
         return {"value": dynamics.value, "direction": None, "a": None, "b": None}
     w /= np.linalg.norm(w)
     v /= v @ w
 
-    pushed = (balance.gain_slopes - balance.loss_slopes)[healthy, -1]
+    moved = free.start(dynamics, np.array([dynamics.value]))[1][0]
     shift[healthy] = least_squares(
         np.vstack([jacobian[healthy], fastest * free.totals])[:, healthy],
-        np.r_[-pushed, fastest * free.totals @ free.start(balance)[1]],
+        np.r_[-pushed, fastest * free.totals @ moved],
     )
-    x, along = np.append(y, dynamics.value), np.append(w, 0.0)
-    a, b = (
-        float(
-            v @ _second_derivative(dynamics.model, dynamics.parameter, dynamics.at, x, along, other)
-        )
-        for other in (along, np.append(shift, 1.0))
-    )
+    # The slope along w, with a complex step along w for a, and along the parameter for b.
+    step = 1j * COMPLEX_STEP
+    system = dynamics.system(dynamics.value + step * np.array([0, 1]))
+    slopes = system.fluxes(y + step * np.array([w, shift]), w[None, :, None]).change()[..., 1]
+    a, b = (slopes.imag @ v / COMPLEX_STEP).tolist()
     return {
         "value": dynamics.value,
         "direction": "backward" if a > 0 else "forward",

@@ -4,18 +4,18 @@ A position holds the logs of the compartments, then the parameter, each in a uni
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..dynamics import Dynamics
-from .roots import least_squares, log_residuals, state_of
+from ..linalg import least_squares, newton
+from .roots import log_residuals, state_of
 from .stability import Spectrum, spectrum
 from .subspaces import Subspace
 
-_RANGE_LENGTH = (
-    12.0  # what the parameter's whole range counts for, beside a factor of e in the state
-)
+# What the parameter's whole range counts for, beside a factor of e in the state.
+_RANGE_LENGTH = 12.0
 _MOST_POINTS = 3000
 
 
@@ -32,11 +32,11 @@ def unstable_count(eigenvalues: np.ndarray) -> int:
 
 
 def changes(
-    point: Callable[[float], Any],
-    sign: Callable[[Any], Any],
-    ends: tuple[Any, Any],
-    span: Any = (0.0, 1.0),
-) -> Iterator[Any]:
+    point: Callable[[float], Node | None],
+    sign: Callable[[Node], int],
+    ends: tuple[Node, Node],
+    span: tuple[float, float] = (0.0, 1.0),
+) -> Iterator[Node]:
     """By bisection, each point at which `sign` changes between `ends`. `point` takes 0 to 1."""
     if sign(ends[0]) == sign(ends[1]):
         return
@@ -63,23 +63,24 @@ class Tracer:
 
     def correct(self, guess: np.ndarray, normal: np.ndarray, iterations: int = 8) -> Node | None:
         """The equilibrium on the plane through `guess`. Its tangent points along `normal`."""
-        x = guess
-        for _ in range(iterations):
-            plain = x * self.units
-            dynamics = self.dynamics.with_value(plain[-1])
-            if (found := log_residuals(dynamics, self.subspace, plain[:-1])) is None:
-                return None
-            matrix = np.vstack([found[1] * self.units, normal])
-            step = -least_squares(matrix, np.append(found[0], normal @ (x - guess)))
-            x = x + step / max(1.0, np.abs(step).max())
-            if np.abs(step).max() < 1e-8 and np.abs(found[0]).max() < 1e-6:
-                tangent, plain = least_squares(matrix, np.eye(len(matrix))[-1]), x * self.units
-                state = state_of(self.subspace, plain[:-1])
-                found_spectrum = spectrum(self.dynamics.with_value(plain[-1]), self.subspace, state)
-                return Node(
-                    x, tangent / np.linalg.norm(tangent), float(plain[-1]), state, found_spectrum
-                )
-        return None
+        last: list[np.ndarray] = []  # the equations that were last solved
+
+        def correction(x: np.ndarray) -> np.ndarray:
+            found = log_residuals(self.dynamics, self.subspace, x * self.units)[0]
+            if not np.isfinite(found).all():
+                return np.full(x.shape, np.nan)
+            last[:] = np.vstack([found[:, 1:] * self.units, normal]), found[:, 0]
+            return least_squares(last[0], np.append(last[1], normal @ (x[0] - guess)))[None]
+
+        ends, move = newton(correction, guess[None], iterations, longest_step=1.0, tolerance=1e-8)
+        x = ends[0]
+        if not (np.abs(move).max() < 1e-8 and np.abs(last[1]).max() < 1e-6):
+            return None
+        tangent, plain = least_squares(last[0], np.eye(len(last[0]))[-1]), x * self.units
+        value, state = float(plain[-1]), state_of(self.subspace, plain[:-1])
+        jacobian = self.dynamics.with_value(value).jacobian(state)
+        found = spectrum(self.dynamics, self.subspace, jacobian)
+        return Node(x, tangent / np.linalg.norm(tangent), value, state, found)
 
     def between(self, first: Node, second: Node) -> Callable[[float], Node | None]:
         chord = second.position - first.position

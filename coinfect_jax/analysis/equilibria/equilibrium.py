@@ -1,22 +1,22 @@
 """Every equilibrium that a search finds, with its stability."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from ...errors import NotApplicableError
 from ...model.model import Model
+from ...support import limits
+from ...support.arrays import Array, is_traced, library, on_device, stop_gradient
 from ...support.document import Location
-from .. import lapack
+from ...support.progress import Progress
 from ..dynamics import Dynamics
+from ..linalg import inverse, newton, times
 from ..reproduction.disease_free import shared_out, tidy_free_state
-from ..reproduction.threshold import checked_free_state
-from ..system import freeze, with_jacobian
+from ..reproduction.threshold import threshold_or_growth
+from ..system import Fluxes, System, axes
 from .roots import Company, roots_in, state_of
-from .stability import Spectrum, routh_hurwitz, spectrum
+from .stability import HurwitzMinor, Spectrum, routh_hurwitz, spectrum
 from .subspaces import Subspace, conserved_totals, endemic_subspaces, subspace_of
 
 SEARCH = (
@@ -27,16 +27,27 @@ SEARCH = (
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """The eigenvalues leave out the zeros of conserved totals. `growth` is their largest real part."""
+    """A steady state of a model, with its local stability.
 
-    diseases: tuple[str, ...]  # those that are present
+    Attributes:
+        diseases: Those that are present.
+        state: Each compartment.
+        stable: Whether small disturbances die away.
+        growth: The largest real part of an eigenvalue.
+        eigenvalues: Of the Jacobian, less the zeros of conserved totals.
+        characteristic_polynomial: Highest power first; empty past degree 30.
+        routh_hurwitz: Each Hurwitz minor's `order`, the `minor`, and whether it is `positive`.
+        continuum: If it is one of a continuum, which one; otherwise empty.
+    """
+
+    diseases: tuple[str, ...]
     state: dict[str, float]
     stable: bool
     growth: float
     eigenvalues: np.ndarray
-    characteristic_polynomial: list[float]  # highest power first; empty past degree 30
-    routh_hurwitz: list[dict[str, Any]]
-    continuum: str  # if it is one of a continuum, which one; otherwise empty
+    characteristic_polynomial: list[float]
+    routh_hurwitz: list[HurwitzMinor]
+    continuum: str
     subspace: Subspace = field(repr=False)
     spectrum: Spectrum = field(repr=False)
     _at: float = field(repr=False)
@@ -55,16 +66,12 @@ class Equilibrium:
 
         Derivatives come from the implicit function theorem. NaN if Newton's method loses it.
         """
-        subspace = self.subspace
-        places = tuple(np.flatnonzero(subspace.members).tolist()), tuple(subspace.pivots.tolist())
-        state = _follow(
-            model, self._at, self.vector, subspace.totals, subspace.support, subspace.heirs, *places
-        )
-        return dict(
-            zip(model.compartments, state.reshape(-1, *model.diagram.row_shape), strict=True)
-        )
+        with np.errstate(all="ignore"):
+            state = followed(System(model, self._at), self.subspace, self.vector)
+        rows = list(state.reshape(-1, *model.diagram.row_shape))
+        return dict(zip(model.compartments, on_device(rows), strict=True))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         plain = {k: v for k, v in vars(self).items() if k not in ("subspace", "spectrum", "_at")}
         pairs = [[value.real, value.imag] for value in self.eigenvalues]
         return {"kind": self.kind, **plain, "eigenvalues": pairs}
@@ -74,34 +81,44 @@ class Equilibrium:
         return f"<Equilibrium with {present}: {'stable' if self.stable else 'not stable'}>"
 
 
-@jax.jit(static_argnums=(6, 7))
-def _follow(
-    model: Model, at: Any, y: Any, totals: Any, support: Any, heirs: Any, members: Any, pivots: Any
-) -> Any:
-    system = freeze(model, at)
-    place = np.eye(len(y))[list(members)]
-    rest = y * (1 - place.sum(axis=0))
+def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
+    """The equilibrium of `system` that Newton's method reaches from `y`, or else NaN."""
+    members, xp, traced = subspace.members, library(system), is_traced(system)
+    place, rest = axes(members), y * ~members
+    guess: Array = y[None, members]
+    # Each conserved total takes the place of one compartment's equation.
+    totals = np.zeros((len(y), len(y)))
+    totals[subspace.pivots] = subspace.totals
+    is_total = totals[members].any(axis=1)[None, :, None]
 
-    def equations(x: Any) -> Any:
-        state = rest + x @ place
-        drift = totals @ (state - shared_out(system.start, heirs))
-        return place @ system.field(state).at[np.array(pivots, int)].set(drift)
+    def equations(system: System, x: Array, directions: np.ndarray) -> Array:
+        state = rest[None] + x @ place[0].T
+        change = system.linearise(Fluxes.change, state, directions)[:, members]
+        drift = (state - shared_out(system.start(), subspace.heirs))[..., None]
+        return xp.where(is_total, totals[members] @ xp.concatenate([drift, directions], 2), change)
 
-    def newton(function: Any, x: Any) -> Any:
-        def step(x: Any, _: None) -> tuple[Any, Any]:
-            value, slope = with_jacobian(function, x)
-            move = lapack.solve(slope, value)
-            return x - move, move
+    def correction(x: Array) -> Array:
+        found = equations(stop_gradient(system), x, place)
+        return times(inverse(found[..., 1:]), found[..., 0])
 
-        x, moves = jax.lax.scan(step, x, length=20)
-        kept = jnp.where((place @ support > 0) & (place @ y > 0), x > 1e-12 * (place @ y), True)
-        sound = kept & (jnp.abs(moves[-1]) <= 1e-8 * jnp.abs(x) + 1e-14 * y.sum())
-        return x * jnp.where(sound.all(), 1.0, jnp.nan)
+    x, move = newton(correction, guess, 20, traced=traced)
+    is_kept = ~(subspace.support[None, members] & (guess > 0)) | (x > 1e-12 * guess)
+    is_sound = is_kept & (abs(move) <= 1e-8 * xp.abs(x) + 1e-14 * y.sum())
+    if traced:  # each further step with the Jacobian held makes one more derivative exact
+        held = inverse(equations(stop_gradient(system), x, place)[..., 1:])
+        x, _ = newton(
+            lambda x: times(held, equations(system, x, place[..., :0])[..., 0]), x, 3, traced=True
+        )
+    return rest + (x * xp.where(is_sound.all(), 1.0, np.nan) @ place[0].T)[0]
 
-    def linear(function: Any, right: Any) -> Any:
-        return lapack.inverse(jax.jacfwd(function)(right)) @ right
 
-    return rest + jax.lax.custom_root(equations, place @ y, newton, linear) @ place
+def check_searchable(model: Model) -> None:
+    if model.diagram.size > limits.EQUILIBRIUM_STATES:
+        raise model.about.place.error(
+            f"endemic equilibria are not sought, since its {model.diagram.size:,} states are past "
+            f"the limit of {limits.EQUILIBRIUM_STATES:,}. Merge some groups, or simulate a long run.",
+            NotApplicableError,
+        )
 
 
 def default_starts(dynamics: Dynamics) -> int:
@@ -116,9 +133,8 @@ def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
         return (
             "It is one of a continuum: where the initial state leads without the absent diseases."
         )
-    if len(subspace.totals) and len(subspace.totals) > len(
-        conserved_totals(dynamics, dynamics.live)[0]
-    ):
+    count = len(subspace.totals)
+    if count and count > len(conserved_totals(dynamics, dynamics.live)[0]):
         return (
             "It is one of a continuum: that with the totals which the initial state keeps without "
             "the absent diseases."
@@ -129,7 +145,7 @@ def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
 def _describe(
     dynamics: Dynamics, subspace: Subspace, y: np.ndarray, company: Company = Company.ISOLATED
 ) -> Equilibrium:
-    found = spectrum(dynamics, subspace, y)
+    found = spectrum(dynamics, subspace, dynamics.jacobian(y))
     return Equilibrium(
         dynamics.diseases_in(y > 0),
         dict(zip(dynamics.columns, y.tolist(), strict=True)),
@@ -144,13 +160,19 @@ def _describe(
     )
 
 
-def endemic_equilibria(dynamics: Dynamics, starts: int) -> list[Equilibrium]:
-    counters = dynamics.balance(np.ones(dynamics.size)).start * ~dynamics.live
-    found = [
-        _describe(dynamics, subspace, state_of(subspace, logs) + counters, company)
-        for subspace in endemic_subspaces(dynamics)
-        for logs, company in roots_in(dynamics, subspace, starts)
-    ]
+def endemic_equilibria(
+    dynamics: Dynamics, starts: int, bar: Progress | None = None
+) -> list[Equilibrium]:
+    counters, found = dynamics.start * ~dynamics.live, []
+    subspaces = endemic_subspaces(dynamics)
+    if bar:
+        bar.total += len(subspaces)
+    for subspace in subspaces:
+        for logs, company in roots_in(dynamics, subspace, starts, [dynamics.value])[0]:
+            y = state_of(subspace, logs) + counters
+            found.append(_describe(dynamics, subspace, y, company))
+        if bar:
+            bar.advance()
     order = list(dynamics.carriers)
     return sorted(
         found,
@@ -162,18 +184,27 @@ def endemic_equilibria(dynamics: Dynamics, starts: int) -> list[Equilibrium]:
     )
 
 
-def free_equilibrium(dynamics: Dynamics, state: Any) -> Equilibrium:
-    return _describe(
-        dynamics, subspace_of(dynamics, np.zeros(dynamics.size, bool)), tidy_free_state(state)
-    )
+def free_equilibrium(dynamics: Dynamics, state: Array) -> Equilibrium:
+    subspace = subspace_of(dynamics, np.zeros(dynamics.size, bool))
+    return _describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
 
 
 def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> list[Equilibrium]:
     """The disease-free equilibrium, then those with one disease, then those with several.
 
-    As for R0, schedules are held at the time `at`, and imported infection is left out. The search
-    runs from `starts` states for each set of diseases, and is no proof that none was missed.
+    As for R0, imported infection is left out. The search is no proof that none was missed.
+
+    Args:
+        model: It must list its `diseases`.
+        at: The time at which schedules and `t` are held.
+        starts: How many states to search from, for each set of diseases. Giving it lifts the limit
+            on the model's size.
+
+    Raises:
+        NotApplicableError: If the model has no disease-free equilibrium, or is past the limit of size.
     """
-    state, dynamics = checked_free_state(model, at), Dynamics(model, at)
+    if starts is None:
+        check_searchable(model)
+    state, dynamics = threshold_or_growth(model, at).free.state[0], Dynamics(model, at)
     starts = default_starts(dynamics) if starts is None else Location("starts").count(starts)
     return [free_equilibrium(dynamics, state), *endemic_equilibria(dynamics, starts)]

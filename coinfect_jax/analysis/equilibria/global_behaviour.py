@@ -1,20 +1,21 @@
 """Evidence on global behaviour: where many initial states lead, and a search for a counterexample."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
-import jax
 import numpy as np
 
 from ...errors import quote
 from ...model.model import Model
 from ...model.topology import membership
-from ...solve.integrate import solve
+from ...solve.integrate import InitialValueProblem, Solution, solve
 from ...solve.settings import OK, Method, Settings
 from ...solve.timeline import Timeline
+from ...support.arrays import Array
 from ...support.document import Location
+from ...support.programs import Program
 from ..dynamics import Dynamics
-from ..system import System, freeze
+from ..system import System
 from .equilibrium import Equilibrium, equilibria
 from .subspaces import subspace_of
 
@@ -26,21 +27,35 @@ _SAVED = 12  # times in each stage
 _TRIED = 2000
 
 
+class Counterexample(TypedDict):
+    compartment: str
+    value: float
+    state: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class GlobalBehaviour:
-    """Evidence from a finite search, and no proof."""
+    """Evidence on global stability from a finite search, and no proof.
+
+    Attributes:
+        model: What was analysed.
+        equilibria: As `equilibria` gives them.
+        reached: For each initial state, an index into those; None if it did not settle.
+        times: Of the runs.
+        states: By time, compartment and run.
+        counterexample: A state that breaks the condition of Castillo-Chavez, Feng and Huang, if any.
+        findings: In sentences.
+    """
 
     model: Model
     equilibria: list[Equilibrium]
-    reached: list[
-        int | None
-    ]  # for each initial state, an index into `equilibria`; None if unsettled
+    reached: list[int | None]
     times: np.ndarray
-    states: np.ndarray  # time, compartment, run
-    counterexample: dict[str, Any] | None  # to the condition of Castillo-Chavez, Feng and Huang
+    states: np.ndarray
+    counterexample: Counterexample | None
     findings: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("reached", "counterexample", "findings")}
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -67,33 +82,28 @@ def _random_states(
     dynamics: Dynamics, found: list[Equilibrium], count: int, random: np.random.Generator
 ) -> np.ndarray:
     """Each population has its disease-free size; one that is then empty, any size up to its largest."""
-    joined = np.kron(membership(dynamics.diagram), np.eye(len(dynamics.diagram.groups) or 1))
+    joined = np.kron(membership(dynamics.diagram), np.eye(dynamics.diagram.width))
     joined = joined.T @ joined * dynamics.live
     shares = random.gamma(0.7, size=(count, dynamics.size)) + 1e-9
     shares *= np.where(dynamics.infected, 10 ** random.uniform(-5, 0.5, (count, 1)), 1.0)
-    start = np.asarray(freeze(dynamics.model, dynamics.at).start)
     free = joined @ found[0].vector
-    largest = np.max([joined @ y for y in (start, *(e.vector for e in found))], axis=0)
+    largest = np.max([joined @ y for y in (dynamics.start, *(e.vector for e in found))], axis=0)
     sizes = np.where(
         free > 0, free, np.where(largest > 0, largest, 1.0) * random.random((count, 1))
     )
     return shares / np.maximum(shares @ joined.T, 1e-300) * sizes * dynamics.live
 
 
-@jax.jit
-def _advance(system: System, y: Any, times: Any) -> Any:
+def _advance(system: System, y: Array, times: Array) -> Solution:
     # Between waves infection can fall to 1e-100 of its peak and come back, so only rtol may act.
     settings = Settings(Method(max_steps=200_000), rtol=1e-6, atol=1e-280)
-    field = jax.vmap(system.field, -1, -1)
-    return solve(
-        lambda t, y, _: field(y),
-        y,
-        Timeline({}, {}, {}),
-        times,
-        settings,
-        uses_time=False,
-        lanes=True,
+    problem = InitialValueProblem(
+        lambda t, y, _: system.field(y.T).T, y, Timeline({}, {}, {}), uses_time=False, lanes=True
     )
+    return solve(problem, times, settings)
+
+
+_ADVANCE = Program(_advance)
 
 
 def _verdict(dynamics: Dynamics, found: list[Equilibrium], y: np.ndarray) -> int | None:
@@ -106,9 +116,9 @@ def _verdict(dynamics: Dynamics, found: list[Equilibrium], y: np.ndarray) -> int
         ):
             return i
     if len(found[0].subspace.totals) and y[infected].sum() < 1e-9 * y.sum():  # one of a continuum
-        balance = dynamics.balance(y * ~infected)
-        rates = np.linalg.eigvals(balance.jacobian[np.ix_(infected, infected)])
-        drift = np.abs(balance.gains - balance.losses) <= 1e-4 * (balance.gains + balance.losses)
+        gains, losses = (side[0, :, 0] for side in dynamics.balance((y * ~infected)[None]))
+        rates = np.linalg.eigvals(dynamics.jacobian(y * ~infected)[np.ix_(infected, infected)])
+        drift = np.abs(gains - losses) <= 1e-4 * (gains + losses)
         return 0 if rates.real.max() < 0 and drift[live & (y > 1e-9 * y.sum())].all() else None
     return None
 
@@ -120,11 +130,11 @@ def _converge(
     rates = np.abs(np.concatenate([e.eigenvalues.real for e in found]))
     fastest = rates.max() or 1.0
     slowest = rates[rates > 1e-7 * fastest].min(initial=fastest)
-    system, times, states = freeze(dynamics.model, dynamics.at), [0.0], [starts.T]
+    system, times, states = System(dynamics.model.bare(), dynamics.at), [0.0], [starts.T]
     reached: list[int | None] = [None] * len(starts)
     while None in reached and times[-1] < 200 / slowest:
         stage = max(times[-1], 1 / fastest) * np.arange(1, _SAVED + 1) / _SAVED
-        solution = _advance(system, states[-1], stage)
+        solution = _ADVANCE(system, states[-1], stage)
         if solution.status != OK:
             break
         times += list(times[-1] + stage)
@@ -135,31 +145,39 @@ def _converge(
 
 def _counterexample(
     dynamics: Dynamics, free: np.ndarray, states: np.ndarray
-) -> dict[str, Any] | None:
+) -> Counterexample | None:
     """The state at which infection most outgrows its linearisation at the disease-free state."""
-    infected, worst, found = dynamics.infected, 1e-8, None
-    linear = dynamics.balance(free).jacobian * infected
-    for y in states:
-        balance = dynamics.balance(y)
-        margin = (linear @ y - balance.gains + balance.losses) * infected
-        excess = -margin / np.maximum(np.abs(linear) @ y + balance.gains + balance.losses, 1e-300)
-        if excess.max() > worst:
-            i, worst = int(excess.argmax()), excess.max()
-            state = dict(zip(dynamics.columns, y.tolist(), strict=True))
-            found = {"compartment": dynamics.columns[i], "value": float(margin[i]), "state": state}
-    return found
+    infected = dynamics.infected
+    linear = dynamics.jacobian(free) * infected
+    gains, losses = (side[..., 0] for side in dynamics.balance(states))
+    margins = (states @ linear.T - gains + losses) * infected
+    excess = np.nan_to_num(
+        -margins / np.maximum(states @ np.abs(linear).T + gains + losses, 1e-300)
+    )
+    if excess.max() <= 1e-8:
+        return None
+    row, i = np.unravel_index(excess.argmax(), excess.shape)
+    state = dict(zip(dynamics.columns, states[row].tolist(), strict=True))
+    return {"compartment": dynamics.columns[i], "value": float(margins[row, i]), "state": state}
 
 
 def global_behaviour(
     model: Model, *, starts: int = 64, seed: int = 0, at: float = 0.0
 ) -> GlobalBehaviour:
-    """Where `starts` random initial states lead, and a search for a counterexample to the condition
-    of Castillo-Chavez, Feng and Huang (2002) for global stability of the disease-free state.
+    """Where random initial states lead, and a search for a counterexample to the condition of
+    Castillo-Chavez, Feng and Huang (2002) for global stability of the disease-free equilibrium.
+
+    Args:
+        model: It must list its `diseases`.
+        starts: How many initial states.
+        seed: Of those.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        NotApplicableError: If the model has no disease-free equilibrium, or is past the limit of size.
     """
-    starts, random = (
-        Location("starts").count(starts, 1, 10_000),
-        np.random.default_rng(Location("seed").count(seed, 0)),
-    )
+    starts = Location("starts").count(starts, 1, 10_000)
+    random = np.random.default_rng(Location("seed").count(seed, 0))
     found, dynamics = equilibria(model, at=at), Dynamics(model, at)
     times, states, reached = _converge(
         dynamics, found, _random_states(dynamics, found, starts, random)
@@ -176,9 +194,8 @@ def global_behaviour(
             f"t = {times[-1]:.3g}. They may cycle or drift."
         )
     tried = _random_states(dynamics, found, _TRIED if dynamics.size <= 40 else _TRIED // 10, random)
-    if not len(
-        subspace_of(dynamics, dynamics.infected).totals
-    ):  # an open population may be smaller
+    is_open = not len(subspace_of(dynamics, dynamics.infected).totals)
+    if is_open:  # so the population may be smaller
         tried[::2] *= random.random((len(tried[::2]), 1))
     example = _counterexample(dynamics, found[0].vector, tried)
     condition = "the condition of Castillo-Chavez, Feng and Huang"

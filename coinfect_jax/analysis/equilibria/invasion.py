@@ -1,11 +1,10 @@
-"""Each disease's own numbers: alone, against an endemic rival, and along a run."""
+"""Invasion numbers: each disease's reproduction number where the others are endemic."""
 
 import numpy as np
 
 from ...errors import listing
-from ...model.topology import is_new_infection
 from ..dynamics import Dynamics
-from ..reproduction.by_disease import generation_matrices, radius
+from ..reproduction.next_generation import Counting, next_generation
 from .equilibrium import Equilibrium
 from .subspaces import closure, generic_state
 
@@ -16,7 +15,7 @@ def _why_no_resident(dynamics: Dynamics, disease: str) -> str:
         return "the model has no other disease."
     if not (closure(dynamics, ~members) & members).any():
         return "the search found no equilibrium at which only other diseases are endemic."
-    fluxes = dynamics.balance(generic_state(dynamics, ~members)).fluxes
+    fluxes = dynamics.fluxes(generic_state(dynamics, ~members))
     flows = [
         arrow.flow
         for arrow, flux in zip(diagram.arrows, fluxes, strict=True)
@@ -38,19 +37,18 @@ def invasion_numbers(
 
         def holds(resident: Equilibrium, members: np.ndarray = members) -> bool:
             others = dynamics.live & ~members & ~resident.subspace.members
-            block = dynamics.balance(resident.vector).jacobian[np.ix_(others, others)]
+            block = dynamics.jacobian(resident.vector)[np.ix_(others, others)]
             return bool((np.r_[resident.spectrum.within, np.linalg.eigvals(block)].real < 0).all())
 
         residents = [e for e in found if e.diseases and not (e.subspace.members & members).any()]
         if not residents:
-            numbers[disease], notes[disease] = (
-                None,
-                f"Not defined: {_why_no_resident(dynamics, disease)}",
-            )
+            numbers[disease] = None
+            notes[disease] = f"Not defined: {_why_no_resident(dynamics, disease)}"
             continue
         resident = max(residents, key=lambda e: (holds(e), e.vector @ dynamics.infected))
-        new = [is_new_infection(diagram, arrow, disease) for arrow in diagram.arrows]
-        numbers[disease] = radius(*generation_matrices(dynamics, resident.vector, members, new))
+        counting = Counting.of(diagram, disease)
+        number = next_generation(dynamics.system(), resident.vector[None], counting).if_defined[0]
+        numbers[disease] = None if np.isnan(number) else float(number)
         notes[disease] = (
             f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}."
         )

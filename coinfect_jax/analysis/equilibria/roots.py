@@ -4,14 +4,15 @@ The unknowns are the logs of the compartments, and each equation is log(gains / 
 has no units, treats 1 case and 10**9 people alike, and has no root on the edge of the subspace.
 """
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..dynamics import Dynamics
-from .subspaces import Subspace, population_size
+from ..linalg import least_squares, newton
+from .subspaces import Subspace
 
 _LONGEST_STEP = 2.5
 _RELAXATIONS = 25
@@ -31,74 +32,76 @@ class Root(NamedTuple):
     company: Company
 
 
+class _Found(NamedTuple):
+    logs: np.ndarray
+    value: float  # of the parameter
+    is_isolated: bool
+
+
 def state_of(subspace: Subspace, logs: np.ndarray) -> np.ndarray:
-    y = np.zeros(len(subspace.support))
-    y[subspace.support] = np.exp(logs)
+    y = np.zeros((*logs.shape[:-1], len(subspace.support)))
+    y[..., subspace.support] = np.exp(logs)
     return y
 
 
-def log_residuals(
-    dynamics: Dynamics, subspace: Subspace, logs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The equations, and their slopes by the logs and the parameter. None where one is undefined."""
-    if np.abs(logs).max() > 300:
-        return None
-    y, support = state_of(subspace, logs), subspace.support
-    balance = dynamics.balance(y, signed=False)
-    sides = [(balance.gains, balance.gain_slopes), (balance.losses, balance.loss_slopes)]
-    sides = [(values[support], slopes[support]) for values, slopes in sides]
+def log_residuals(dynamics: Dynamics, subspace: Subspace, x: np.ndarray) -> np.ndarray:
+    """For each row of `x`, the logs and then the parameter: each equation, and its slopes by those.
+
+    A row's are not finite where an equation is undefined.
+    """
+    support, values = subspace.support, x[:, -1]
+    y = state_of(subspace, np.clip(x[:, :-1], -300, 300))
+    sides = [side[:, support] for side in dynamics.balance(y, values, moving=support)]
     if len(subspace.totals):
-        start, start_slopes = subspace.start(balance)
+        start, slopes = subspace.start(dynamics, values)
         for i, sign in enumerate((1, -1)):
-            ours, theirs = (
-                np.maximum(sign * subspace.totals, 0),
-                np.maximum(-sign * subspace.totals, 0),
-            )
-            values = ours @ y + theirs @ start
-            slopes = np.c_[ours, theirs @ start_slopes]
-            sides[i] = (np.r_[sides[i][0], values], np.r_[sides[i][1], slopes])
-    used = (sides[0][0] != 0) | (sides[1][0] != 0)
-    (gains, up), (losses, down) = ((values[used], slopes[used]) for values, slopes in sides)
+            ours, theirs = (np.maximum(s * subspace.totals, 0) for s in (sign, -sign))
+            rows = np.empty((len(x), len(ours), x.shape[1] + 1))
+            rows[..., 0], rows[..., -1] = y @ ours.T + start @ theirs.T, slopes @ theirs.T
+            rows[..., 1:-1] = ours[:, support]
+            sides[i] = np.concatenate([sides[i], rows], axis=1)
+    gains, losses = sides
     with np.errstate(all="ignore"):
-        residual = np.log(gains / losses)
-        slopes = (up / gains[:, None] - down / losses[:, None])[:, np.append(support, True)]
-        slopes = slopes * np.append(y[support], 1.0)
-    sound = used.any() and np.isfinite(residual).all() and np.isfinite(slopes).all()
-    return (residual, slopes) if sound else None
+        found = gains / gains[..., :1] - losses / losses[..., :1]
+        found[..., 0] = np.log(gains[..., 0] / losses[..., 0])
+        found[..., 1:-1] *= y[:, None, support]
+    is_idle = (gains[..., 0] == 0) & (losses[..., 0] == 0)
+    found[is_idle] = 0
+    found[is_idle.all(axis=1) | (np.abs(x[:, :-1]).max(axis=1) > 300)] = np.nan
+    return found
 
 
-def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Conserved totals make some equations redundant, so there may be more than unknowns."""
-    return linalg.lstsq(matrix, right, 1e-14, check_finite=False, lapack_driver="gelsy")[0]
+def _roots_from(dynamics: Dynamics, subspace: Subspace, guesses: np.ndarray) -> list[_Found]:
+    """Those that Newton's method reaches, in order. Each guess keeps its value of the parameter."""
+    floor = np.log(1e-40 * dynamics.sizes[subspace.support])
+
+    def correction(x: np.ndarray) -> np.ndarray:
+        found, moves = log_residuals(dynamics, subspace, x), np.full(x.shape, np.nan)
+        is_sound = np.isfinite(found).all(axis=(1, 2)) & (x[:, :-1] > floor).all(axis=1)
+        for i in np.flatnonzero(is_sound):
+            moves[i, :-1], moves[i, -1] = least_squares(found[i, :, 1:-1], found[i, :, 0]), 0.0
+        return moves
+
+    ends, moves = newton(correction, guesses, 60, longest_step=_LONGEST_STEP, tolerance=1e-8)
+    ends = ends[np.abs(moves).max(axis=1) < 1e-8]
+    if not len(ends):
+        return []
+    return [
+        _Found(x[:-1], x[-1], np.linalg.matrix_rank(found[:, 1:-1], 1e-11) == len(x) - 1)
+        for x, found in zip(ends, log_residuals(dynamics, subspace, ends), strict=True)
+        if np.abs(found[:, 0]).max() <= 1e-7
+    ]
 
 
-def _newton(
-    dynamics: Dynamics, subspace: Subspace, logs: np.ndarray
-) -> tuple[np.ndarray, bool] | None:
-    """A root, and whether it stands alone."""
-    floor = np.log(1e-40 * population_size(dynamics))
-    for _ in range(60):
-        if (found := log_residuals(dynamics, subspace, logs)) is None or logs.min() < floor:
-            return None
-        residual, slopes = found[0], found[1][:, :-1]
-        step = -least_squares(slopes, residual)
-        size = np.abs(step).max()
-        logs = logs + step * (_LONGEST_STEP / size if size > _LONGEST_STEP else 1.0)
-        if size < 1e-8:
-            if np.abs(residual).max() > 1e-7:
-                return None
-            return logs, np.linalg.matrix_rank(slopes, 1e-11) == len(logs)
-    return None
-
-
-def _relaxed(dynamics: Dynamics, subspace: Subspace, logs: np.ndarray) -> np.ndarray:
+def _relaxed(dynamics: Dynamics, subspace: Subspace, x: np.ndarray) -> np.ndarray:
     """With each compartment moved towards its own balance, so that small ones get their proper size."""
+    logs, values = x[:, :-1], x[:, -1]
     for _ in range(_RELAXATIONS):
-        balance = dynamics.balance(state_of(subspace, logs), signed=False)
+        gains, losses = dynamics.balance(state_of(subspace, logs), values)
         with np.errstate(all="ignore"):
-            ratios = np.log(balance.gains / balance.losses)[subspace.support]
+            ratios = np.log(gains / losses)[:, subspace.support, 0]
         logs = logs + 0.7 * np.clip(np.nan_to_num(ratios), -3, 3)
-    return logs
+    return np.c_[logs, values]
 
 
 def _reached(dynamics: Dynamics, subspace: Subspace) -> np.ndarray | None:
@@ -108,53 +111,73 @@ def _reached(dynamics: Dynamics, subspace: Subspace) -> np.ndarray | None:
     """
     from scipy.integrate import LSODA
 
-    y = subspace.start(dynamics.balance(np.ones(dynamics.size)))[0]
+    y, sizes = subspace.start(dynamics, np.array([dynamics.value]))[0][0], dynamics.sizes
     for members in dynamics.carriers.values():
         if not y[members].any():
-            y = y + 1e-6 * y.sum() / dynamics.size * (members & subspace.support)
+            y = y + 1e-6 * sizes / dynamics.size * (members & subspace.support)
 
     def field(_: float, y: np.ndarray) -> np.ndarray:
-        balance = dynamics.balance(y)
-        return (balance.gains - balance.losses) * subspace.members
+        return np.asarray(dynamics.system().field(y[None])[0] * subspace.members)
 
     def jacobian(_: float, y: np.ndarray) -> np.ndarray:
-        return dynamics.balance(y).jacobian * np.outer(subspace.members, subspace.members)
+        return dynamics.jacobian(y) * np.outer(subspace.members, subspace.members)
 
-    look = 1 / np.abs(jacobian(0, y)).max()
-    run = LSODA(field, 0, y, 1e12 * look, rtol=1e-10, atol=1e-16 * y.sum(), jac=jacobian)
+    look = 1 / np.abs(jacobian(0, y) * sizes / sizes[:, None]).max()
+    run = LSODA(field, 0, y, 1e12 * look, rtol=1e-10, atol=1e-16 * sizes, jac=jacobian)
     for _ in range(_MOST_STEPS):
         run.step()
         if run.t > look or run.status != "running":
-            if np.abs(run.y - y).max() < 1e-9 * y.sum() and run.y[subspace.support].min() > 0:
+            if (np.abs(run.y - y) < 1e-9 * sizes).all() and run.y[subspace.support].min() > 0:
                 logs = np.log(run.y[subspace.support])
-                if (root := _newton(dynamics, subspace, logs)) and np.abs(
-                    root[0] - logs
-                ).max() < 1e-5:
-                    return root[0]
+                for root in _roots_from(dynamics, subspace, np.append(logs, dynamics.value)[None]):
+                    if np.abs(root.logs - logs).max() < 1e-5:
+                        return root.logs
             y, look = run.y.copy(), 2 * run.t
         if run.status != "running":
             break
     return None
 
 
-def roots_in(dynamics: Dynamics, subspace: Subspace, starts: int) -> list[Root]:
-    """The distinct roots reached from `starts` states, with prevalence from 1e-7 to 1."""
-    random, count = np.random.default_rng(0), int(subspace.support.sum())
-    typical = np.log(population_size(dynamics) / count)
-    found: list[np.ndarray] = []
+def _typical_logs(dynamics: Dynamics, subspace: Subspace) -> np.ndarray:
+    return np.log(dynamics.sizes[subspace.support] / subspace.support.sum())
+
+
+def _guesses(dynamics: Dynamics, subspace: Subspace, starts: int) -> np.ndarray:
+    """With prevalence from 1e-7 to 1."""
+    random, typical, rows = np.random.default_rng(0), _typical_logs(dynamics, subspace), []
     for i in range(starts):
-        logs = typical + random.normal(0, 1 + i % 3, count)
+        logs = typical + random.normal(0, 1 + i % 3, len(typical))
         for members in dynamics.carriers.values():
-            logs -= members[subspace.support] * 16 * random.random() ** 2 * (i > 0)
-        logs = _relaxed(dynamics, subspace, logs) if i < 4 else logs
-        if (root := _newton(dynamics, subspace, logs)) is None:
-            continue
-        if not root[1]:
-            # Exactly at a threshold, roots run into the edge. Otherwise they form a continuum.
-            if root[0].min() > typical - 20 and not found:
-                if (reached := _reached(dynamics, subspace)) is None:
-                    return [Root(root[0], Company.EXAMPLE)]
-                return [Root(reached, Company.REACHED)]
-        elif all(np.abs(root[0] - other).max() > 1e-5 for other in found):
-            found.append(root[0])
+            rarity = 16 * random.random() ** 2
+            logs -= members[subspace.support] * (rarity if i else 0.0)
+        rows.append(np.append(logs, dynamics.value))
+    return np.array(rows)
+
+
+def _distinct(dynamics: Dynamics, subspace: Subspace, roots: list[_Found]) -> list[Root]:
+    found: list[np.ndarray] = []
+    for logs, _, is_isolated in roots:
+        if is_isolated:
+            if all(np.abs(logs - other).max() > 1e-5 for other in found):
+                found.append(logs)
+        # Exactly at a threshold, roots run into the edge. Otherwise they form a continuum.
+        elif (logs > _typical_logs(dynamics, subspace) - 20).all() and not found:
+            reached = _reached(dynamics, subspace)
+            return [
+                Root(logs, Company.EXAMPLE) if reached is None else Root(reached, Company.REACHED)
+            ]
     return [Root(logs, Company.ISOLATED) for logs in found]
+
+
+def roots_in(
+    dynamics: Dynamics, subspace: Subspace, starts: int, values: Sequence[float]
+) -> list[list[Root]]:
+    """At each value of the parameter, the distinct roots that are reached from `starts` states."""
+    guesses = np.vstack([_guesses(dynamics.with_value(v), subspace, starts) for v in values])
+    first = np.arange(len(guesses)) % starts < 4
+    guesses[first] = _relaxed(dynamics, subspace, guesses[first])
+    roots = _roots_from(dynamics, subspace, guesses)
+    return [
+        _distinct(dynamics.with_value(v), subspace, [root for root in roots if root.value == v])
+        for v in values
+    ]

@@ -1,14 +1,21 @@
 """Eigenvalues without the zeros of conserved totals, and the Routh-Hurwitz conditions."""
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ..dynamics import Dynamics
+from ..linalg import eigenvalues_by_block
 from .subspaces import Subspace
 
 LARGEST_POLYNOMIAL = 30
+
+
+class HurwitzMinor(TypedDict):
+    order: int
+    minor: float
+    positive: bool
 
 
 class Spectrum(NamedTuple):
@@ -33,16 +40,15 @@ class Spectrum(NamedTuple):
         return self.growth < -self.rounding
 
 
-def spectrum(dynamics: Dynamics, subspace: Subspace, y: np.ndarray) -> Spectrum:
+def spectrum(dynamics: Dynamics, subspace: Subspace, jacobian: np.ndarray) -> Spectrum:
     """On a subspace the Jacobian is block triangular. Each conserved total removes one compartment."""
-    jacobian = dynamics.balance(y).jacobian
     free, absent = subspace.members.copy(), dynamics.live & ~subspace.members
     free[subspace.pivots] = False
     reduced = (jacobian - jacobian[:, subspace.pivots] @ subspace.totals)[np.ix_(free, free)]
-    return Spectrum(np.linalg.eigvals(reduced), np.linalg.eigvals(jacobian[np.ix_(absent, absent)]))
+    return Spectrum(*map(eigenvalues_by_block, (reduced, jacobian[np.ix_(absent, absent)])))
 
 
-def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[dict[str, float | bool]]]:
+def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[HurwitzMinor]]:
     """The characteristic polynomial, highest power first, and whether each Hurwitz minor is positive.
 
     The minors are products down Routh's table, in exact fractions, since they can underflow.
@@ -50,9 +56,9 @@ def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[dict[str, 
     if len(eigenvalues) > LARGEST_POLYNOMIAL:
         return [], []
     coefficients = np.real(np.poly(eigenvalues)).tolist()
-    exact: list[Any] = [*map(Fraction, coefficients), Fraction(0)]
+    exact = [*map(Fraction, coefficients), Fraction(0)]
     upper, lower = exact[0::2], [*exact[1::2], Fraction(0)]
-    conditions: list[dict[str, float | bool]] = []
+    conditions: list[HurwitzMinor] = []
     minor = Fraction(1)
     for order in range(1, len(coefficients)):
         minor *= lower[0]
@@ -60,6 +66,6 @@ def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[dict[str, 
         conditions.append({"order": order, "minor": size, "positive": minor > 0})
         if not minor:
             break
-        pairs = zip([*upper[1:], 0], [*lower[1:], 0], strict=False)
+        pairs = zip([*upper[1:], Fraction(0)], [*lower[1:], Fraction(0)], strict=False)
         upper, lower = lower, [a - upper[0] * b / lower[0] for a, b in pairs]
     return coefficients, conditions

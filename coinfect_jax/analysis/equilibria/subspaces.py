@@ -8,9 +8,11 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from ...model.hidden import Hidden
-from ...model.topology import is_new_infection
-from ..dynamics import Balance, Dynamics
+from ..dynamics import Dynamics
+from ..linalg import strong_components
 from ..reproduction.disease_free import heirs, shared_out
+from ..reproduction.next_generation import Counting
+from ..system import COMPLEX_STEP, Fluxes, axes
 
 _MOST_SEEDS = 5  # beyond this, each is tried alone and all together, but not every subset
 
@@ -22,29 +24,22 @@ class Subspace(NamedTuple):
     pivots: np.ndarray  # the compartment that each total determines
     heirs: np.ndarray  # who takes the place of those who start outside the subspace
 
-    def start(self, balance: Balance) -> tuple[np.ndarray, np.ndarray]:
-        """The initial state without the absent diseases, and its slope by the parameter.
-
-        It fixes the conserved totals.
-        """
-        step = 1e-100  # a complex step, which has no rounding error
-        start = shared_out(balance.start + step * 1j * balance.start_slopes[:, -1], self.heirs, np)
-        return start.real, start.imag / step
-
-
-def population_size(dynamics: Dynamics) -> float:
-    return float(dynamics.balance(np.ones(dynamics.size)).start.sum()) or 1.0
+    def start(self, dynamics: Dynamics, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Dynamics.starts`, without the absent diseases. It fixes the conserved totals."""
+        start, slopes = dynamics.starts(values)
+        moved = np.asarray(shared_out(start + COMPLEX_STEP * 1j * slopes, self.heirs))
+        return moved.real, moved.imag / COMPLEX_STEP
 
 
 def generic_state(dynamics: Dynamics, members: np.ndarray, seed: int = 0) -> np.ndarray:
     """A state with no special relation between its compartments."""
     shares = np.random.default_rng(seed).uniform(0.2, 1.0, dynamics.size)
-    return members * shares * population_size(dynamics) / dynamics.size
+    return members * shares * dynamics.sizes / dynamics.size
 
 
 def _inflow(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
-    balance = dynamics.balance(generic_state(dynamics, members), signed=False)
-    return balance.gains > 1e-15 * balance.gains.max()
+    gains = dynamics.balance(generic_state(dynamics, members)[None]).gains[0, :, 0] / dynamics.sizes
+    return gains > 1e-15 * gains.max()
 
 
 def closure(dynamics: Dynamics, seeds: np.ndarray) -> np.ndarray:
@@ -57,16 +52,15 @@ def closure(dynamics: Dynamics, seeds: np.ndarray) -> np.ndarray:
 
 def conserved_totals(dynamics: Dynamics, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sums that never change on this subspace: the left null space of the field at several states."""
-    columns, turnover = [], np.zeros(dynamics.size)
-    for seed, factor in enumerate((1.0, 0.03, 5.0)):
-        y = factor * generic_state(dynamics, members, seed)
-        balance = dynamics.balance(y)
-        columns.append(np.c_[balance.jacobian * y, balance.gains - balance.losses] / factor)
-        turnover += (np.abs(balance.gains) + np.abs(balance.losses)) / factor
-    scale = np.where(turnover > 0, turnover, turnover.max() or 1.0)[members, None]
-    left, sizes, _ = np.linalg.svd(
-        np.nan_to_num(np.hstack(columns)[members]) / scale, full_matrices=False
-    )
+    factors = np.array([[1.0], [0.03], [5.0]])
+    states = factors * [generic_state(dynamics, members, seed) for seed in range(len(factors))]
+    gains, losses = (x[:, members] for x in dynamics.balance(states, moving=members))
+    # The field, and its slope by the log of each compartment.
+    units = np.c_[np.ones(len(states)), states[:, members], np.zeros(len(states))] / factors
+    columns = np.hstack(list(np.nan_to_num(gains - losses) * units[:, None, :]))
+    turnover = ((gains + losses)[..., 0] / factors).sum(axis=0)
+    scale = np.where(turnover > 0, turnover, turnover.max() or 1.0)[:, None]
+    left, sizes, _ = np.linalg.svd(columns / scale, full_matrices=False)
     null = (left[:, sizes < 1e-12] / scale).T
     totals = np.zeros((len(null), dynamics.size))
     if not len(null):
@@ -82,11 +76,14 @@ def conserved_totals(dynamics: Dynamics, members: np.ndarray) -> tuple[np.ndarra
 def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
     """Whether anyone moves from a row to a column. The last of each is the outside."""
     diagram, outside = dynamics.diagram, dynamics.size
-    width = len(diagram.groups) or 1
-    fluxes = dynamics.balance(generic_state(dynamics, members)).fluxes
+    width = diagram.width
+    homes = [diagram.index[arrow.source or arrow.target or ""] for arrow in diagram.arrows]
+    fluxes = dynamics.fluxes(generic_state(dynamics, members))
+    fluxes = fluxes / dynamics.sizes.reshape(-1, width)[homes]
+    rounding = 1e-15 * np.abs(fluxes).max()
     moves = np.zeros((outside + 1,) * 2, bool)
     for (i, group), flux in np.ndenumerate(fluxes):
-        if abs(flux) > 1e-15 * np.abs(fluxes).max():
+        if abs(flux) > rounding:
             ends = [
                 outside if name is None else diagram.index[name] * width + group
                 for name in diagram.arrows[i][1:3]
@@ -124,7 +121,7 @@ def _support(dynamics: Dynamics, members: np.ndarray, start: np.ndarray) -> np.n
 def subspace_of(dynamics: Dynamics, seeds: np.ndarray) -> Subspace:
     members = closure(dynamics, seeds)
     homes = heirs(dynamics.diagram, members | ~dynamics.live)
-    start = shared_out(dynamics.balance(np.ones(dynamics.size)).start, homes, np)
+    start = np.asarray(shared_out(dynamics.start[None], homes))[0]
     support = _support(dynamics, members, start)
     return Subspace(members, support, *conserved_totals(dynamics, members), homes)
 
@@ -136,17 +133,15 @@ def _subsets(parts: list[np.ndarray]) -> list[np.ndarray]:
 
 def endemic_subspaces(dynamics: Dynamics) -> list[Subspace]:
     """One for each set of diseases, and for each set of strains or patches that sustain themselves."""
-    infected = dynamics.infected
-    free, new = (
-        generic_state(dynamics, ~infected),
-        [is_new_infection(dynamics.diagram, a) for a in dynamics.diagram.arrows],
-    )
-    slopes, infects = (
-        dynamics.balance(free, weights).gain_slopes[:, :-1] for weights in (None, [*new, 0])
-    )
-    feeds = (slopes > 0) & np.outer(infected, infected)
-    count, labels = csgraph.connected_components(feeds, connection="strong")
-    cycles = [part for k in range(count) if infects[np.ix_(part := labels == k, part)].any()]
+    infected, new = dynamics.infected, Counting.of(dynamics.diagram).new
+
+    def read(fluxes: Fluxes) -> np.ndarray:
+        return np.stack([fluxes.gains(), fluxes.arriving(new)])
+
+    free, everything = generic_state(dynamics, ~infected), axes(np.ones(dynamics.size, bool))
+    slopes, infects = dynamics.system().linearise(read, free[None], everything)[:, 0, :, 1:]
+    parts = strong_components((slopes > 0) & np.outer(infected, infected))
+    cycles = [part for part in parts if infects[np.ix_(part, part)].any()]
     carriers = list(dynamics.carriers.values())
     only = [
         infected & ~np.any([c for c, wanted in zip(carriers, chosen, strict=True) if not wanted], 0)

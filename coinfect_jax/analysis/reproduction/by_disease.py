@@ -1,24 +1,21 @@
 """Each disease's own reproduction number: alone, and along a run."""
 
 from dataclasses import replace
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ...errors import InputError, listing, unknown, warn
 from ...model.diagram import Arrow, Diagram
 from ...model.expression import number
+from ...model.hidden import Hidden
 from ...model.model import Model
-from ...model.schedule import as_array
-from ...model.scope import is_traced
-from ...model.topology import head_counts, is_new_infection, membership, positions
+from ...model.topology import mask, membership, populations
 from ...solve.run import Run
-from ..dynamics import Dynamics
-from ..system import freeze, import_terms, require_diseases
-from .next_generation import next_generation
+from ...support.arrays import Array, as_array, is_traced, on_device, on_host
+from ..imports import import_terms
+from ..system import States, System, require_diseases
+from .next_generation import Counting, next_generation
+from .scans import in_batches
 
 
 def _dropped(diagram: Diagram, disease: str) -> set[str]:
@@ -49,6 +46,13 @@ def submodel(model: Model, disease: str) -> Model:
     An arrow that turns this disease into another without contact stays, as an exit. Other arrows
     that touch those compartments go. Their people start among the uninfected instead, so the
     initial values become numbers.
+
+    Args:
+        model: It must list its `diseases`.
+        disease: The one to keep.
+
+    Raises:
+        InputError: If the model has no such disease.
     """
     if disease not in model.diseases:
         raise InputError(unknown("disease", disease, model.diseases))
@@ -61,10 +65,12 @@ def submodel(model: Model, disease: str) -> Model:
     healthy = rows * np.array([[not diagram.carried(name)] for name in diagram.compartments])
     moved = joined @ (rows * np.array([[name in dropped] for name in diagram.compartments]))
     rows = rows + moved * healthy / np.maximum(joined @ healthy, 1e-300)
+    homes = [tuple(name for name in members if name in kept) for members in populations(diagram)]
     smaller = replace(
         diagram,
         compartments=kept,
         arrows=arrows,
+        populations=tuple(filter(None, homes)),
         definitions=tuple((name, number(0)) for name in sorted(dropped)) + diagram.definitions,
         diseases=((disease, tuple(name for name in model.diseases[disease] if name in kept)),),
         new_infections=diagram.new_infections
@@ -79,67 +85,58 @@ def submodel(model: Model, disease: str) -> Model:
         initial=tuple((name, number(0)) for name in kept),
         totals=(),
     )
-    return Model(model.values, initial, smaller, about)
+    return on_device(Model(model.values, initial, smaller, about))
 
 
-def generation_matrices(
-    dynamics: Dynamics, y: np.ndarray, rows: np.ndarray, new: Any, kept: Any = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """F and V on `rows`, with the arrows `new` among the arrows `kept`."""
-    kept = np.ones(len(new)) if kept is None else np.array(kept, float)
-    block = np.ix_(rows, rows)
-    gains = dynamics.balance(y, [*(kept * new), 0]).gain_slopes[:, :-1][block]
-    return gains, gains - dynamics.balance(y, [*kept, 1]).jacobian[block]
+def alone(diagram: Diagram, disease: str) -> Counting:
+    """What the R0 of a disease's sub-model counts."""
+    own = mask(diagram, set(dict(diagram.diseases)[disease]) - _dropped(diagram, disease))
+    kept = np.array([arrow is not None for arrow in _own_arrows(diagram, disease)])
+    return Counting(own, Counting.of(diagram).new & kept, kept)
 
 
-def radius(new: np.ndarray, transitions: np.ndarray) -> float | None:
-    """None if infection would never end."""
-    if not len(new):
-        return 0.0
-    if np.linalg.eigvals(transitions).real.min() <= 1e-13 * np.abs(transitions).max():
-        return None
-    return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max())
+def r0_by_disease(system: System, free: States) -> dict[str, Array]:
+    """The R0 of each sub-model; NaN if it has none. All share the whole model's disease-free state."""
+    countings = {disease: alone(system.diagram, disease) for disease in system.model.diseases}
+    return {
+        disease: next_generation(system, free, counting).if_defined
+        if counting.infected.any()
+        else np.zeros(len(free))
+        for disease, counting in countings.items()
+    }
 
 
-def r0_by_disease(dynamics: Dynamics, free: np.ndarray) -> dict[str, float | None]:
-    """The R0 of each sub-model. All share the whole model's disease-free state."""
-    diagram, numbers = dynamics.diagram, {}
-    new = [is_new_infection(diagram, arrow) for arrow in diagram.arrows]
-    for disease, members in dynamics.carriers.items():
-        dropped = _dropped(diagram, disease)
-        kept = [arrow is not None for arrow in _own_arrows(diagram, disease)]
-        rows = members & ~dynamics.mask(dropped)
-        numbers[disease] = radius(*generation_matrices(dynamics, free, rows, new, kept))
-    return numbers
+def effective_numbers(model: Model, points: dict[str, Array], states: Array) -> dict[str, Array]:
+    """Each disease's Rt at each of `states`. `points` has the time `t` of each, and any parameters."""
+    countings = {disease: Counting.of(model.diagram, disease) for disease in model.diseases}
 
+    def numbers(system: System) -> list[Array]:
+        y = system.points[Hidden.HELD]
+        return [
+            next_generation(system, y * ~counting.infected[None], counting).if_defined
+            for counting in countings.values()
+        ]
 
-@jax.jit
-def effective_numbers(model: Model, times: Any, states: Any) -> dict[str, Any]:
-    diagram = model.diagram
-    totals = [n for n in diagram.defined if n == "N" or n.endswith(".N")]
-
-    def at(moment: tuple[Any, Any]) -> dict[str, Any]:
-        system, y = freeze(model, moment[0]), moment[1].ravel()
-        scope, numbers = system.scope(y), {}
-        held: dict[Any, Any] = {name: scope[name] for name in totals}
-        held |= {tree: scope.evaluate(tree) for tree in head_counts(diagram)}
-        for disease, members in diagram.diseases:
-            without = y.at[positions(diagram, members)].set(0.0)
-            found = next_generation(system, without, disease, held)
-            numbers[disease] = jnp.where(found.smooth & found.ends, found.number, jnp.nan)
-        return numbers
-
-    return jax.lax.map(at, (times, states))
+    system = System(model, 0.0, on_host(points | {Hidden.HELD: states.reshape(len(states), -1)}))
+    found = numbers(system) if is_traced(system) else in_batches(numbers, system)
+    return dict(zip(countings, found, strict=True))
 
 
 def rt(run: Run) -> dict[str, Array]:
-    """Each disease's effective reproduction number at the run's times, schedules included."""
+    """Each disease's effective reproduction number at the run's times, schedules included.
+
+    Args:
+        run: From `simulate`.
+
+    Raises:
+        NotApplicableError: If the model lists no diseases.
+    """
     require_diseases(run.model)
-    numbers = effective_numbers(run.model, run.times, run.states)
+    numbers = effective_numbers(run.model, {"t": run.times}, on_host(run.states))
     if not is_traced(numbers) and (gaps := [d for d, v in numbers.items() if np.isnan(v).any()]):
         warn(
             f"Rt of {listing(gaps)} is NaN at some times: infection never ends in one of its "
             "compartments, or sustains itself there, or a rate has no finite slope where no one "
             "carries it."
         )
-    return {disease: numbers[disease] for disease in run.model.diseases}
+    return {disease: on_device(values) for disease, values in numbers.items()}

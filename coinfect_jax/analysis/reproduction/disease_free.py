@@ -1,28 +1,35 @@
-"""The disease-free state, found under `jit` and `vmap` and differentiable in the parameters."""
+"""The disease-free equilibrium, which is differentiable in the parameters."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 
 from ...model.diagram import Diagram
-from ...model.topology import membership, positions, tallies
-from .. import lapack
-from ..system import State, System, with_jacobian
-
-Field = Callable[[Any], Any]
+from ...model.topology import mask, membership, population_sizes, tallies
+from ...support.arrays import Array, is_traced, library, stop_gradient
+from .. import linalg
+from ..linalg import Matrices, Vectors, times
+from ..system import Fluxes, States, System, axes
 
 _RANK_TOLERANCE = 1e-12  # of the fastest rate: anything slower counts as a conserved total
 
 
+class Chord(NamedTuple):
+    """What Newton's method needs near the equilibrium, with the Jacobian held fixed."""
+
+    near: Vectors
+    inverse: Matrices  # of the Jacobian, made regular by adding its null spaces
+    projector: Matrices  # onto the directions in which conserved totals move the equilibrium
+
+
 class DiseaseFree(NamedTuple):
-    state: State
-    settled: Any  # false if the population finds no steady state
-    survives: Any  # false if it dies out
-    conserved: Any  # how many totals the initial state fixes
+    """Each has a first axis of the system's batch."""
+
+    state: States
+    settled: Array  # false if the population finds no steady state
+    survives: Array  # false if it dies out
+    conserved: Array  # how many totals the initial state fixes
+    chord: Chord
 
 
 def heirs(diagram: Diagram, kept: np.ndarray) -> np.ndarray:
@@ -30,118 +37,157 @@ def heirs(diagram: Diagram, kept: np.ndarray) -> np.ndarray:
 
     They stay in their population and group, and if they can, keep the diseases that are left.
     """
-    width = len(diagram.groups) or 1
-    together = np.kron(membership(diagram).T @ membership(diagram), np.eye(width)) > 0
-    carries = np.array(
-        [[c in members for _, members in diagram.diseases] for c in diagram.compartments]
-    )
-    carries = np.repeat(carries, width, axis=0)
+    together = np.kron(membership(diagram).T @ membership(diagram), np.eye(diagram.width)) > 0
+    carries = np.array([mask(diagram, members) for _, members in diagram.diseases]).T
     found = np.diag(kept)
     for i in np.flatnonzero(~kept):
-        homes = together[i] & kept
-        left = carries[i] & carries[homes].any(axis=0)
-        alike = homes & (carries == left).all(axis=1)
-        found[:, i] = alike if alike.any() else homes & ~carries.any(axis=1)
+        homes = np.flatnonzero(together[i] & kept)
+        theirs = carries[homes]
+        alike = (theirs == carries[i] & theirs.any(axis=0)).all(axis=1)
+        found[homes, i] = alike if alike.any() else ~theirs.any(axis=1)
     return found
 
 
-def shared_out(y: Any, heirs: np.ndarray, xp: Any = jnp) -> Any:
+def shared_out(y: States, heirs: np.ndarray) -> States:
     """`y`, with each state shared among its heirs by their sizes. If all are empty, the first has it."""
-    first, among = heirs & (heirs.cumsum(axis=0) == 1), y @ heirs
-    held = xp.real(among) > 0
-    return y * (heirs @ xp.where(held, y / xp.where(held, among, 1.0), 0.0)) + first @ (y * ~held)
+    xp, among = library(y), y @ heirs
+    first, held = heirs & (heirs.cumsum(axis=0) == 1), xp.real(among) > 0
+    shares = xp.where(held, y / xp.where(held, among, 1.0), 0.0)
+    return y * (shares @ heirs.T) + (y * ~held) @ first.T
+
+
+class _Uninfected:
+    """The system on the uninfected compartments, apart from those that only count."""
+
+    def __init__(self, system: System) -> None:
+        diagram = system.diagram
+        self.system, self.infected = system, mask(diagram, diagram.infected)
+        self.free = ~self.infected & ~mask(diagram, tallies(diagram))
+        self._place = axes(self.free)[0]
+        start = shared_out(system.start(), heirs(diagram, ~self.infected))
+        self.start, self._rest = start @ self._place, start * ~self.free[None]
+
+    def state(self, x: Vectors) -> States:
+        return self._rest + x @ self._place.T
+
+    def sizes(self, x: Vectors) -> Vectors:
+        return population_sizes(self.system.diagram, abs(x) @ self._place.T) @ self._place
+
+    def linearise(self, x: Vectors, along: Vectors | None = None) -> tuple[Vectors, Matrices]:
+        """The field, and its Jacobian, or only that times `along`."""
+        directions = self._place[None] if along is None else (along @ self._place.T)[..., None]
+        found = self.system.linearise(Fluxes.change, self.state(x), directions)[:, self.free]
+        return found[..., 0], found[..., 1:]
 
 
 def disease_free(system: System) -> DiseaseFree:
-    diagram = system.diagram
-    infected = positions(diagram, diagram.infected)
-    healthy = ~np.isin(np.arange(len(system.start)), infected)
-    start = shared_out(system.start, heirs(diagram, healthy))
-    fixed = {*diagram.infected, *tallies(diagram)}
-    free = positions(diagram, [name for name in diagram.compartments if name not in fixed])
-    members = np.repeat(membership(diagram), len(diagram.groups) or 1, axis=1)
-    together = (members.T @ members)[np.ix_(free, free)]
-
-    place = np.eye(len(start))[free]
-    base = start * (1 - place.sum(axis=0))
-
-    def field_of(system: System, base: State) -> Field:
-        return jax.jit(lambda x: place @ system.field(base + x @ place))
-
-    still, x0 = stop_gradient((system, place @ start))
-    field = field_of(still, stop_gradient(base))
+    """The state that the uninfected reach from the start, once the infected are shared among them."""
+    still, xp = _Uninfected(stop_gradient(system)), library(system)
+    x0 = xp.asarray(still.start)
     # An empty start has no scale, and may divide by zero.
-    probe = jnp.where(x0.sum() > 0, x0, 1.0)
-    uneven = (1.5 + np.sin(np.arange(len(x0)))) * (probe + probe.mean())
-    slopes = jax.vmap(jax.jacfwd(field))(jnp.stack([probe, 1e-3 * probe, 1e3 * uneven]))
+    probe = xp.where(x0.sum(axis=1, keepdims=True) > 0, x0, 1.0)
+    scale = xp.where(still.sizes(probe) > 0, still.sizes(probe), probe.sum(axis=1, keepdims=True))
+    units = scale[:, None, :] / scale[:, :, None]  # make each population's size 1
+    uneven = (1.5 + np.sin(np.arange(x0.shape[1])))[None] * (probe + scale / x0.shape[1])
+    slope, small, large = (still.linearise(x)[1] for x in (probe, 1e-3 * probe, 1e3 * uneven))
     # Births and deaths that cancel still set the scale of rounding errors.
-    turnover = still.fluxes(stop_gradient(base) + probe @ place).max() / probe.sum()
-    fastest = jnp.maximum(jnp.abs(slopes[0]).max(), turnover)
-    fastest = jnp.where(fastest > 0, fastest, 1.0)
-    linear = jnp.abs(slopes[1] - slopes[2]).max() <= 1e-14 * fastest
-    near, slope = _approach(
-        field, jnp.where(linear, probe, x0), slopes[0], linear, together, fastest
-    )
-    x, conserved = _limit(field_of(system, base), place @ start, near, slope, fastest)
+    losses = still.system.fluxes(still.state(probe)).losses()[:, still.free, 0]
+    fastest = xp.maximum(abs(slope * units).max(axis=(1, 2)), (losses / scale).max(axis=1))
+    fastest = xp.where(fastest > 0, fastest, 1.0)[:, None]
+    is_linear = abs((small - large) * units).max(axis=(1, 2))[:, None] <= 1e-14 * fastest
 
-    state = base + x @ place
-    x = stop_gradient(x)
-    size = jnp.maximum(together @ jnp.abs(x), 1e-12 * jnp.abs(x).sum())
-    steady = jnp.abs(field(x)) <= 1e-10 * fastest * size
-    agrees = linear | jnp.all(jnp.abs(x - near) <= 1e-3 * size + 1e-9 * x0.sum())
-    hosts = members[members[:, infected].any(axis=1)][:, free]
-    survives = jnp.all(hosts @ jnp.abs(x) >= 1e-9 * (hosts @ x0)) & (x.sum() != 0)
-    settled = jnp.all(steady & (x >= -1e-9 * size)) & agrees
-    return DiseaseFree(state, settled, survives, conserved)
+    near, slope = _approach(still, xp.where(is_linear, probe, x0), slope, is_linear, fastest)
+    inverse, projector, conserved = _regularised(slope * units, fastest)
+    chord = Chord(near, inverse / units, projector / units)
+    state = follow(system, chord)
+
+    x = stop_gradient(state)[:, still.free]
+    size = xp.maximum(still.sizes(x), 1e-12 * scale)
+    is_steady = abs(still.system.field(still.state(x))[:, still.free]) <= 1e-10 * fastest * size
+    agrees = is_linear | (abs(x - near) <= 1e-3 * size + 1e-9 * scale)
+    is_host = (population_sizes(system.diagram, 1.0 * still.infected) > 0)[None, still.free]
+    survives = ~is_host | (still.sizes(x) >= 1e-9 * still.sizes(x0))
+    return DiseaseFree(
+        state,
+        (is_steady & (x >= -1e-9 * size) & agrees).all(axis=1),
+        survives.all(axis=1) & (x.sum(axis=1) != 0),
+        conserved,
+        chord,
+    )
 
 
 def _approach(
-    field: Field, x0: Any, slope: Any, linear: Any, together: Any, fastest: Any
-) -> tuple[Any, Any]:
+    system: _Uninfected, x0: Vectors, slope: Matrices, is_linear: Array, fastest: Array
+) -> tuple[Vectors, Matrices]:
     """A point near where the field takes `x0`, and the Jacobian there. If linear, any point does.
 
     Pseudo-transient continuation: linearly implicit Euler steps that double while the state moves
     little. Unlike Newton's method, it follows the dynamics away from an unstable state.
     """
-    floor = 1e-9 * jnp.where(x0.sum() > 0, x0.sum(), 1.0)
+    Carry = tuple[Vectors, Matrices, Array, Array]
+    xp, sizes = library(x0, slope), system.sizes(x0)
+    floor = 1e-9 * xp.where(sizes > 0, sizes, xp.maximum(sizes.max(axis=1, keepdims=True), 1.0))
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def is_unfinished(step: Array) -> Array:
+        return ~is_linear & (step * fastest < 1e10) & (step > 0)
+
+    def advance(carry: Carry) -> Carry:
         x, _, step, count = carry
-        value, slope = with_jacobian(field, x)
-        move = lapack.solve(jnp.eye(len(x)) / step - slope, value)
-        small = jnp.all(jnp.abs(move) <= 0.3 * (jnp.abs(x) + 1e-3 * together @ jnp.abs(x) + floor))
-        return jnp.where(small, x + move, x), slope, step * jnp.where(small, 2.0, 0.25), count + 1
+        value, slope = system.linearise(x)
+        move = times(linalg.inverse(linalg.identity_like(slope) / step[..., None] - slope), value)
+        allowed = 0.3 * (xp.abs(x) + 1e-3 * system.sizes(x) + floor)
+        is_small = (abs(move) <= allowed).all(axis=1, keepdims=True)
+        growth = xp.where(is_unfinished(step), xp.where(is_small, 2.0, 0.25), 1.0)
+        return (
+            xp.where(is_small & is_unfinished(step), x + move, x),
+            slope,
+            step * growth,
+            count + 1,
+        )
 
-    def unfinished(carry: tuple[Any, ...]) -> Any:
-        return ~linear & (carry[2] * fastest < 1e10) & (carry[3] < 2000)
+    def goes_on(carry: Carry) -> Array:
+        return is_unfinished(carry[2]).any() & (carry[3] < 2000)
 
-    near, slope, *_ = jax.lax.while_loop(unfinished, advance, (x0, slope, 0.01 / fastest, 0))
-    return near, slope
+    first: Carry = (x0, slope, 0.01 / fastest, np.zeros((), int))
+    return linalg.repeat_while(goes_on, advance, first, is_traced(first))[:2]
 
 
-def _limit(field: Field, x0: Any, near: Any, slope: Any, fastest: Any) -> tuple[Any, Any]:
-    """The root near `near` that keeps the conserved totals of `x0`.
+def _regularised(slope: Matrices, fastest: Array) -> tuple[Matrices, Matrices, Array]:
+    """The two matrices of a `Chord`, and how many totals are conserved."""
+    u, singular, vt = linalg.svd(slope)
+    is_null = singular <= _RANK_TOLERANCE * fastest
+    left, right, rate = u * is_null[:, None, :], vt * is_null[:, :, None], fastest[..., None]
+    inverse = linalg.inverse(slope + rate * left @ right)
+    totals, directions = rate * right @ inverse, rate * inverse @ left
+    overlap = totals @ directions + linalg.identity_like(slope) * ~is_null[:, None, :]
+    return inverse, directions @ linalg.inverse(overlap) @ totals, is_null.sum(axis=1)
 
-    Adding the null spaces to the Jacobian makes it regular. The true null spaces then follow from
-    linear solves, so their movement with the parameters is differentiated too. Two Newton steps
-    from a root give exact first and second derivatives.
+
+def follow(system: System, chord: Chord) -> States:
+    """The equilibrium near `chord` that keeps the conserved totals of the system's start.
+
+    It keeps them if its distance from the start is the Jacobian times some `push`, which is found
+    with it. The first step finds both, and each further step makes one more derivative exact.
     """
-    u, singular, vt = lapack.svd(slope)
-    null = singular <= _RANK_TOLERANCE * fastest
-    left, right = u * null[None, :], vt * null[:, None]
+    uninfected, xp = _Uninfected(system), library(system)
+    x0, size = uninfected.start, chord.near.shape[1]
 
-    def newton(x: Any, _: None) -> tuple[Any, None]:
-        value, slope = with_jacobian(field, x)
-        inverse = lapack.inverse(slope + fastest * left @ right)
-        totals, directions = fastest * right @ inverse, fastest * inverse @ left
-        x = x - inverse @ value
-        overlap = totals @ directions + jnp.diag(~null)
-        return x + directions @ (lapack.inverse(overlap) @ (totals @ (x0 - x))), None
+    def correction(both: Vectors) -> Vectors:
+        x, push = both[:, :size], both[:, size:]
+        value, pull = uninfected.linearise(x, push)
+        move = times(chord.inverse, value)
+        gap = x - move - x0 - pull[..., 0]
+        shift = times(chord.projector, gap)
+        return xp.concatenate([move + shift, -times(chord.inverse, gap - shift)], axis=1)
 
-    return jax.lax.scan(newton, near, length=3)[0], null.sum()
+    zeros = xp.zeros(x0.shape, xp.result_type(x0, *system.points.values()))
+    guess = xp.concatenate([chord.near + zeros, zeros], axis=1)
+    both = linalg.newton(correction, guess, 4, traced=is_traced(system))[0]
+    return uninfected.state(both[:, :size])
 
 
-def tidy_free_state(state: Any) -> np.ndarray:
+def tidy_free_state(diagram: Diagram, state: Array) -> np.ndarray:
     """Without the rounding errors in its empty compartments."""
     y = np.asarray(state)
-    return np.where(y > 1e-14 * y.sum(), y, 0.0)
+    floor = np.maximum(1e-14 * population_sizes(diagram, y), 1e-26 * y.sum(axis=-1, keepdims=True))
+    return np.where(y > floor, y, 0.0)

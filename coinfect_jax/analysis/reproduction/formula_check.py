@@ -3,21 +3,24 @@
 import itertools
 import json
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import ComputationError, listing, quote
 from ...model.checks import check_expression, known_names, use_own_names
 from ...model.expression import Expr, parse
+from ...model.hidden import Hidden
 from ...model.model import Model
 from ...model.schedule import values_at
-from ...model.scope import Scope, state_scope, with_library
+from ...model.scope import Scope, state_scope
 from ...model.topology import is_new_infection
 from ...support.document import Location
-from ..dynamics import Dynamics
-from .by_disease import generation_matrices, r0_by_disease, radius
+from ..system import System
+from .by_disease import r0_by_disease
 from .disease_free import tidy_free_state
+from .next_generation import Counting, next_generation
 from .scans import r0_many
 from .threshold import check_model, checked_threshold
 
@@ -26,25 +29,51 @@ _DRAWS = 60
 _PLACE = Location("the formula")
 
 Point = dict[str, np.ndarray]  # a value for each constant parameter
-Free = tuple[float, np.ndarray, Scope]  # R0, the disease-free state, and every name's value there
 Numbers = dict[str, np.ndarray]
+
+
+class Free(NamedTuple):
+    """At one point: R0, the disease-free state, and every name's value there."""
+
+    r0: float
+    state: np.ndarray
+    scope: Scope
+
+
+class Worst(TypedDict):
+    formula: float
+    r0: float
+    parameters: dict[str, float | list[float]]
 
 
 @dataclass(frozen=True)
 class FormulaCheck:
-    """`matches` lists what the formula equals at every value tried: `R0`, or a disease alone."""
+    """How a formula compares with R0.
+
+    Attributes:
+        matches: What it equals at every value tried: `R0`, or a disease alone.
+        formula: Its value at the model's own parameters.
+        r0: R0 there.
+        draws: How many sets of values were tried.
+        worst: Where it is furthest from R0.
+        elasticities: By parameter, the `formula`'s and `r0`'s, where they differ.
+        formula_elasticities: All of its own.
+        findings: The verdict, in sentences.
+        same_threshold: What it differs from, but is 1 together with.
+    """
 
     matches: list[str]
-    formula: float  # at the model's own values
+    formula: float
     r0: float
     draws: int
-    worst: dict[str, Any]  # where it is furthest from R0: formula, r0, parameters
-    elasticities: dict[str, dict[str, float]]  # those that differ: formula, r0
+    worst: Worst
+    elasticities: dict[str, dict[str, float]]
     formula_elasticities: dict[str, float]
     findings: list[str]
-    same_threshold: list[str] = field(default_factory=list)  # what it differs from, but is 1 with
+    same_threshold: list[str] = field(default_factory=list)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
+        """What `analyse --check-r0 --json` adds."""
         return dict(vars(self))
 
     def __repr__(self) -> str:
@@ -68,29 +97,29 @@ def random_values(model: Model, count: int, seed: int) -> list[dict[str, np.ndar
     return [own, *({name: draw(name, value) for name, value in own.items()} for _ in range(count))]
 
 
-def free_scopes(
-    model: Model, points: list[dict[str, Any]], at: float
-) -> list[tuple[float, Any, Scope]]:
-    """For each point: R0, the disease-free state, and every name's value there."""
+def _columns(points: list[Point]) -> Numbers:
     columns = {name: np.array([point[name] for point in points]) for name in points[0]}
-    if columns:
-        numbers, states = r0_many(model, columns, at)
-    else:
-        result = checked_threshold(model, at)
-        numbers, states = (
-            np.full(len(points), result.r0),
-            np.tile(result.free.state, (len(points), 1)),
-        )
+    return columns or {Hidden.NOTHING: np.zeros(len(points))}
+
+
+def free_scopes(model: Model, points: list[Point], at: float) -> list[Free]:
+    """The first point must be the model's own."""
+    numbers, states = r0_many(model, _columns(points), at)
     if np.isnan(numbers[0]):
         checked_threshold(model, at)
-    found = []
-    for point, number, state in zip(points, numbers, map(tidy_free_state, states), strict=True):
-        values = values_at(with_library(model.with_values(point).resolved_values())[1], at, np)
-        rows = list(state.reshape(-1, *model.diagram.row_shape))
-        found.append(
-            (float(number), state, state_scope(model.diagram, values, np.float64(at), rows, xp=np))
-        )
+    diagram, found = model.diagram, []
+    for point, number, state in zip(points, numbers, tidy_free_state(diagram, states), strict=True):
+        values = values_at(model.with_values(point).resolved_values(), at)
+        rows = list(state.reshape(-1, *diagram.row_shape))
+        found.append(Free(float(number), state, state_scope(diagram, values, np.float64(at), rows)))
     return found
+
+
+def at_points(
+    model: Model, points: list[Point], results: list[Free], at: float
+) -> tuple[System, np.ndarray]:
+    """The points as one batch, and their disease-free states."""
+    return System(model, at, dict(_columns(points))), np.array([free.state for free in results])
 
 
 def _value(scope: Scope, tree: Expr) -> float:
@@ -103,8 +132,8 @@ def _value(scope: Scope, tree: Expr) -> float:
     return float(value)
 
 
-def _gap(ours: Any, theirs: Any) -> np.ndarray:
-    ours, theirs = np.array(ours, float), np.array(theirs, float)
+def _gap(first: ArrayLike, second: ArrayLike) -> np.ndarray:
+    ours, theirs = np.array(first, float), np.array(second, float)
     with np.errstate(all="ignore"):
         gaps = np.abs(ours - theirs) / np.maximum(np.minimum(np.abs(ours), np.abs(theirs)), 1e-300)
     return np.where(np.isnan(gaps), np.inf, gaps)
@@ -114,11 +143,8 @@ def _targets(model: Model, points: list[Point], results: list[Free], at: float) 
     """At each point, R0 and, if there are several diseases, the R0 of each alone."""
     targets = {"R0": np.array([number for number, *_ in results])}
     if len(model.diseases) > 1:
-        alone = [
-            r0_by_disease(Dynamics(model.with_values(point), at), state)
-            for point, (_, state, _) in zip(points, results, strict=True)
-        ]
-        targets |= {d: np.array([row[d] for row in alone], float) for d in model.diseases}
+        alone = r0_by_disease(*at_points(model, points, results, at))
+        targets |= {disease: np.asarray(numbers) for disease, numbers in alone.items()}
     return targets
 
 
@@ -157,15 +183,10 @@ def _other_new_infections(
     usual = {a.flow for a in arrows if is_new_infection(model.diagram, a)}
     for changed in (c for n in (1, 2) for c in itertools.combinations(entering, n)):
         flows = [flow for flow in entering if (flow in usual) != (flow in changed)]
-        new = [arrow.flow in flows for arrow in arrows]
-        numbers = (
-            radius(*generation_matrices(dynamics, state, dynamics.infected, new))
-            for point, (_, state, _) in zip(points, results, strict=True)
-            for dynamics in [Dynamics(model.with_values(point), at)]
-        )
-        if all(
-            _gap(ours, theirs) < TOLERANCE for ours, theirs in zip(numbers, values, strict=True)
-        ):
+        new = np.array([arrow.flow in flows for arrow in arrows])
+        counting = Counting.of(model.diagram)._replace(new=new)
+        numbers = next_generation(*at_points(model, points, results, at), counting).if_defined
+        if _gap(numbers, values).max() < TOLERANCE:
             return flows
     return []
 
@@ -177,7 +198,16 @@ def _title(target: str) -> str:
 def check_r0(model: Model, formula: str, *, at: float = 0.0, seed: int = 0) -> FormulaCheck:
     """Compare a formula with R0, and with each disease's R0 alone.
 
-    It may use parameters and definitions. `N` and the compartments have their disease-free values.
+    Args:
+        model: Its parameters' ranges say which values are tried.
+        formula: It may use parameters and definitions. `N` and the compartments have their
+            disease-free values.
+        at: The time at which schedules and `t` are held.
+        seed: Of the random values.
+
+    Raises:
+        InputError: If the formula cannot be read, or the model has no R0.
+        ComputationError: If R0 is undefined at most of the random values.
     """
     check_model(model, at)
     tree = use_own_names(model, parse(formula, _PLACE))
@@ -241,9 +271,8 @@ def check_r0(model: Model, formula: str, *, at: float = 0.0, seed: int = 0) -> F
             "It may count other flows as new infections: see the model's new_infections."
         )
     elif not matches:
-        findings.append(
-            f"The formula is not R0{', nor that of any one disease' * (len(targets) > 1)}."
-        )
+        nor = ", nor that of any one disease" if len(targets) > 1 else ""
+        findings.append(f"The formula is not R0{nor}.")
     if "R0" not in matches:
         findings.append(
             f"It differs from the whole model's R0 at {(gaps['R0'] >= TOLERANCE).sum()} of {tried}. At "
@@ -254,8 +283,11 @@ def check_r0(model: Model, formula: str, *, at: float = 0.0, seed: int = 0) -> F
         findings.append(f"It responds wrongly to {listing(differing)}.")
     if fixed := [k for k in model.parameters if all(np.all(p.get(k) == own.get(k)) for p in drawn)]:
         findings.append(f"Not varied, being a schedule or 0 with no range: {listing(fixed)}.")
-    worst: dict[str, Any] = dict(zip(("formula", "r0"), pairs[furthest].tolist(), strict=True))
-    worst["parameters"] = {name: value.tolist() for name, value in points[furthest].items()}
+    worst = Worst(
+        formula=float(pairs[furthest, 0]),
+        r0=float(pairs[furthest, 1]),
+        parameters={name: value.tolist() for name, value in points[furthest].items()},
+    )
     formula_value, r0 = pairs[0].tolist()
     return FormulaCheck(
         matches, formula_value, r0, len(points), worst, differing, own_slopes, findings, alike

@@ -1,73 +1,103 @@
 """The next-generation matrix of van den Driessche and Watmough (2002), and its spectral radius."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Float
 
-from ...model.topology import arrivals, carriers, is_new_infection, positions
-from .. import lapack
-from ..system import State, System
+from ...model.diagram import Diagram
+from ...model.topology import arrivals, carriers, is_new_infection, mask
+from ...support.arrays import Array, is_traced, library, stop_gradient
+from ...support.records import updated
+from .. import linalg
+from ..linalg import Matrices, Vectors, times
+from ..system import Directions, Fluxes, States, System, axes
+
+
+class Counting(NamedTuple):
+    """What a reproduction number counts."""
+
+    infected: np.ndarray  # a mask of the states
+    new: np.ndarray  # a mask of the arrows that are new infections
+    kept: np.ndarray  # a mask of the arrows that are there at all
+
+    @staticmethod
+    def of(diagram: Diagram, disease: str | None = None) -> "Counting":
+        """For R0, or with `disease`, for that disease's invasion number and Rt."""
+        names = diagram.infected if disease is None else carriers(diagram, [disease])
+        new = np.array([is_new_infection(diagram, arrow, disease) for arrow in diagram.arrows])
+        return Counting(mask(diagram, names), new, np.ones(len(new), bool))
 
 
 class Generation(NamedTuple):
-    number: Float[Array, ""]
-    new: Float[Array, "infected infected"]  # F
-    transitions: Float[Array, "infected infected"]  # V
-    smooth: Any  # false if F or V is infinite
-    ends: Any  # false if infection lasts for ever
-    tied: Any  # true if the largest eigenvalue is double, so that it has no derivative
+    """Each but `first` has a first axis of the batch."""
+
+    number: Array
+    new: Matrices  # F
+    transitions: Matrices  # V
+    stays: Matrices  # the inverse of V
+    first: np.ndarray  # the states in which infection starts, which alone add eigenvalues
+    smooth: Array  # false if F or V is infinite
+    ends: Array  # false if infection lasts for ever
+    tied: Array  # true if the largest eigenvalue is double, so that it has no derivative
+
+    @property
+    def if_defined(self) -> Array:
+        return library(self).where(self.smooth & self.ends, self.number, np.nan)
 
 
-def next_generation(
-    system: System, y: State, disease: str | None = None, held: dict[str, Any] | None = None
-) -> Generation:
-    """Linearised about `y`, in which no one may carry `disease` (by default, any disease)."""
-    diagram, system = system.diagram, dataclasses.replace(system, exact=True)
-    names = diagram.infected if disease is None else carriers(diagram, [disease])
-    infected = positions(diagram, names)
-    chosen = np.array([is_new_infection(diagram, arrow, disease) for arrow in diagram.arrows])
+def linearise_infection(
+    system: System, y: States, counting: Counting, directions: Directions
+) -> tuple[Matrices, Matrices]:
+    """F and V, each times `directions`."""
 
-    def parts(x: Any) -> tuple[Any, Any]:
-        state = y + x @ np.eye(len(y))[infected]
-        fluxes = system.fluxes(state, held)
-        new = ((arrivals(diagram) * chosen) @ fluxes).ravel()[infected]
-        return new, new - system.change(state, fluxes)[infected]
+    def read(fluxes: Fluxes) -> Array:
+        fluxes = fluxes if counting.kept.all() else fluxes.only(counting.kept)
+        new = fluxes.arriving(counting.new)
+        return library(new).stack([new, new - fluxes.change()])[:, :, counting.infected]
 
-    new, transitions = jax.jacfwd(parts)(jnp.zeros(len(infected)))
-    # Only the states in which infection starts add eigenvalues that are not zero.
-    targets = {arrow.target for arrow, is_new in zip(diagram.arrows, chosen, strict=True) if is_new}
-    width = len(infected) // len(names)
-    first = [i for i in range(len(infected)) if names[i // width] in targets] or [0]
-    stays = lapack.inverse(transitions)
-    number, tied = spectral_radius(new[first, :] @ stays[:, first])
-    smooth = jnp.isfinite(new).all() & jnp.isfinite(transitions).all()
-    lifetimes = stop_gradient(stays).sum(axis=0)
-    ends = jnp.all((lifetimes > 0) & (lifetimes * jnp.abs(jnp.diag(transitions)).max() < 1e14))
-    return Generation(number, new, transitions, smooth, ends, tied)
+    new, transitions = updated(system, exact=True).linearise(read, y, directions)[..., 1:]
+    return new, transitions
 
 
-def spectral_radius(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Any]:
-    """The Perron root of a matrix with no negative entry, and whether it is double.
+def next_generation(system: System, y: States, counting: Counting) -> Generation:
+    """Linearised about `y`, in which `counting.infected` are empty."""
+    with np.errstate(all="ignore"):
+        new, transitions = linearise_infection(system, y, counting, axes(counting.infected))
+        xp, diagram = library(new), system.diagram
+        entered = np.repeat(arrivals(diagram) @ counting.new > 0, diagram.width)[counting.infected]
+        first = np.flatnonzero(entered) if entered.any() else np.zeros(1, int)
+        stays = linalg.inverse(transitions)
+        number, tied = _spectral_radius(new[:, first] @ stays[:, :, first])
+        smooth = (xp.isfinite(new) & xp.isfinite(transitions)).all(axis=(1, 2))
+        longest, fastest = (xp.abs(x.diagonal(0, 1, 2)).max(axis=1) for x in (stays, transitions))
+        ends = (stays.sum(axis=1) > 0).all(axis=1) & (longest * fastest < 1e13)
+    return Generation(number, new, transitions, stays, first, smooth, ends, tied)
 
-    Its derivatives come from inverse iteration. Those of `eigvals` need every eigenvector, and
-    next-generation matrices often lack some.
+
+def perron_vectors(matrices: Matrices, radius: Array) -> tuple[Vectors, Vectors]:
+    """The left and right eigenvectors of `radius`, by inverse iteration.
+
+    Derivatives of `eig` would need every eigenvector, and next-generation matrices often lack some.
     """
-    if len(matrix) == 1:
-        return matrix[0, 0], jnp.array(False)
-    fixed = stop_gradient(matrix)
-    eigenvalues = lapack.eigenvalues(jnp.where(jnp.isfinite(fixed), fixed, 0.0))
-    radius = jnp.abs(eigenvalues).max()
-    shift = jnp.where(radius > 0, radius * (1 + 1e-6), 1.0)
-    resolvent = lapack.inverse(jnp.eye(len(matrix)) - matrix / shift)
-    for _ in range(2):
-        resolvent = resolvent @ resolvent
-    left, right = resolvent.sum(axis=0), resolvent.sum(axis=1)
-    left, right = left / left.sum(), right / right.sum()
-    quotient = (left @ matrix @ right) / (left @ right)
-    tied = (radius > 0) & (jnp.sum(jnp.abs(eigenvalues - radius) <= 2e-5 * radius) > 1)
+    xp = library(matrices)
+    shift = xp.where(radius > 0, radius * (1 + 1e-6), 1.0)[:, None, None]
+    resolvent = linalg.inverse(linalg.identity_like(matrices) - matrices / shift)
+    left = right = xp.ones(matrices.shape[:2])
+    for _ in range(4):
+        left, right = times(resolvent.mT, left), times(resolvent, right)
+    return left / left.sum(axis=1, keepdims=True), right / right.sum(axis=1, keepdims=True)
+
+
+def _spectral_radius(matrices: Matrices) -> tuple[Array, Array]:
+    """The Perron root of matrices with no negative entry, and whether it is double."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0, 0], np.zeros(len(matrices), bool)
+    eigenvalues = linalg.eigenvalues(stop_gradient(matrices))
+    radius = library(eigenvalues).abs(eigenvalues).max(axis=1)
+    is_level = abs(eigenvalues - radius[:, None]) <= 2e-5 * radius[:, None]
+    tied = (radius > 0) & (is_level.sum(axis=1) > 1)
+    if not is_traced(matrices):
+        return radius, tied
+    left, right = perron_vectors(matrices, radius)
+    quotient = (left * times(matrices, right)).sum(axis=1) / (left * right).sum(axis=1)
     return radius + (quotient - stop_gradient(quotient)), tied

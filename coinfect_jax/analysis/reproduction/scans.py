@@ -1,79 +1,59 @@
 """R0 at many parameter values: critical values, and grids."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, quote, warn
-from ...model.changes import settable
+from ...model.changes import changed, settable
 from ...model.model import Model
 from ...model.values import read_range
-from ...solve.lanes import starts_soundly
-from ...solve.timeline import element
 from ...support import limits, runtime
+from ...support.arrays import Array
 from ...support.document import Location
+from ...support.records import updated
+from ..system import Point, System
 from .threshold import check_model, checked_threshold, threshold
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_BATCH = 256
+_BATCH_NUMBERS = 1_000_000  # of the fluxes' slopes
 
 
-def r0_at(model: Model, point: dict[str, Any], at: Any) -> tuple[Any, Any]:
-    """R0 and the disease-free state. NaN where it is undefined, or a rate is negative.
+def in_batches(
+    work: Callable[[System], list[Array]], system: System, *, threads: bool = True
+) -> list[np.ndarray]:
+    """`work(system)`, a part of its batch at a time."""
+    diagram = system.diagram
+    size = max(1, _BATCH_NUMBERS // (len(diagram.arrows) * diagram.width * diagram.size))
 
-    A point may give its own time `t` in place of `at`.
-    """
-    at = point.get("t", at)
-    model = model.with_values({name: value for name, value in point.items() if name != "t"})
-    result, values = threshold(model, at), model.resolved_values()
-    sound = starts_soundly(model, values, jnp.asarray(model.start(values)))
-    return jnp.where(sound, result.r0, jnp.nan), result.free.state
+    def part(first: int) -> list[Array]:
+        points = {name: values[first : first + size] for name, values in system.points.items()}
+        return work(updated(system, points=points))
 
-
-@runtime.quick_jit
-def _batch(model: Model, points: dict[str, Any], at: Any, count: Any) -> tuple[Any, Any]:
-    """Small models go 16 at a time. Large ones would gain nothing, and go alone."""
-    width, infected = (
-        len(model.diagram.columns(names)) for names in (model.compartments, model.diagram.infected)
-    )
-    lanes = 16 if max(infected, width - infected) <= 6 else 1
-
-    def add(i: Any, rows: Any) -> Any:
-        block = {name: element(v.reshape(-1, lanes, *v.shape[1:]), i) for name, v in points.items()}
-        found = jax.vmap(r0_at, (None, 0, None))(model, block, at)
-        return tuple(
-            jax.lax.dynamic_update_index_in_dim(a, x, i, 0)
-            for a, x in zip(rows, found, strict=True)
-        )
-
-    empty = jnp.zeros((_BATCH // lanes, lanes)), jnp.zeros((_BATCH // lanes, lanes, width))
-    numbers, states = jax.lax.fori_loop(0, -(-count // lanes), add, empty)
-    return numbers.ravel(), states.reshape(_BATCH, width)
+    each: Callable[..., Iterator[list[Array]]] = runtime.in_threads if threads else map
+    parts = each(part, range(0, system.count, size))
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
 def r0_many(
-    model: Model, points: Mapping[str, Any], at: float, *, threads: bool = True
+    model: Model, points: Mapping[str, ArrayLike], at: float, *, threads: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`r0_at` for each row of `points`, on all cores, in batches of one size."""
-    count = len(next(iter(points.values())))
+    """R0 and the disease-free state for each row of `points`, which may give their own time `t`.
 
-    def work(first: int) -> list[np.ndarray]:
-        rows = np.minimum(np.arange(first, first + _BATCH), count - 1)
-        batch = {name: np.asarray(values, float)[rows] for name, values in points.items()}
-        return [
-            np.asarray(part) for part in _batch(model, batch, float(at), min(_BATCH, count - first))
-        ]
+    R0 is NaN where it is not defined, or where a rate or an initial value is negative.
+    """
 
-    each: Any = runtime.in_threads if threads else map
-    with runtime.COMPILING:
-        head = work(0)
-    parts = [head, *each(work, range(_BATCH, count, _BATCH))]
-    numbers, states = (np.concatenate(column)[:count] for column in zip(*parts, strict=True))
+    def work(system: System) -> list[Array]:
+        result = threshold(system)
+        is_sound = (system.evaluate(Point.margins) >= 0).reshape(system.count, -1).all(axis=1)
+        return [np.where(is_sound, result.r0, np.nan), result.free.state]
+
+    system = System(model, at, {name: np.asarray(x, float) for name, x in points.items()})
+    numbers, states = in_batches(work, system, threads=threads)
     return numbers, states
 
 
@@ -108,7 +88,8 @@ def crossings(
 ) -> list[float]:
     """Where R0 passes 1 between `values`, narrowed 31-fold in each of nine rounds."""
     if np.isnan(numbers).all():
-        checked_threshold(model.set({name: float(np.median(values))}), at)
+        middle = {name: float(np.median(values))}
+        checked_threshold(changed(model, middle, Location(model.about.place.source)), at)
         raise InputError(
             f"R0 is not defined for any value of {quote(name)} in this range. Change it."
         )
@@ -140,9 +121,17 @@ def critical_values(
     *,
     at: float = 0.0,
 ) -> list[float]:
-    """The values of `parameter` at which R0 is 1; empty if there is none from `low` to `high`.
+    """The values of a parameter at which R0 is 1; empty if there is none in the range.
 
-    The ends default to the parameter's range in the model.
+    Args:
+        model: It must list its `diseases`.
+        parameter: The one to vary.
+        low: By default, the low end of its range in the model.
+        high: Likewise.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        InputError: If the parameter is unknown or has no range, or R0 is nowhere defined.
     """
     check_model(model, at)
     name = varied_name(model, parameter, Location("parameter"))
@@ -150,8 +139,17 @@ def critical_values(
     return crossings(model, name, values, r0_many(model, {name: values}, at)[0], at)
 
 
-def r0_grid(model: Model, axes: Mapping[str, Any], *, at: float = 0.0) -> "xr.DataArray":
-    """R0 at every combination of the values in `axes`, such as `{"beta": [...], "gamma": [...]}`."""
+def r0_grid(model: Model, axes: Mapping[str, ArrayLike], *, at: float = 0.0) -> "xr.DataArray":
+    """R0 at every combination of some parameters' values. It is NaN where it is not defined.
+
+    Args:
+        model: It must list its `diseases`.
+        axes: Each parameter's values, such as `{"beta": [...], "gamma": [...]}`.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        InputError: If a parameter is unknown, or the grid is empty or too large.
+    """
     import xarray as xr
 
     check_model(model, at)

@@ -1,110 +1,110 @@
 """R0 and its elasticities, with the reasons why a model may have none."""
 
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.sparse import csgraph
 
 from ...errors import NotApplicableError, listing, quote, warn
 from ...model.diagram import Arrow
 from ...model.model import Model
-from ...model.schedule import Schedule
-from ...model.scope import add, is_traced
+from ...model.scope import add
 from ...model.topology import (
     entries,
     gained,
     is_new_infection,
+    mask,
     needs_contact,
-    positions,
+    population_sizes,
     reachable,
     tallies,
 )
+from ...support import limits
+from ...support.arrays import Array, Numeric, is_traced, library, on_device, stop_gradient
 from ...support.document import Location
-from ...support.runtime import quick_jit
-from ..system import State, System, freeze, require_diseases
+from ...support.programs import Program
+from ..linalg import strong_components
+from ..system import Point, States, System, require_diseases
 from .disease_free import DiseaseFree, disease_free
-from .next_generation import Generation, next_generation
+from .elasticities import elasticities
+from .next_generation import Counting, Generation, next_generation
 
 
 class Threshold(NamedTuple):
-    """R0 with all that went into it."""
+    """R0 with all that went into it. Each array has a first axis of the system's batch."""
 
-    r0: Float[Array, ""]  # NaN if it is not defined
+    r0: Array  # NaN if it is not defined
     free: DiseaseFree
     generation: Generation
-    imported: Float[Array, " arrows"]  # each arrow's rate without contact
-    relapses: Any  # the arrows whose rate without contact cannot be import
-    unlisted: Any  # the arrows that infect through a compartment that is listed under no disease
+    imported: Array  # each arrow's rate without contact
+    relapses: Array  # a mask of the arrows whose rate without contact cannot be import
+    unlisted: Array  # and of those that infect through a compartment listed under no disease
 
 
-def _without_contact(system: System, y: State) -> tuple[Any, Any]:
-    """Each arrow's rate without contact, and whether that is relapse and not import.
+def _without_contact(system: System, y: States) -> tuple[Array, Array, Array]:
+    """The last three fields of `Threshold`.
 
-    It is relapse if it befalls those who have been infected more than those who never were, and by
-    more than their greater susceptibility explains.
+    A rate without contact is relapse if it befalls those who have been infected more than those who
+    never were, and by more than their greater susceptibility explains.
     """
-    diagram = system.diagram
-    imported = [jnp.max(jnp.asarray(rate)) for rate in system.rates(y)[1]]
-    crowded = system.rates(y + y.mean())
-    by_contact = {
-        a: jnp.max(jnp.asarray(x - own)) for a, x, own in zip(diagram.arrows, *crowded, strict=True)
-    }
+    diagram, xp, sizes = system.diagram, library(y), population_sizes(system.diagram, y)
+    typical = y.mean(axis=1, keepdims=True)
+    is_empty = (y <= 1e-12 * sizes) & ~mask(diagram, diagram.infected)[None]
+    states = xp.concatenate([y, y + typical, y + is_empty * typical])
+    free, crowded, filled = xp.split(system.repeated(3).evaluate(Point.rates, states)[..., 0], 3)
+    imported = free[:, 1].max(axis=2)
+    by_contact = (crowded[:, 0] - crowded[:, 1]).max(axis=2)
     naive = entries(diagram)
     after = reachable([(a.source, a.target) for a in diagram.arrows], diagram.infected)
     recovered = after - naive - set(diagram.infected)
 
-    def is_relapse(arrow: Arrow, rate: Any) -> Any:
-        if arrow.source not in recovered:
-            return False
+    def is_relapse(i: int, arrow: Arrow) -> Array:
+        if arrow.source not in recovered or not gained(diagram, arrow):
+            return np.zeros(len(y), bool)
         usual = [
-            jnp.where((other.flow == arrow.flow) & (theirs > 0), jnp.inf, theirs)
-            * jnp.fmax(1.0, by_contact[arrow] / (by_contact[other] + 1e-300))
-            for other, theirs in zip(diagram.arrows, imported, strict=True)
+            xp.where((other.flow == arrow.flow) & (imported[:, j] > 0), np.inf, imported[:, j])
+            * xp.fmax(1.0, by_contact[:, i] / (by_contact[:, j] + 1e-300))
+            for j, other in enumerate(diagram.arrows)
             if other.source in naive and gained(diagram, other) & gained(diagram, arrow)
         ]
-        return rate > add(usual) * (1 + 1e-9)
+        return imported[:, i] > add(usual) * (1 + 1e-9)
 
-    return jnp.stack(imported), jnp.array(list(map(is_relapse, diagram.arrows, imported)))
+    relapses = xp.stack([is_relapse(*pair) for pair in enumerate(diagram.arrows)], axis=1)
+    return imported, relapses, (imported == 0) & (filled[:, 1].max(axis=2) > 0)
 
 
-def threshold(model: Model, at: Any) -> Threshold:
-    system = freeze(model, at)
-    free = disease_free(system)
-    generation = next_generation(system, free.state)
-    imported, relapses = _without_contact(system, jax.lax.stop_gradient(free.state))
-    y = jax.lax.stop_gradient(free.state)
-    empty = (y <= 1e-12 * y.sum()).at[positions(system.diagram, system.diagram.infected)].set(False)
-    unlisted = (imported == 0) & (_without_contact(system, y + empty * y.mean())[0] > 0)
-    defined = (
-        ~unlisted.any()
-        & free.settled
-        & free.survives
-        & generation.smooth
-        & generation.ends
-        & ~relapses.any()
-    )
-    number = generation.number * jnp.where(defined, 1.0, jnp.nan)
+def threshold(system: System) -> Threshold:
+    with np.errstate(all="ignore"):
+        free = disease_free(system)
+        generation = next_generation(system, free.state, Counting.of(system.diagram))
+        imported, relapses, unlisted = _without_contact(*stop_gradient((system, free.state)))
+    is_sound = free.settled & free.survives & generation.smooth & generation.ends
+    is_defined = is_sound & ~(relapses | unlisted).any(axis=1)
+    number = generation.number * library(is_defined).where(is_defined, 1.0, np.nan)
     return Threshold(number, free, generation, imported, relapses, unlisted)
 
 
-_threshold = jax.jit(threshold)
+_TRACED_THRESHOLD = Program(threshold)
 
 
-def checked_threshold(model: Model, at: Any) -> Threshold:
+def checked_threshold(model: Model, at: Numeric) -> Threshold:
     """Raises where R0 is not defined, unless a JAX transformation hides the values."""
     check_model(model, at)
-    result = _threshold(model, at if is_traced(at) else float(at))
-    if not is_traced(result):
-        refuse_if_undefined(model, result)
+    if is_traced((model, at)):
+        return _TRACED_THRESHOLD(System(model, at))
+    result = threshold(System(model, at))
+    refuse_if_undefined(model, result)
     return result
 
 
-def check_model(model: Model, at: Any) -> None:
+def check_model(model: Model, at: Numeric) -> None:
     require_diseases(model)
+    if model.diagram.size > limits.THRESHOLD_STATES:
+        raise model.about.place.error(
+            f"its {model.diagram.size:,} states are past the limit of {limits.THRESHOLD_STATES:,} "
+            "for reproduction numbers. Merge some groups.",
+            NotApplicableError,
+        )
     if not is_traced(at):
         Location("at").real(at)
     if not any(is_new_infection(model.diagram, arrow) for arrow in model.diagram.arrows):
@@ -115,13 +115,13 @@ def check_model(model: Model, at: Any) -> None:
         )
 
 
-def checked_free_state(model: Model, at: float) -> State:
-    """The disease-free state. Unlike R0, it exists where infection sustains itself."""
+def threshold_or_growth(model: Model, at: float) -> Threshold:
+    """As `checked_threshold`, but infection may sustain itself. R0 is then NaN."""
     check_model(model, at)
-    result = _threshold(model, float(at))
+    result = threshold(System(model, at))
     if not self_sustaining(model, result):
         refuse_if_undefined(model, result)
-    return result.free.state
+    return result
 
 
 def self_sustaining(model: Model, result: Threshold) -> str:
@@ -130,14 +130,13 @@ def self_sustaining(model: Model, result: Threshold) -> str:
     is_sound = free.settled and free.survives and generation.smooth
     if generation.ends or not is_sound or np.any(result.relapses) or np.any(result.unlisted):
         return ""
-    growth = -np.asarray(generation.transitions)
-    count, labels = csgraph.connected_components(growth != 0, connection="strong")
-    cycles = [np.flatnonzero(labels == k) for k in range(count)]
+    growth = -np.asarray(generation.transitions[0])
+    cycles = [np.flatnonzero(part) for part in strong_components(growth != 0)]
     rates = [np.linalg.eigvals(growth[np.ix_(cycle, cycle)]).real.max() for cycle in cycles]
-    if max(rates) <= 1e-13 * np.abs(growth).max():
+    if max(rates) <= 1e-13 * np.abs(growth.diagonal()).max():
         return ""
-    width = len(diagram.groups) or 1
-    names = list(dict.fromkeys(diagram.infected[i // width] for i in cycles[np.argmax(rates)]))
+    growing = cycles[np.argmax(rates)] // diagram.width
+    names = list(dict.fromkeys(diagram.infected[i] for i in growing))
     flows = dict.fromkeys(
         arrow.flow
         for arrow in diagram.arrows
@@ -202,62 +201,67 @@ def refuse_if_undefined(model: Model, result: Threshold) -> None:
     raise place.error(f"R0 is not defined: {problem}", NotApplicableError)
 
 
-def r0(model: Model, *, at: Any = 0.0) -> Float[Array, ""]:
-    """The basic reproduction number, with schedules held at their value at the time `at`.
+def r0(model: Model, *, at: Numeric = 0.0) -> Array:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
 
-    Where it is not defined, this raises `NotApplicableError`, or under a JAX transformation
-    returns NaN.
+    It works under `jax.jit`, `vmap` and `grad`. There it is NaN where it is not defined.
+
+    Args:
+        model: It must list its `diseases`.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        NotApplicableError: If the model has no R0. The message says why.
+
+    Examples:
+        >>> sis = cj.build(
+        ...     compartments={"S": 990, "I": 10},
+        ...     diseases={"flu": ["I"]},
+        ...     flows={"infection": "S -> I: 0.5 * I / N", "recovery": "I -> S: 0.2"},
+        ... )
+        >>> round(float(cj.r0(sis)), 6)
+        2.5
     """
-    return checked_threshold(model, at).r0
+    return on_device(checked_threshold(model, at).r0[0])
 
 
 def disease_free_state(model: Model, *, at: float = 0.0) -> dict[str, Array]:
-    """The state at which R0 is taken, by compartment."""
-    state = checked_threshold(model, at).free.state
-    return dict(zip(model.compartments, state.reshape(-1, *model.diagram.row_shape), strict=True))
+    """The disease-free equilibrium at which R0 is taken, by compartment.
+
+    Args:
+        model: It must list its `diseases`.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        NotApplicableError: If the model has no R0. The message says why.
+    """
+    state = checked_threshold(model, at).free.state.reshape(-1, *model.diagram.row_shape)
+    return dict(zip(model.compartments, on_device(list(state)), strict=True))
 
 
-@quick_jit
-def _with_slopes(model: Model, at: Any) -> tuple[dict[str, Any], Threshold]:
-    def scaled(factors: dict[str, Any]) -> tuple[Any, Threshold]:
-        values = {
-            name: value.scaled(factors[name])
-            if isinstance(value, Schedule)
-            else value * factors[name]
-            for name, value in model.parameters.items()
-        }
-        result = threshold(model.with_values(values), at)
-        return result.r0, result
-
-    return jax.grad(scaled, has_aux=True)(dict.fromkeys(model.parameters, 1.0))
-
-
-def with_elasticities(model: Model, at: float) -> tuple[Threshold, dict[str, float]]:
-    """There are none, and R0 is NaN, where infection sustains itself."""
-    check_model(model, at)
-    slopes, result = jax.tree.map(np.asarray, _with_slopes(model, float(at)))
-    if self_sustaining(model, result):
-        return result, {}
-    refuse_if_undefined(model, result)
-    number = float(result.r0)
+def elasticities_at(model: Model, at: float, result: Threshold) -> dict[str, float]:
     if result.generation.tied:
         warn(
             "R0 is the larger of two equal numbers, so it has no derivative here. "
             "The elasticities are a mixture of those on either side."
         )
-    if number == 0:
+    if result.r0 == 0:
         warn("R0 is 0, so its elasticities are not defined.")
-    return result, {k: float(slopes[k]) / (number or np.nan) + 0.0 for k in model.parameters}
+    counting = Counting.of(model.diagram)
+    return elasticities(System(model, at), result.free, counting, result.generation)
 
 
 def r0_elasticities(model: Model, *, at: float = 0.0) -> dict[str, float]:
-    """p/R0 times dR0/dp for each parameter, the movement of the disease-free state included.
+    """p/R0 times dR0/dp for each parameter, the movement of the disease-free equilibrium included.
 
-    A schedule, or a value by group, is scaled as a whole.
+    Args:
+        model: A schedule, or a value by group, is scaled as a whole.
+        at: The time at which schedules and `t` are held.
+
+    Raises:
+        NotApplicableError: If the model has no R0. The message says why.
     """
-    result, elasticities = with_elasticities(model, at)
-    refuse_if_undefined(model, result)
-    return elasticities
+    return elasticities_at(model, at, checked_threshold(model, at))
 
 
 def assumptions(model: Model, result: Threshold, at: float) -> list[str]:
@@ -268,10 +272,10 @@ def assumptions(model: Model, result: Threshold, at: float) -> list[str]:
             "The disease-free state is not unique, as in a closed population. This is the one "
             "reached from the initial state, with the infected shared out among the uninfected."
         )
-    return notes + held_and_left_out(model, at, result.imported)
+    return notes + held_and_left_out(model, at, result.imported[0])
 
 
-def held_and_left_out(model: Model, at: float, imported: Any) -> list[str]:
+def held_and_left_out(model: Model, at: float, imported: Array) -> list[str]:
     """`imported` is each arrow's rate without contact."""
     diagram, notes = model.diagram, []
     if scheduled := model.scheduled:

@@ -14,6 +14,8 @@ from typing import Any
 
 import sympy
 
+Tree = list[Any]  # [op, args, value]
+
 _FUNCTIONS = {
     "exp": sympy.exp,
     "log": sympy.log,
@@ -32,19 +34,19 @@ class _Algebra:
         self.symbol = functools.cache(self._symbol)
         self.named = functools.cache(self._named)
 
-    def _symbol(self, name: str) -> Any:
+    def _symbol(self, name: str) -> sympy.Expr:
         symbol = sympy.Symbol(
             f"x{len(self.names):04}", positive=name in self.job["positive"] or None
         )
         self.names[symbol] = name
         return symbol
 
-    def _named(self, name: str, silent: tuple[str, ...]) -> Any:
+    def _named(self, name: str, silent: tuple[str, ...]) -> sympy.Expr:
         if name in self.job["definitions"]:
             return self.read(self.job["definitions"][name], () if name == "N" else silent)
         return sympy.Integer(0) if name in silent else self.symbol(name)
 
-    def read(self, tree: list[Any], silent: tuple[str, ...] = ()) -> Any:
+    def read(self, tree: Tree, silent: tuple[str, ...] = ()) -> sympy.Expr:
         op, args, value = tree
         if op in ("name", "number"):
             return (
@@ -54,7 +56,7 @@ class _Algebra:
             return self.read(args[0], silent) / self.read(args[1])
         return (_OPERATORS | _FUNCTIONS)[op](*(self.read(arg, silent) for arg in args))
 
-    def write(self, x: Any) -> list[Any]:
+    def write(self, x: sympy.Expr) -> Tree:
         if x.is_Number and x < 0:
             return ["neg", [self.write(-x)], None]
         if x.is_Symbol or x.is_Integer:
@@ -81,7 +83,7 @@ class _Algebra:
         op = {sympy.Pow: "**", **{f: name for name, f in _FUNCTIONS.items()}}[x.func]
         return [op, [self.write(arg) for arg in x.args], None]
 
-    def results(self) -> Iterator[dict[str, Any]]:
+    def results(self) -> Iterator[dict[str, object]]:
         job = self.job
         for name in job["order"]:
             self.symbol(name)
@@ -110,7 +112,7 @@ class _Algebra:
             m.jacobian(infected).subs(none).subs(state, simultaneous=True).applyfunc(sympy.factor)
             for m in (gains, losses)
         )
-        short: dict[Any, Any] = {}
+        short: dict[sympy.Expr, sympy.Expr] = {}
         for i in range(len(infected)):
             if v[i, i].count_ops() and v[i, i].is_Add:
                 v[i, i] = short.setdefault(v[i, i], self.symbol(f"#{len(short) + 1}"))
@@ -124,7 +126,7 @@ class _Algebra:
         roots = _leading_eigenvalues(f, v)
         yield {"roots": None if roots is None else [self.write(root) for root in roots]}
 
-    def _free_state(self, equations: list[Any]) -> dict[Any, Any]:
+    def _free_state(self, equations: list[sympy.Expr]) -> dict[sympy.Expr, sympy.Expr]:
         """Where it is not unique, some compartments stand for themselves, or are 0 if they are empty."""
         unknowns = [self.symbol(name) for name in self.job["healthy"]]
         values = {self.symbol(name): value for name, value in self.job["values"].items()}
@@ -142,7 +144,7 @@ class _Algebra:
         return {x: x if values[x] else sympy.Integer(0) for x in unknowns}
 
 
-def _leading_eigenvalues(f: Any, v: Any) -> list[Any] | None:
+def _leading_eigenvalues(f: sympy.Matrix, v: sympy.Matrix) -> list[sympy.Expr] | None:
     """One for each irreducible block of F / V. None if a block needs more than a square root."""
     first = [i for i in range(f.rows) if any(f.row(i))]
     stays = v.LUsolve(sympy.eye(v.rows)[:, first])

@@ -3,23 +3,23 @@
 import json
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...model.expression import Expr
 from ...model.model import Model
 from ...model.scope import Scope
 from ...model.topology import is_new_infection, tallies
 from ...support.document import Location
-from ..dynamics import Dynamics
-from ..reproduction.by_disease import generation_matrices
-from ..reproduction.formula_check import TOLERANCE, free_scopes, random_values
+from ..imports import import_terms
+from ..reproduction.formula_check import TOLERANCE, at_points, free_scopes, random_values
+from ..reproduction.next_generation import Counting, next_generation
 from ..reproduction.threshold import check_model
-from ..system import import_terms
 
 TIME_LIMIT = 20.0
 
@@ -40,7 +40,7 @@ def _tree(node: list[Any]) -> Expr:
     return Expr(node[0], tuple(map(_tree, node[1])), node[2])
 
 
-def _job(model: Model, scope: Scope) -> dict[str, Any]:
+def _job(model: Model, scope: Scope) -> dict[str, object]:
     diagram = model.diagram
     names = [*model.parameters, *model.compartments, "t"]
     return {
@@ -59,7 +59,7 @@ def _job(model: Model, scope: Scope) -> dict[str, Any]:
     }
 
 
-def _ask_sympy(job: dict[str, Any], seconds: float) -> tuple[dict[str, Any], str]:
+def _ask_sympy(job: dict[str, object], seconds: float) -> tuple[dict[str, Any], str]:
     """What was found, and why the rest was not."""
     command = [sys.executable, "-P", str(Path(__file__).with_name("algebra.py"))]
     try:
@@ -84,26 +84,22 @@ def closed_forms(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMI
         )
     points = random_values(model, 8, 0)
     results = free_scopes(model, points, at)
-    cases = [
-        (point, *result)
-        for point, result in zip(points, results, strict=True)
-        if np.isfinite(result[0])
-    ]
-    new = [is_new_infection(diagram, arrow) for arrow in diagram.arrows]
-    with ThreadPoolExecutor(1) as pool:
-        asked = pool.submit(_ask_sympy, _job(model, results[0][2]), seconds)
-        systems = [Dynamics(model.with_values(point), at) for point, *_ in cases]
-        matrices = [
-            generation_matrices(dynamics, case[2], dynamics.infected, new)
-            for dynamics, case in zip(systems, cases, strict=True)
-        ]
-        found, reason = asked.result()
+    found, reason = _ask_sympy(_job(model, results[0].scope), seconds)
+    points = [point for point, free in zip(points, results, strict=True) if np.isfinite(free.r0)]
+    results = [free for free in results if np.isfinite(free.r0)]
+    generation = next_generation(*at_points(model, points, results, at), Counting.of(diagram))
+    matrices = list(np.stack([generation.new, generation.transitions], axis=1))
     forms = ClosedForms(
         abbreviations={k: _tree(v) for k, v in found.get("abbreviations", {}).items()}
     )
-    scopes = [Scope(diagram, case[3].known, forms.abbreviations, xp=np) for case in cases]
+    scopes = [Scope(diagram, free.scope.known, forms.abbreviations) for free in results]
 
-    def agrees(part: str, trees: list[Expr], numbers: list[Any], combine: Any = np.array) -> bool:
+    def agrees(
+        part: str,
+        trees: list[Expr],
+        numbers: Sequence[ArrayLike],
+        combine: Callable[..., ArrayLike] = np.array,
+    ) -> bool:
         with np.errstate(all="ignore"):
             values = [
                 combine([scope.evaluate(tree) for tree in trees] or [np.nan]) for scope in scopes
@@ -126,10 +122,10 @@ def closed_forms(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMI
     if agrees("F and V", [tree for row in f + v for tree in row], matrices):
         forms.new, forms.transitions = f, v
     roots = [_tree(node) for node in found.get("roots") or ()]
-    if agrees("R0", roots, [case[1] for case in cases], np.max):
+    if agrees("R0", roots, [free.r0 for free in results], np.max):
         forms.roots = roots
     if forms.state or forms.new or forms.roots:
         forms.notes.append(
-            f"Each closed form agrees with the numerical result at {len(cases)} sets of parameter values."
+            f"Each closed form agrees with the numerical result at {len(results)} sets of parameter values."
         )
     return forms

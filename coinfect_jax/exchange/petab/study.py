@@ -4,20 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 
 from ...errors import quote, unknown
 from ...likelihood.observation import Observation
-from ...likelihood.problem import Rows
+from ...likelihood.problem import Point, Rows
 from ...model.changes import changed
 from ...model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
 from ...solve.settings import Settings
 from ...study.calendar import Calendar
 from ...study.options import FitOptions
-from ...support.document import Location
+from ...support.arrays import as_array, on_device
+from ...support.document import Location, Table
 from ...surveillance.series import Series
 from ..sbml.mathml import DERIVED, refusal
 from ..sbml.read import read_sbml, read_symbols
@@ -112,7 +111,7 @@ def _observable(
         for row in rows
     ]
     condition, moment = np.array(places).T
-    overrides = {
+    overrides: Point = {
         placeholder: np.array(
             [
                 numbers.of_override(row.entries(column)[index], c, row.place)
@@ -128,9 +127,7 @@ def _observable(
     ), observations
 
 
-def load_petab(
-    path: Path, changes: Mapping[str, Any], diseases: Mapping[str, Any] | None
-) -> PetabStudy:
+def load_petab(path: Path, changes: Table, diseases: Table | None) -> PetabStudy:
     """`changes` replace nominal values, or the model's own."""
     tables, file = read_tables(path), Location(str(path))
     _check_measurements(tables, file)
@@ -185,24 +182,16 @@ def load_petab(
     observations = tuple(o for _, each in parts for o in each)
     rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     places, settings = numbers.by_parameter(), Settings()
-    problem = jax.device_put(
-        PetabProblem(
-            tuple(unknowns),
-            rows,
-            model,
-            settings,
-            np.array(list(numbers.constants), float),
-            places,
-            times,
-            tuple(o for o, _ in parts),
-        )
+    constants, observables = np.array(list(numbers.constants), float), tuple(o for o, _ in parts)
+    problem = PetabProblem(
+        tuple(unknowns), rows, model.bare(), settings, constants, dict(places), times, observables
     )
-    start = {u.name: np.float64(nominal[ids.get(u.name, u.name)]) for u in unknowns}
+    start = {u.name: as_array(nominal[ids.get(u.name, u.name)]) for u in unknowns}
     return PetabStudy(
         model.name,
         "A PEtab problem."
         + f" The model's own sections show the condition {quote(used[0])}." * (len(used) > 1),
-        model.with_values(problem.values_in(start, 0)),
+        on_device(model.with_values(problem.values_in(start, 0))),
         Calendar(None, float(times.max()) or 1.0, model.time_unit),
         tuple(unknowns),
         observations,

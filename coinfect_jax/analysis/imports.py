@@ -1,0 +1,97 @@
+"""Imported infection: the part of an infection's rate that needs no contact."""
+
+import functools
+import itertools
+
+from ..model.diagram import Arrow, Diagram
+from ..model.expression import Expr
+from ..model.scope import Scope, Values, add
+from ..model.topology import carriers, gained, needs_contact
+from ..support.arrays import Array
+
+Term = tuple[int, tuple[str, ...]]  # 1 or -1, times the rate while these compartments infect no one
+
+
+class _WithoutContact(Scope):
+    """A scope in which some compartments infect no one, yet count in `N` and in denominators."""
+
+    def __init__(self, full: Scope, values: Values, silent: tuple[str, ...]) -> None:
+        known = values | {name: full[name] for name in (*full.diagram.compartments, "N", "t")}
+        super().__init__(full.diagram, known | {name: 0 * full[name] for name in silent})
+        self._full = full
+
+    def _apply(self, tree: Expr) -> Array:
+        if tree.op == "/":
+            return self._divide(self.evaluate(tree.args[0]), self._full.evaluate(tree.args[1]))
+        return super()._apply(tree)
+
+
+def import_terms(diagram: Diagram) -> list[list[Term]]:
+    """For each arrow, the terms of its imported part.
+
+    An arrow between infected compartments that never needs contact is progression, not import,
+    unless its flow also infects the uninfected.
+    """
+    infecting = {
+        arrow.flow
+        for arrow in diagram.arrows
+        if arrow.source and not diagram.carried(arrow.source) and gained(diagram, arrow)
+    }
+
+    def terms(arrow: Arrow) -> list[Term]:
+        diseases = sorted(gained(diagram, arrow))
+        if arrow.source is None:  # imported if it goes on without any one of its diseases
+            sizes = range(1, len(diseases) + 1)
+            subsets = [part for n in sizes for part in itertools.combinations(diseases, n)]
+            return [((-1) ** (len(part) + 1), carriers(diagram, part)) for part in subsets]
+        if not diseases:
+            return []
+        if not diagram.carried(arrow.source):
+            return [(1, diagram.infected)]
+        sources = carriers(diagram, diseases)
+        is_infection = arrow.flow in infecting or needs_contact(diagram, arrow.rate, sources)
+        return [(1, sources)] if is_infection else []
+
+    return [terms(arrow) for arrow in diagram.arrows]
+
+
+def _vanishes(tree: Expr, zeros: set[str]) -> bool:
+    if tree.op == "name":
+        return tree.value in zeros
+    if tree.op in ("+", "neg", "mix", "sum", "pick"):
+        return all(_vanishes(arg, zeros) for arg in tree.args)
+    factors = {"*": tree.args, "/": tree.args[:1]}.get(tree.op, ())
+    return any(_vanishes(factor, zeros) for factor in factors)
+
+
+@functools.lru_cache(maxsize=64)
+def _possible_terms(diagram: Diagram) -> list[list[Term]]:
+    """Without those whose form shows that they are 0."""
+
+    @functools.cache
+    def zeros(silent: tuple[str, ...]) -> set[str]:
+        found = set(silent)
+        for name, tree in diagram.definitions:
+            if name != "N" and _vanishes(tree, found):
+                found.add(name)
+        return found
+
+    return [
+        [term for term in terms if not _vanishes(arrow.rate, zeros(term[1]))]
+        for arrow, terms in zip(diagram.arrows, import_terms(diagram), strict=True)
+    ]
+
+
+def imported_rates(scope: Scope, values: Values) -> dict[int, Array]:
+    """By the arrow's position, for those that may have one. `values` are the parameters'."""
+    without = functools.cache(functools.partial(_WithoutContact, scope, values))
+    return {
+        i: add(
+            [
+                sign * without(silent).evaluate(scope.diagram.arrows[i].rate)
+                for sign, silent in terms
+            ]
+        )
+        for i, terms in enumerate(_possible_terms(scope.diagram))
+        if terms
+    }

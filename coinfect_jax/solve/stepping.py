@@ -1,0 +1,89 @@
+"""The call to diffrax that every deterministic result goes through."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Float
+
+from ..support.arrays import Array, PyTree
+from . import settings as status
+from .controller import Controller
+from .integrate import InitialValueProblem, Solution
+from .settings import STEPS_IN_TIME, Method, Settings
+from .steppers import Chord, Piecewise
+from .taylor import Taylor
+
+
+def step_through(
+    problem: InitialValueProblem, times: Float[Array, " times"], settings: Settings
+) -> Solution:
+    method, end, peaks = settings.method, stop_gradient(times[-1]), problem.peaks
+    # A smooth pulse in t has no switch times to stop at.
+    default_step = end / STEPS_IN_TIME if problem.uses_time else jnp.inf
+    if peaks and not all(peaks.smooth):
+        default_step = end / 1000
+    controller = Controller(
+        rtol=stop_gradient(settings.rtol),
+        atol=stop_gradient(settings.atol),
+        jump_atol=stop_gradient(_jump_tolerance(problem.y0, settings, problem.lanes)),
+        largest=jnp.where(settings.max_step_size > 0, settings.max_step_size, default_step),
+        smallest=1e-20 * end,
+        stops=problem.timeline.stops(),
+        jumps=problem.timeline.jumps(),
+        lanes=problem.lanes,
+    )
+    stepper = Taylor(problem.series) if problem.series else _stepper(method)
+    saltation = None if method.mode == "none" else problem.saltation
+    result: PyTree = diffrax.diffeqsolve(
+        diffrax.ODETerm(problem.field),
+        Piecewise(stepper, method.mode, peaks, saltation),
+        t0=0.0,
+        t1=end,
+        dt0=jnp.where(end > 0, 1e-3 * end, 1.0),
+        y0=problem.y0,
+        args=problem.timeline,
+        saveat=diffrax.SaveAt(
+            subs=(diffrax.SubSaveAt(ts=jnp.asarray(times)), diffrax.SubSaveAt(t1=True)),
+            solver_state=peaks is not None,
+        ),
+        stepsize_controller=controller,
+        adjoint=_adjoint(method),
+        max_steps=method.max_steps,
+        throw=False,
+    )
+    ran_out = result.result == diffrax.RESULTS.max_steps_reached
+    code = jnp.where(ran_out, status.TOO_MANY_STEPS, status.STALLED)
+    reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))
+    return Solution(
+        result.ys[0],
+        jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code),
+        result.stats["num_steps"],
+        reached,
+        last,
+        result.solver_state[1] if peaks else [],
+    )
+
+
+def _jump_tolerance(y0: PyTree, settings: Settings, lanes: bool) -> Array:
+    """A small share of the whole state; or for one that starts empty, a large multiple of `atol`."""
+    leaves = [x.reshape(-1, x.shape[-1] if lanes else 1) for x in jax.tree.leaves(y0)]
+    size = jnp.abs(jnp.concatenate(leaves)).sum(axis=0)
+    return jnp.maximum(settings.rtol * (size if lanes else size[0]), 1e8 * settings.atol)
+
+
+def _stepper(method: Method) -> diffrax.AbstractSolver:
+    stages: PyTree = {"both": "bounded", "reverse": "checkpointed"}.get(method.mode, "lax")
+    if method.solver != "kvaerno5":
+        return diffrax.Tsit5(scan_kind=stages)
+    return diffrax.Kvaerno5(
+        scan_kind=stages, root_finder=diffrax.with_stepsize_controller_tols(Chord)()
+    )
+
+
+def _adjoint(method: Method) -> diffrax.AbstractAdjoint:
+    if method.mode == "both":
+        return diffrax.DirectAdjoint()
+    if method.mode == "reverse":
+        return diffrax.RecursiveCheckpointAdjoint(checkpoints=min(method.max_steps, 512))
+    return diffrax.ForwardMode()

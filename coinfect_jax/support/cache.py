@@ -1,0 +1,132 @@
+"""Machine code kept on disk between commands.
+
+Loading it runs code, so a file is read only if no one but this user could have written it.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .arrays import jax, jnp
+
+if TYPE_CHECKING:
+    from jax.stages import Compiled
+
+MOST_BYTES = 500_000_000
+_TRACED = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "lineax", "optimistix", "optax", "numpyro")  # fmt: skip
+_folder: list[Path] = []  # empty while nothing is kept
+
+
+def turn_on() -> None:
+    """Keep code in the folder that `COINFECT_CACHE` names, or in the user's cache. Empty is off."""
+    _folder.clear()
+    if os.environ.get("COINFECT_CACHE") == "" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(RuntimeError):  # there may be no home
+        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        _folder.append(Path(os.environ.get("COINFECT_CACHE") or base / "coinfect-jax") / "programs")
+        # Equinox's checks call back into Python, which cannot be stored. Results carry a status.
+        os.environ.setdefault("EQX_ON_ERROR", "nan")
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        wanted = ("vendor", "model", "cpu family", "flags", "Features", "CPU")
+        return "".join(line for line in lines if line.startswith(wanted))
+    return platform.processor() + platform.node()
+
+
+@functools.cache
+def _installation() -> bytes:
+    """All but its arguments that a program depends on: source, versions and processor."""
+    from importlib.metadata import version
+
+    digest = hashlib.sha256(f"{platform.python_version()} {_processor()}".encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    digest.update(repr([version(name) for name in _TRACED]).encode())
+    return digest.digest()
+
+
+def _name(key: str) -> str:
+    settings = sorted(
+        item for item in os.environ.items() if item[0][:4] in ("XLA_", "JAX_", "EQX_")
+    )
+    devices = [device.device_kind for device in jax.devices()]
+    options = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
+    return hashlib.sha256(
+        _installation() + repr((key, settings, devices, options)).encode()
+    ).hexdigest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _load(path: Path) -> "Compiled | None":
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    with path.open("rb") as file:
+        checksum, content = file.read(32), file.read()
+        if not _is_private(os.fstat(file.fileno())) or checksum != _checksum(path, content):
+            return None
+    uses_lapack, code, inputs, outputs = pickle.loads(content)
+    if uses_lapack:  # JAX links to LAPACK when it first lowers a call to it
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    program = deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+    path.touch()
+    return program
+
+
+def _store(path: Path, program: "Compiled") -> None:
+    from jax.experimental.serialize_executable import serialize
+
+    calls = re.findall(r'custom_call_target="(\w+)"', program.as_text() or "")
+    if any("callback" in call for call in calls):
+        return
+    content = pickle.dumps((any("lapack" in call for call in calls), *serialize(program)))
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    # A reader sees a whole file or none. What a killed command leaves is pruned in its turn.
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix="partial-", delete=False) as file:
+        file.write(_checksum(path, content) + content)
+    os.replace(file.name, path)
+    _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Those that were used longest ago go first."""
+    room = MOST_BYTES
+    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
+        room -= entry.stat().st_size
+        if room < 0:
+            os.unlink(entry.path)
+
+
+def compiled(key: str, compile_anew: Callable[[], "Compiled"]) -> "Compiled":
+    """The program that is kept under `key`, or else a new one, which is then kept."""
+    if not _folder:
+        return compile_anew()
+    path = _folder[0] / _name(key)
+    # Whatever is wrong with the cache, from a full disk to a damaged file, only costs time.
+    with contextlib.suppress(Exception):
+        if program := _load(path):
+            return program
+    program = compile_anew()
+    with contextlib.suppress(Exception):
+        _store(path, program)
+    return program

@@ -1,0 +1,149 @@
+"""`jax.jit` that a later command need not trace or compile again.
+
+JAX's own cache saves the compiling but not the tracing, nor the import of what is traced.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from . import cache
+from .arrays import Array, PyTree, is_traced, jax
+
+_Result = TypeVar("_Result")
+_LOOKUP = threading.Lock()
+# Tracing holds the GIL and imports modules, so threads take turns at it. They compile side by side.
+_TRACING = threading.RLock()
+
+
+def _spell(part: object) -> str:
+    """All that structure holds. Raises `TypeError` at a user's object, whose code it cannot see."""
+    if part is None or isinstance(part, str | int | float):
+        return repr(part)
+    kind = part if isinstance(part, type) else type(part)
+    if kind.__module__.split(".")[0] not in ("builtins", "jaxlib", __name__.split(".")[0]):
+        raise TypeError(kind)
+    if isinstance(part, type):
+        return part.__qualname__
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return _spell((part.node_data(), part.children()))
+    if dataclasses.is_dataclass(part):
+        part = [getattr(part, field.name) for field in dataclasses.fields(part) if field.compare]
+    if not isinstance(part, tuple | list):
+        raise TypeError(kind)
+    return f"{kind.__qualname__}({','.join(map(_spell, part))})"
+
+
+@functools.cache
+def _is_supported(option: tuple[str, PyTree]) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile(dict([option]))
+    except Exception:  # its kind differs between versions
+        return False
+    return True
+
+
+class _Executable:
+    """The machine code of one program for one layout of arguments. One thread makes it."""
+
+    def __init__(
+        self, program: "Program[PyTree]", static: Hashable, layout: PyTree, shapes: Hashable
+    ) -> None:
+        self._program, self._static, self._layout, self._shapes = program, static, layout, shapes
+        self._lock = threading.Lock()
+        self._ready: Callable[..., PyTree] | None = None
+
+    def ready(self, leaves: Sequence[Array]) -> Callable[..., PyTree]:
+        with self._lock:
+            self._ready = self._ready or self._make(leaves)
+        return self._ready
+
+    def _make(self, leaves: Sequence[Array]) -> Callable[..., PyTree]:
+        try:
+            key = _spell((self._program.name, self._static, self._layout, self._shapes))
+        except TypeError:  # JAX keeps a user's code, so that `jax.clear_caches` forgets it
+            return self._compile(leaves)[0]
+        return cache.compiled(key, lambda: self._compile(leaves)[1])
+
+    def _compile(
+        self, leaves: Sequence[Array]
+    ) -> "tuple[Callable[..., PyTree], jax.stages.Compiled]":
+        program, layout = self._program, self._layout
+
+        def flat(*leaves: Array) -> PyTree:
+            return program.function(*self._static, *layout.unflatten(leaves))  # type: ignore[misc]
+
+        first_of_last = len(leaves) - layout.children()[-1].num_leaves
+        donated = range(first_of_last, len(leaves)) if program.donates_last else ()
+        options = {k: v for k, v in program.options.items() if _is_supported((k, v))}
+        jitted = jax.jit(flat, donate_argnums=donated, compiler_options=options)
+        with _TRACING:
+            lowered = jitted.lower(*leaves)
+        return jitted, lowered.compile()
+
+
+_executable = functools.lru_cache(maxsize=48)(_Executable)
+
+
+def _leaves_and_layout(arguments: tuple[PyTree, ...]) -> tuple[list[Array], PyTree]:
+    leaves, layout = jax.tree.flatten(arguments)
+    return [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves], layout
+
+
+class Program(Generic[_Result]):
+    """A function that is compiled, and whose machine code is kept if there is a cache.
+
+    Args:
+        function: Its result may depend only on its arguments and on this package's source.
+        static: How many of its first arguments are structure. The others are pytrees of arrays.
+        donates_last: Whether the result may reuse the memory of the last argument.
+        options: For XLA's compiler. One that it lacks is left out.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., _Result],
+        static: int = 0,
+        *,
+        donates_last: bool = False,
+        **options: PyTree,
+    ) -> None:
+        self.function, self.static = function, static
+        self.donates_last, self.options = donates_last, options
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    @functools.cached_property
+    def _inlined(self) -> Callable[..., _Result]:
+        return jax.jit(self.function, static_argnums=range(self.static))
+
+    def _ready(self, arguments: tuple[PyTree, ...]) -> tuple[Callable[..., _Result], list[Array]]:
+        leaves, layout = _leaves_and_layout(arguments[self.static :])
+        shapes = tuple((x.shape, x.dtype.str) for x in leaves)
+        with _LOOKUP:
+            executable = _executable(self, arguments[: self.static], layout, shapes)
+        return executable.ready(leaves), leaves
+
+    def __call__(self, *arguments: PyTree) -> _Result:
+        if is_traced(arguments[self.static :]):
+            return self._inlined(*arguments)
+        compiled, leaves = self._ready(arguments)
+        return compiled(*leaves)
+
+    def bind(self, *first: PyTree) -> Callable[..., _Result]:
+        """With its first arguments fixed, for many calls in which the others keep their shapes.
+
+        Flattening a model at each call would cost more than a small solve.
+        """
+        fixed = jax.device_put(_leaves_and_layout(first[self.static :])[0])
+        compiled = None
+
+        def call(*others: PyTree) -> _Result:
+            nonlocal compiled
+            compiled = compiled or self._ready((*first, *others))[0]
+            return compiled(*fixed, *_leaves_and_layout(others)[0])
+
+        return call
