@@ -11,7 +11,6 @@ from hypothesis import HealthCheck, Phase, settings
 from coinfect_jax.cli.main import execute
 from coinfect_jax.support import cache
 
-os.environ.setdefault("EQX_ON_ERROR", "nan")  # Equinox reads it when it is imported
 gc.set_threshold(100_000, 20, 20)  # as the command line does
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

@@ -23,7 +23,7 @@ from ..model.scope import Scope, Values, ageing_rates
 from ..model.topology import arrivals, departures, head_counts
 from ..support import duals
 from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
-from ..support.programs import Program
+from ..support.programs import QUICK, Program
 from ..support.records import Record, static, updated
 from .imports import imported_rates
 
@@ -282,7 +282,7 @@ def _by_jax(
     return jax.lax.complex(*jax.jvp(jax.vmap(one), real, imaginary))
 
 
-_BY_JAX = Program(_by_jax, 2)
+_BY_JAX = Program(_by_jax, 2, options=QUICK)
 
 
 def _compiled(

@@ -102,7 +102,7 @@ def _solve_blocks(
     return jax.lax.fori_loop(0, count, add, results)
 
 
-_BLOCKS = Program(_solve_blocks, 2, donates_last=True, xla_cpu_prefer_vector_width=512)
+_BLOCKS = Program(_solve_blocks, 2, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
 
 
 def _touch(numbers: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from ..model.expression import name
 from ..model.model import Model
 from ..support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ..support.document import Location
-from ..support.programs import Program
+from ..support.programs import QUICK, Program
 from ..support.records import Record
 from .crossings import warn_of_short_pulses
 from .field import along
@@ -107,7 +107,7 @@ class Run(Record):
         return f"<Run of {self.model.name}: {np.shape(self.times)[-1]} times>"
 
 
-_INTEGRATE = Program(integrate, 2)
+_INTEGRATE = Program(integrate, 2, options=QUICK)
 
 
 def simulate(

@@ -11,7 +11,7 @@ from ..model.model import Model
 from ..model.schedule import Schedule
 from ..model.scope import Values
 from ..support.arrays import Array, jax, jnp, stop_gradient
-from ..support.programs import Program
+from ..support.programs import QUICK, Program
 from ..support.records import updated
 from .crossings import crossings_in, warn_of_short_pulses
 from .integrate import (
@@ -135,7 +135,7 @@ def _jacobians(
     return jax.jacfwd(run, has_aux=True)([_array(model, key) for key in keys])
 
 
-_JACOBIANS = Program(_jacobians, 1)
+_JACOBIANS = Program(_jacobians, 1, options=QUICK)
 
 
 def sensitivities(

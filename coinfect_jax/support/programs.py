@@ -6,7 +6,7 @@ JAX's own cache saves the compiling but not the tracing, nor the import of what 
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,6 +15,8 @@ from . import cache
 from .arrays import Array, PyTree, is_traced, jax
 
 _Result = TypeVar("_Result")
+# For code that takes far longer to compile than to run. These save about 40% of that.
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _LOOKUP = threading.Lock()
 # Tracing holds the GIL and imports modules, so threads take turns at it. They compile side by side.
 _TRACING = threading.RLock()
@@ -110,10 +112,10 @@ class Program(Generic[_Result]):
         static: int = 0,
         *,
         donates_last: bool = False,
-        **options: PyTree,
+        options: Mapping[str, PyTree] | None = None,
     ) -> None:
         self.function, self.static = function, static
-        self.donates_last, self.options = donates_last, options
+        self.donates_last, self.options = donates_last, options or {}
         self.name = f"{function.__module__}.{function.__qualname__}"
 
     @functools.cached_property

@@ -46,6 +46,8 @@ def configure() -> None:
 def configure_command_line(*, cache: bool = True) -> None:
     """Settings for a process that runs one command and ends. `cache` keeps its compiled code."""
     gc.set_threshold(100_000, 20, 20)  # importing and tracing make millions of objects that stay
+    # The package's own threads use the cores. On small matrices BLAS's only get in their way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if cache:
         _keep_compiled_code()
 
