@@ -11,7 +11,7 @@ from ..solve.settings import OK, failure
 from ..study.study import Study
 from ..support import runtime
 from ..support.arrays import Array, jax, jnp
-from ..support.programs import Program
+from ..support.programs import QUICK, Program
 
 _BATCH = 16
 Scores = tuple[Prediction, list[Array]]  # with each row's log-likelihood
@@ -35,7 +35,7 @@ def _scores(problem: Problem, points: Point, count: Array) -> Scores:
     )
 
 
-_SCORES = Program(_scores)
+_SCORES = Program(_scores, options=QUICK)
 
 
 def score_many(

@@ -243,7 +243,8 @@ def add_contacts(draft):
     """Reciprocal for the initial sizes, and so not symmetric."""
     recipe, groups = draft.recipe, range(draft.recipe.width)
     mixing = [[draft.number(0.2, 1.2) for _ in groups] for _ in groups]
-    sizes = recipe.compartments["S"].initial
+    people = [recipe.compartments[name].initial for name in draft.members("people")]
+    sizes = [sum(x[g] if isinstance(x, list) else x for x in people) for g in groups]
     recipe.contacts = [[mixing[min(i, j)][max(i, j)] * sizes[j] for j in groups] for i in groups]
 
 
