@@ -14,7 +14,8 @@ from .expression import arithmetic
 from .hidden import Hidden
 from .model import Model
 from .schedule import is_list
-from .scope import Values
+from .scope import Values, add
+from .topology import hosts
 
 _FAR = 0.1  # the share of contacts that the other side does not report
 
@@ -93,7 +94,7 @@ def check_reciprocity(model: Model) -> None:
     if Hidden.CONTACTS not in model.values:
         return
     scope = model.scope_at_start()
-    contacts, sizes = scope[Hidden.CONTACTS], scope.per_group(scope["N"])
+    contacts, sizes = scope[Hidden.CONTACTS], add([scope[c] for c in hosts(model.diagram)])
     given, transposed = _unreported_share(contacts, sizes), _unreported_share(contacts.T, sizes)
     if given > _FAR and transposed < 0.9 * given:
         warn(

@@ -172,3 +172,10 @@ def carrying_hosts(diagram: Diagram) -> dict[str, tuple[str, ...]]:
     return {
         d: tuple(c for c in members if c in people) or members for d, members in diagram.diseases
     }
+
+
+@_kept
+def conditions(diagram: Diagram) -> list[Expr]:
+    """Of each `if_positive` in a rate."""
+    nodes = diagram.expand(arrow.rate for arrow in diagram.arrows)
+    return list(dict.fromkeys(node.args[0] for node in nodes if node.op == "if_positive"))
