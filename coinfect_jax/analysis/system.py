@@ -20,7 +20,7 @@ from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope, Values, ageing_rates
-from ..model.topology import arrivals, departures, head_counts
+from ..model.topology import arrivals, conditions, departures, head_counts
 from ..support import duals
 from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
 from ..support.programs import QUICK, Program
@@ -83,6 +83,9 @@ class Point:
         if self._held is not None:
             held = self._scope(self._held)
             scope.known |= {n: held[n] for n in diagram.defined if n.split(".")[-1] == "N"}
+            scope.known |= {
+                Hidden.SIDE.of(tree): held.evaluate(tree) for tree in conditions(diagram)
+            }
             scope.evaluated |= {tree: held.evaluate(tree) for tree in head_counts(diagram)}
         rates = [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
         return scope, rates, imported_rates(scope, self._now)
@@ -158,7 +161,7 @@ class System(Record):
         model: Its own values hold wherever `points` gives none.
         at: The time at which schedules and `t` are held.
         points: Values by name, whose first axis is the batch. They may be complex. Beside parameters
-            there may be `t`, factors on parameters, and a state at which populations' sizes are held.
+            there may be `t`, factors on parameters, and a state at which populations' sizes and switches are held.
         exact: Whether `sqrt(I)` keeps its infinite slope at 0.
     """
 

@@ -148,3 +148,20 @@ def test_import_is_no_relapse_beside_a_protected_class_that_no_one_enters(vaccin
         },
     )
     assert cj.r0(model) == pytest.approx(2.5 * (9990 + 0.2 * vaccinated) / (9990 + vaccinated))
+
+
+def test_rt_has_the_switch_that_is_in_force():
+    model = sir(flows={"infection": "S -> I: beta * if_positive(I - 100, 0.8, 1) * I / N"})
+    run = cj.simulate(model, np.arange(0.0, 60, 5))
+    expected = 2.5 * np.where(run["I"] > 100, 0.8, 1) * run["S / N"]
+    assert (run["I"] > 100).any()
+    np.testing.assert_allclose(cj.rt(run)["flu"], expected)
+
+
+def test_an_equilibrium_is_followed_far_and_its_loss_is_warned_of():
+    model = sir(flows={"recovery": "I -> S: gamma"}).set(beta=0.25)
+    endemic = cj.equilibria(model)[-1]
+    for beta in (0.201, 0.4, 5):
+        assert endemic.follow(model.set(beta=beta))["I"] == pytest.approx(1e4 * (1 - 0.2 / beta))
+    with pytest.warns(cj.CoinfectWarning, match="lost"):
+        assert np.isnan(endemic.follow(model.set(beta=0.1))["I"])

@@ -131,11 +131,19 @@ class Reference:
         return {d for d in self.recipe.diseases if y[self.carriers([d])].max() > PRESENT}
 
     def start_without(self, diseases) -> np.ndarray:
-        """Their carriers are shared among the rest of the same population and group."""
+        """Their carriers are shared among those of the same population and group who are like them
+        in the other diseases; or if there are none, among the uninfected."""
         homes = [(p, group) for p, (_, group) in zip(self.populations, self.states, strict=True)]
-        together = np.array([[a == b for a in homes] for b in homes], float)
-        kept = self.start * ~self.carriers(diseases)
-        return kept * (together @ self.start) / np.where(kept > 0, together @ kept, 1)
+        gone = self.carriers(diseases)
+        y = self.start * ~gone
+        for i in np.flatnonzero(gone):
+            together = np.array([home == homes[i] for home in homes]) & ~gone
+            for wanted in self.carries[i] - set(diseases), set():
+                if (heirs := together & [carried == wanted for carried in self.carries]).any():
+                    sizes = self.start * heirs if self.start[heirs].any() else heirs * 1.0
+                    y = y + self.start[i] * sizes / sizes.sum()
+                    break
+        return y
 
     def settle(self, y: np.ndarray, values: np.ndarray | None = None) -> np.ndarray | None:
         """Where a long run with no imports comes to rest, or None if it does not."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...errors import NotApplicableError
+from ...errors import NotApplicableError, warn
 from ...model.model import Model
 from ...support import limits
 from ...support.arrays import Array, is_traced, library, on_device, stop_gradient
@@ -62,12 +62,16 @@ class Equilibrium:
         return np.array(list(self.state.values()))
 
     def follow(self, model: Model) -> dict[str, Array]:
-        """This equilibrium in a model with the same or nearby values, which may be traced.
+        """This equilibrium, by compartment, in a model with other values, which may be traced.
 
         Derivatives come from the implicit function theorem. NaN if Newton's method loses it.
         """
         with np.errstate(all="ignore"):
             state = followed(System(model, self._at), self.subspace, self.vector)
+        if not is_traced(state) and np.isnan(state).any():
+            warn(
+                "The equilibrium was lost, or no longer exists, at these values. Use `equilibria`."
+            )
         rows = list(state.reshape(-1, *model.diagram.row_shape))
         return dict(zip(model.compartments, on_device(rows), strict=True))
 
@@ -99,10 +103,14 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
 
     def correction(x: Array) -> Array:
         found = equations(stop_gradient(system), x, place)
-        return times(inverse(found[..., 1:]), found[..., 0])
+        # Each equation is taken per head, which has no root with an empty compartment.
+        per_head = xp.where(is_filled & ~is_total[..., 0], found[..., 0] / x, 0.0)
+        move = times(inverse(found[..., 1:] - xp.diag(per_head[0])[None]), found[..., 0])
+        return move / xp.maximum(1.0, xp.where(is_filled, move / x, 0.0).max() / 0.9)
 
-    x, move = newton(correction, guess, 20, traced=traced)
-    is_kept = ~(subspace.support[None, members] & (guess > 0)) | (x > 1e-12 * guess)
+    is_filled = subspace.support[None, members] & (guess > 0)
+    x, move = newton(correction, guess, 40, traced=traced)
+    is_kept = ~is_filled | (x > 1e-12 * guess)
     is_sound = is_kept & (abs(move) <= 1e-8 * xp.abs(x) + 1e-14 * y.sum())
     if traced:  # each further step with the Jacobian held makes one more derivative exact
         held = inverse(equations(stop_gradient(system), x, place)[..., 1:])

@@ -59,9 +59,11 @@ def conserved_totals(dynamics: Dynamics, members: np.ndarray) -> tuple[np.ndarra
     units = np.c_[np.ones(len(states)), states[:, members], np.zeros(len(states))] / factors
     columns = np.hstack(list(np.nan_to_num(gains - losses) * units[:, None, :]))
     turnover = ((gains + losses)[..., 0] / factors).sum(axis=0)
-    scale = np.where(turnover > 0, turnover, turnover.max() or 1.0)[:, None]
-    left, sizes, _ = np.linalg.svd(columns / scale, full_matrices=False)
-    null = (left[:, sizes < 1e-12] / scale).T
+    # An idle compartment is a total of its own. It has no scale, so it stays out of the decomposition.
+    busy = turnover > 0
+    scale, each = turnover[busy, None], np.eye(len(busy))
+    left, sizes, _ = np.linalg.svd(columns[busy] / scale, full_matrices=False)
+    null = np.vstack([(left[:, sizes < 1e-12] / scale).T @ each[busy], each[~busy]])
     totals = np.zeros((len(null), dynamics.size))
     if not len(null):
         return totals, np.zeros(0, int)
