@@ -60,7 +60,7 @@ class Rows(Record):
             within = jax.nn.logsumexp(each, axis=1, where=jnp.isfinite(self.counts))
         else:
             low, limit = self.bounds.T
-            within = noise.log_cdf(limit, mean, parameter)
+            within = jnp.asarray(noise.log_cdf(limit, mean, parameter))
             below = noise.log_cdf(jnp.where(low > 0, low, limit / 2), mean, parameter)
             within += jnp.log1p(-jnp.exp(below - within) * (low > 0))
         return jnp.asarray(exact).at[self.suppressed].set(within)
