@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import quote
-from ..model.expression import constant, format_number, parse
+from ..model.expression import arithmetic, constant, format_number, number, parse
 from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
 from ..support.records import Record, static
@@ -195,6 +195,11 @@ class Prior(Record):
 def read_prior(text: object, place: Location, limits: tuple[float, float] = _WHOLE_LINE) -> Prior:
     counts = {name: len(family.arguments) for name, family in _FAMILIES.items()}
     tree = parse(text, place, {**counts, "log": 1, "exp": 1, "sqrt": 1})
+    tree = tree._replace(
+        args=tuple(
+            number(arithmetic(arg, place)) if arg.names() == ("pi",) else arg for arg in tree.args
+        )
+    )
     arguments = [value for arg in tree.args if (value := constant(arg)) is not None]
     if tree.op not in _FAMILIES or len(arguments) != len(tree.args):
         raise place.error(

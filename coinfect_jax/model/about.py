@@ -32,4 +32,5 @@ class About:
     outputs: tuple[str, ...] = ()  # definitions that tables show beside the compartments
     columns: int = 0  # for a combination, the compartments of its last part
     warnings: tuple[str, ...] = ()
+    from_equations: bool = field(default=False, repr=False)  # it, or a part of it, was typed so
     place: Location = field(default=Location("model"), compare=False, repr=False)

@@ -13,18 +13,22 @@ from ..support.arrays import PyTree, as_array, jax
 from ..support.document import Location, Table
 from . import schedule
 from .about import DAYS, About, ParameterInfo
-from .checks import check_names, check_totals, check_values, in_order
+from .checks import check_names, check_totals, check_values, in_order, names_own_pi, with_pi
+from .counts import RATE_FUNCTIONS, without_counts
 from .diagram import Arrow, Diagram
-from .expression import NAME, Expr, name, total
+from .equation_flows import named_flows, read_terms, with_sourceless_infections
+from .expression import FUNCTIONS, NAME, Expr, Functions, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
+from .misprints import check_terms
 from .model import Model
 from .slips import check_rates_are_per_person
-from .values import read_initial, read_range, read_value
+from .values import read_initial, read_range, read_value, refuse_pi
 
 KEYS = (
     "format", "name", "description", "citation", "time_unit", "compartments", "diseases",
     "parameters", "parameter_groups", "define", "flows", "new_infections", "groups", "signed", "outputs",
+    "equations",
 )  # fmt: skip
 PARAMETER_KEYS = ("value", "range", "description", "source", *schedule.KEYS)
 _SECTIONS = {
@@ -51,7 +55,13 @@ def check_identifier(key: str, place: Location) -> None:
 
 def from_tables(tables: Table, file: Location, folder: Path, **about: Any) -> Model:
     """`folder` is where relative paths start. `about` fills in further fields of `About`."""
-    file.table(tables, KEYS, ("compartments", "flows"))
+    file.table(
+        tables, KEYS, ("compartments",) if "equations" in tables else ("compartments", "flows")
+    )
+    if "equations" in tables and "flows" in tables:
+        raise file.at("[equations]", "equations").error(
+            "a model has [flows] or [equations], and this has both. Remove one."
+        )
     file.check_format(tables)
     return _Builder(tables, file, folder).model(**about)
 
@@ -62,6 +72,8 @@ class _Builder:
         self.sections = {key: section(tables, key, file) for key in _SECTIONS}
         self.places = self._claim_names()
         self.compartments = tuple(self.sections["compartments"])
+        self.has_own_pi = names_own_pi(self.places, self.sections["define"])
+        self.terms: Diagram | None = None  # of [equations], with an arrow for each
         self.functions: dict[str, PyTree] = {}
         self.groups, self.values = read_groups(tables.get("groups"), file, folder)
 
@@ -93,10 +105,15 @@ class _Builder:
         model = Model(
             diagram=self._diagram(), values=self.values, initial_overrides={}, about=about
         )
+        if self.terms:
+            model = replace(model, diagram=with_sourceless_infections(model.diagram))
+        model = model if self.has_own_pi else with_pi(model)
         check_names(model)
         check_values(model)
         notes: list[str] = []
         with noting_warnings(notes):
+            if self.terms:
+                check_terms(self.terms, self.file)
             check_totals(model)
             check_rates_are_per_person(model)
             check_reciprocity(model)
@@ -104,6 +121,10 @@ class _Builder:
 
     def _text(self, key: str, default: str = "") -> str:
         return self.file.key(key).string(self.tables.get(key, default))
+
+    def _time_unit(self) -> str:
+        unit = self._text("time_unit", "day").strip().lower().removesuffix("s")
+        return self.file.key("time_unit").choice(unit, DAYS)
 
     def _about(self) -> About:
         parameters = {
@@ -117,10 +138,9 @@ class _Builder:
                 descriptions.append((key, place.string(value.get("description", ""))))
                 value = value["value"]
             initial.append((key, read_initial(value, self.groups, place)))
-        unit = self._text("time_unit", "day").strip().lower().removesuffix("s")
         return About(
             name=self._text("name", Path(self.file.source).stem),
-            time_unit=self.file.key("time_unit").choice(unit, DAYS),
+            time_unit=self._time_unit(),
             parameters=tuple(parameters.items()),
             initial=tuple(initial),
             description=self._text("description"),
@@ -137,11 +157,17 @@ class _Builder:
             )
             if self.tables.get("outputs")
             else (),
+            from_equations="equations" in self.tables,
             place=self.file,
         )
 
     def _parameter(self, key: str, value: object) -> ParameterInfo:
         place, info = self.places[key], ParameterInfo()
+        if self.has_own_pi:
+            refuse_pi(
+                [value.get("value"), value.get("range")] if isinstance(value, Mapping) else value,
+                place,
+            )
         if isinstance(value, Mapping):
             table = place.table(value, PARAMETER_KEYS)
             value = {k: v for k, v in table.items() if k in schedule.KEYS}
@@ -169,6 +195,7 @@ class _Builder:
         formulas = {k: self._rate(v, self.places[k]) for k, v in self.sections["define"].items()}
         if "N" not in self.places:
             formulas["N"] = total([name(c) for c in self.compartments])
+        drains = "equations" in self.tables and self._read_equations(formulas)
         arrows: list[Arrow] = []
         for flow, entries in self.sections["flows"].items():
             is_one = not isinstance(entries, list | tuple) or _is_pair(entries)
@@ -190,13 +217,34 @@ class _Builder:
             diseases=self._lists("diseases", "disease", "compartment", self.compartments),
             new_infections=new,
             groups=self.groups,
-            signed=self.file.key("signed").flag(self.tables.get("signed", False)),
+            signed=self.file.key("signed").flag(self.tables.get("signed", False)) or drains,
             functions=tuple(self.functions.items()),
         )
 
-    def _rate(self, rate: object, place: Location) -> Expr:
+    def _read_equations(self, formulas: Mapping[str, Expr]) -> bool:
+        """Makes them the flows. Returns whether one could drain a compartment below zero."""
+        compartments = tuple(self.sections["compartments"])
+        definitions = tuple((key, formulas[key]) for key in in_order(formulas, self.places))
+        diseases = self._lists("diseases", "disease", "compartment", compartments)
+        signed = self.file.key("signed").flag(self.tables.get("signed", False))
+        bare = Diagram(compartments, (), definitions, diseases, groups=self.groups, signed=signed)
+        known = [*self.places, *formulas, "t", "pi"]
+        self.terms = read_terms(
+            section(self.tables, "equations", self.file), bare, known, self.file
+        )
+        flows, drains = named_flows(self.terms, self.file)
+        for flow in flows:
+            if flow in self.places:
+                raise self.places[flow].error(
+                    "an arrow of [equations] has this name. Choose another."
+                )
+            self.places[flow] = self.file.entry("flow", "equations", flow)
+        self.sections["flows"] = flows
+        return drains
+
+    def _rate(self, rate: object, place: Location, functions: Functions = FUNCTIONS) -> Expr:
         if not callable(rate):
-            return read_initial(rate, self.groups, place)
+            return read_initial(rate, self.groups, place, functions)
         import equinox
 
         # A network's arrays become leaves of the model, so that gradients reach them.
@@ -230,7 +278,8 @@ class _Builder:
             sources = _members(sides[0].split(","), "compartment", self.compartments, place)
         if target in sources:
             raise place.error(f"the arrow leads from {quote(target)} to itself. Correct one end.")
-        tree = self._rate(rate, place)
+        tree = self._rate(rate, place, RATE_FUNCTIONS)
+        tree = without_counts(tree, sources, self._time_unit(), place)
         return [Arrow(flow, source, target, tree) for source in sources]
 
 
@@ -259,4 +308,7 @@ def with_diseases(model: Model, diseases: Table) -> Model:
         (key, _members(members, "compartment", model.compartments, place.key(key)))
         for key, members in place.table(diseases).items()
     ]
-    return replace(model, diagram=replace(model.diagram, diseases=tuple(lists)))
+    diagram = replace(model.diagram, diseases=tuple(lists))
+    if model.about.from_equations:
+        diagram = with_sourceless_infections(diagram)
+    return replace(model, diagram=diagram)

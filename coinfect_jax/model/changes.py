@@ -10,11 +10,11 @@ from ..errors import UnknownNameError, quote, unknown
 from ..support.arrays import is_traced
 from ..support.document import Location
 from .about import ParameterInfo
-from .checks import check_names, check_totals, check_values, use_own_names
+from .checks import check_names, check_totals, check_values, has_own_pi, use_own_names, with_pi
 from .expression import Expr, constant, number, product, total
 from .schedule import Schedule
 from .scope import Values
-from .values import read_initial, read_numbers, read_value
+from .values import read_initial, read_numbers, read_value, refuse_pi
 
 if TYPE_CHECKING:
     from .model import Model
@@ -40,6 +40,8 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
         name = settable(model, given, place.at("", str(given)))
         here = place.at(f"value of {quote(given)}", str(given))
         if name in model.parameters:
+            if isinstance(value, str | list | tuple) and has_own_pi(model):
+                refuse_pi(value, here)
             numbers[name] = read_value(value, model.groups, here)
             continue
         if not is_traced(value):
@@ -60,6 +62,7 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
             ),
         )
     if formulas or any(isinstance(value, Schedule) for value in numbers.values()):
+        model = model if has_own_pi(model) else with_pi(model)
         check_names(model)
     if not is_traced(model):
         check_values(model, changes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..errors import UnknownNameError, listing, quote, unknown, warn
 from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
 from .diagram import Diagram
-from .expression import FUNCTIONS, Expr, Functions, name, parse
+from .expression import FUNCTIONS, PI, Expr, Functions, name, parse
 from .schedule import Schedule, values_at
 from .scope import Scope, Values, add, arrow_rates, state_scope
 
@@ -34,7 +35,32 @@ def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> li
 
 
 def use_own_names(model: Model, tree: Expr) -> Expr:
-    return tree.substitute({alias: name(own) for alias, own in model.about.aliases})
+    """With qualified names as the model spells them, and `pi` as a number unless it has one."""
+    tree = tree.substitute({alias: name(own) for alias, own in model.about.aliases})
+    return tree if has_own_pi(model) else tree.substitute({"pi": PI})
+
+
+def has_own_pi(model: Model) -> bool:
+    """Whether the model, or a part of it, means something other than 3.14159 by `pi`."""
+    names = (*known_names(model), *model.flows)
+    return names_own_pi(names, model.diagram.defined)
+
+
+def with_pi(model: Model) -> Model:
+    """With `pi` as a definition, if the model uses it and lacks it."""
+    diagram = model.diagram
+    trees = [arrow.rate for arrow in diagram.arrows]
+    trees += [tree for _, tree in (*diagram.definitions, *model.about.initial)]
+    trees += [link.tree for key in model.scheduled for link in model.values[key].links]
+    if "pi" in diagram.defined or not any("pi" in tree.names() for tree in trees):
+        return model
+    return replace(model, diagram=replace(diagram, definitions=(("pi", PI), *diagram.definitions)))
+
+
+def names_own_pi(names: Iterable[str], definitions: Mapping[str, object]) -> bool:
+    return any(
+        key.split(".")[-1] == "pi" and definitions.get(key) not in (PI, PI.value) for key in names
+    )
 
 
 def known_names(model: Model) -> list[str]:
@@ -48,11 +74,6 @@ def check_expression(model: Model, tree: Expr, known: Collection[str], place: Lo
                 raise place.error(
                     f"{quote(node.value)} is a flow, which cannot be used here. "
                     "Name its rate in [define] and use that."
-                )
-            if node.value == "pi":
-                raise place.error(
-                    'unknown name "pi". Add pi = 3.141592653589793 to [parameters].',
-                    UnknownNameError,
                 )
             raise place.error(unknown("name", node.value, known), UnknownNameError)
         if node.op == "pick" and node.value not in model.groups:
@@ -187,6 +208,10 @@ def _check_state(model: Model, values: Values, t: float, state: Array, after: st
                 f"its rate, {quote(arrow.rate)}, is negative at t = {t:g}{after}. Correct the "
                 "values that it uses; for a flow the other way, turn the arrow round."
             )
+            if model.about.from_equations:
+                problem += (
+                    " In [equations], multiply out a bracket such as (b - d), or set signed = true."
+                )
         else:
             continue
         raise file.entry("flow", "flows", arrow.flow).error(problem)

@@ -38,6 +38,7 @@ def combined(models: Sequence[Model], tables: Table, file: Location, folder: Pat
         folder,
         aliases=tuple(crossing.aliases.items()),
         totals=totals,
+        from_equations=any(model.about.from_equations for model in models),
         columns=len(models[-1].compartments),
     )
 
@@ -113,7 +114,7 @@ class _Crossing:
                     for p in self.parts
                 ):
                     tables[other].pop(self.aliases.get(key, key), None)
-        known = {"t", "N", *tables["compartments"], *tables["parameters"], *tables["define"]}
+        known = {"t", "N", "pi", *tables["compartments"], *tables["parameters"], *tables["define"]}
         for factor, place in self.factors:
             for key in set(factor.value.names()) - known:
                 raise place.error(unknown("name", key, known))

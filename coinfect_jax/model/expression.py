@@ -64,6 +64,8 @@ def product(first: Expr, *others: Expr) -> Expr:
     return first
 
 
+PI = number(math.pi)
+
 _ON_NUMBERS: dict[str, Callable[..., float]] = {
     "+": lambda *terms: sum(terms),
     "neg": operator.neg,
@@ -179,9 +181,28 @@ class _Parser:
             raise self.unexpected('an operator or ")"')
         return tree
 
+    def why_not(self, function: str) -> str:
+        """What is wrong with calling a name that is no function here."""
+        following = [text for _, text in self.tokens[self.position : self.position + 2]]
+        if function == "count":
+            return (
+                "count(x) shares x people among an arrow's sources, so it can stand only in a "
+                "rate of [flows]. Write it there; x itself may be a definition."
+            )
+        problem = unknown("function", function, self.functions)
+        if following == ["t", "-"]:
+            return (
+                f"there is no function {quote(function)}, and a true delay such as I(t - 5) is not "
+                "supported. For a wait of nearly fixed length, give the compartment stages: "
+                'E = { value = 0, stages = 10, exit = "onset" }.'
+            )
+        if following == ["t", ")"]:
+            return f"{problem} For a value at the time t, write {function} without (t)."
+        return problem
+
     def call(self, function: str) -> Expr:
         if function not in self.functions:
-            raise self.fail(unknown("function", function, self.functions))
+            raise self.fail(self.why_not(function))
         if not self.functions[function]:
             return self.closed(Expr(function))
         args = [self.sum()]
@@ -239,9 +260,23 @@ def constant(tree: Expr) -> float | None:
     return value
 
 
+def canonical(tree: Expr) -> Expr:
+    """The same for `mu * N` and `N * mu`, and for `1 / 4` and `0.25`."""
+    if (value := constant(tree)) is not None:
+        return number(float(f"{value:.13g}"))
+    args = [canonical(arg) for arg in tree.args]
+    if tree.op in ("+", "*"):
+        args = sorted(
+            (a for arg in args for a in (arg.args if arg.op == tree.op else [arg])), key=repr
+        )
+    return tree._replace(args=tuple(args))
+
+
 def arithmetic(value: object, place: Location) -> float:
     """A number, or text such as `"1 / 4"`."""
     tree = parse(value, place)
+    if "pi" in tree.names():
+        tree = parse(str(tree.substitute({"pi": PI})), place)  # which checks the arithmetic
     result = constant(tree)
     if result is None:
         raise place.error(

@@ -11,8 +11,9 @@ from ..errors import listing, quote, warn
 from ..support.arrays import Array
 from ..support.document import Location
 from ..support.records import Record, static
+from .demography import match_by_rate, shares_by_rate
 from .diagram import Arrow
-from .expression import Expr, constant, name, number
+from .expression import PI, Expr, canonical, name
 from .model import Model
 from .schedule import Schedule
 from .scope import Names
@@ -28,12 +29,15 @@ class Part:
     def __post_init__(self) -> None:
         self.flows = arrows_by_flow(self.model.diagram)
         self.definitions = own_definitions(self.model.diagram)
-        self.own = [
-            *self.model.compartments,
-            *self.model.parameters,
-            *self.definitions,
-            *self.flows,
-        ]
+        self.renamed_flows: dict[str, str] = {}
+
+    @property
+    def own(self) -> list[str]:
+        return [*self.model.compartments, *self.model.parameters, *self.definitions, *self.flows]
+
+    def rename_flow(self, old: str, new: str) -> None:
+        self.flows = {new if flow == old else flow: arrows for flow, arrows in self.flows.items()}
+        self.renamed_flows[old] = new
 
     def rename(self, tree: Expr) -> Expr:
         return tree.substitute({old: name(new) for old, new in self.names.items() if old != new})
@@ -54,18 +58,6 @@ class Renamed(Record):
 
     def __call__(self, scope: Names) -> Array:
         return self.function(Names(scope, dict(self.names)))
-
-
-def canonical(tree: Expr) -> Expr:
-    """The same for `mu * N` and `N * mu`, and for `1 / 4` and `0.25`."""
-    if (value := constant(tree)) is not None:
-        return number(float(f"{value:.13g}"))
-    args = [canonical(arg) for arg in tree.args]
-    if tree.op in ("+", "*"):
-        args = sorted(
-            (a for arg in args for a in (arg.args if arg.op == tree.op else [arg])), key=repr
-        )
-    return tree._replace(args=tuple(args))
 
 
 def _same_value(first: Array | Schedule, second: Array | Schedule) -> bool:
@@ -140,6 +132,8 @@ def name_parts(
         raise place.error(
             f"the models must have the same time_unit, but it is {stated}. Convert one."
         )
+    if any(map(shares_by_rate, models)):
+        match_by_rate(parts, place)
     users = Counter(key for part in parts for key in part.own)
     flows, shared = set(), set()
     for flow in dict.fromkeys(flow for part in parts for flow in part.flows):
@@ -156,7 +150,10 @@ def name_parts(
             )
     for part in parts:
         private = {key for key in part.own if (users[key] > 1 or key == "N") and key not in shared}
+        if part.definitions.get("pi") == PI and "pi" not in shared:
+            private.add("pi")  # so that a pi of the combined file's does not replace it
         part.names = {key: f"{part.label}.{key}" if key in private else key for key in part.own}
+        part.names |= {old: part.names[new] for old, new in part.renamed_flows.items()}
     deaths = {
         part.names[f]: part.label
         for part in parts
@@ -166,6 +163,7 @@ def name_parts(
     if len(set(deaths.values())) > 1 and not flows & set(deaths):
         warn(
             f"{place}: the background deaths {listing(deaths)} have different names, so everyone "
-            "dies at the sum of their rates. To count them once, give them one name."
+            "dies at the sum of their rates. To count them once, give them one "
+            + ("rate, with the same names in it." if any(map(shares_by_rate, models)) else "name.")
         )
     return parts, flows

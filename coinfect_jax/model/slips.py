@@ -1,6 +1,7 @@
 """Warning of a rate that was copied whole from an equation, its source included."""
 
 from ..errors import quote, warn
+from .counts import is_count
 from .diagram import Arrow, Diagram
 from .expression import Expr
 from .model import Model
@@ -10,6 +11,8 @@ def _factors(diagram: Diagram, tree: Expr, known: dict[str, set[str]]) -> set[st
     """The compartments that multiply every term."""
     if tree.op == "name":
         return known.get(tree.value, {tree.value} & diagram.index.keys())
+    if is_count(tree):
+        return set()
     parts = [_factors(diagram, arg, known) for arg in tree.args]
     if tree.op in ("*", "+"):
         return set.union(*parts) if tree.op == "*" else set.intersection(*parts)
@@ -38,7 +41,9 @@ def _is_meant(diagram: Diagram, arrow: Arrow, factors: set[str]) -> bool:
 
 
 def check_rates_are_per_person(model: Model) -> None:
-    """A signed model is left alone: its rates were worked out from an SBML file's whole terms."""
+    """A signed model is left alone, as are equations: their rates were worked out from whole terms."""
+    if model.about.from_equations:
+        return
     diagram = model.diagram
     known: dict[str, set[str]] = {}
     for name, tree in diagram.definitions:

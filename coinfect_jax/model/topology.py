@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from ..support.arrays import Array
+from .counts import is_count
 from .diagram import Arrow, Diagram
 from .expression import Expr
 
@@ -150,7 +151,7 @@ def head_counts(diagram: Diagram) -> list[Expr]:
 
     found: dict[Expr, None] = {}
     for node in diagram.expand(arrow.rate for arrow in diagram.arrows):
-        for part in diagram.expand(node.args[1:]) if node.op == "/" else ():
+        for part in diagram.expand(node.args[1:]) if node.op == "/" and not is_count(node) else ():
             if (
                 part.op == "+"
                 and None not in (names := members(part))

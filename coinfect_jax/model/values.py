@@ -1,12 +1,14 @@
 """Reading one parameter's value or one initial value, from a file or from Python."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..errors import quote
 from ..support.arrays import Array, as_array, is_traced
 from ..support.document import Location
-from .expression import Expr, arithmetic, parse
+from .expression import FUNCTIONS, Expr, Functions, arithmetic, parse
 from .schedule import KEYS, Schedule, is_list
 
 
@@ -25,6 +27,20 @@ def read_numbers(value: object, groups: tuple[str, ...], place: Location) -> Arr
     return array
 
 
+def refuse_pi(value: object, place: Location) -> None:
+    """For numbers in a model that has a `pi` of its own, where the name must not mean 3.14159."""
+    if isinstance(value, Mapping):  # the entries of a schedule may use names
+        refuse_pi([item for key, item in value.items() if key not in KEYS], place)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            refuse_pi(item, place)
+    elif isinstance(value, str) and re.search(r"(?<![\w.])pi\b", value):
+        raise place.error(
+            f'expected a number or arithmetic on numbers, got {quote(value)}, and "pi" is one of '
+            "this model's names. A quantity that depends on other names belongs in [define]."
+        )
+
+
 def read_value(value: object, groups: tuple[str, ...], place: Location) -> Array | Schedule:
     """A parameter: numbers or a schedule."""
     if isinstance(value, Mapping):
@@ -36,12 +52,14 @@ def read_value(value: object, groups: tuple[str, ...], place: Location) -> Array
     return value
 
 
-def read_initial(value: object, groups: tuple[str, ...], place: Location) -> Expr:
+def read_initial(
+    value: object, groups: tuple[str, ...], place: Location, functions: Functions = FUNCTIONS
+) -> Expr:
     """An initial value: an expression, or one for each group."""
     if not is_list(value):
-        return parse(value, place)
+        return parse(value, place, functions)
     check_width(len(value), groups, place)
-    return Expr("list", tuple(parse(item, place) for item in value))
+    return Expr("list", tuple(parse(item, place, functions) for item in value))
 
 
 def read_range(value: object, place: Location) -> tuple[float, float]:

@@ -113,7 +113,8 @@ def failure(status: int, reached: float | None, settings: Settings) -> Computati
         f"without limit there, or is undefined: check the rates. {implicit} rtol or atol.",
         UNORDERED: "a schedule's times are out of order. They must increase.",
         NEGATIVE: "a compartment fell below zero. Look for a rate that turns negative, or that "
-        "takes a fixed number from an empty compartment; otherwise lower atol and rtol "
+        "takes a fixed number from an empty compartment: write that as count(doses), which stops "
+        "as its sources empty, in place of doses / S. Otherwise lower atol and rtol "
         "(--atol, --rtol).",
         UNDEFINED: "an outcome is not defined, such as 0 / 0, or R0 where a rate is negative.",
         INVALID: "a rate or an initial value is negative or undefined at the start.",

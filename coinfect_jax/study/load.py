@@ -12,10 +12,11 @@ from ..likelihood.unknowns import Unknown, read_unknown
 from ..model import schedule
 from ..model.build import check_identifier
 from ..model.changes import changed, settable, with_parameters
-from ..model.checks import known_names
+from ..model.checks import has_own_pi, known_names
 from ..model.expression import NAME
 from ..model.model import Model
 from ..model.schedule import Schedule, values_at
+from ..model.values import refuse_pi
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from ..support import limits
@@ -58,6 +59,11 @@ def read_study(
     estimated = flatten(section("estimate"), estimates.KEYS)
     own = {*model.parameters, *model.compartments}
     model = _declare(model, fixed, estimated, tables, file)
+    if has_own_pi(model):
+        refuse_pi([estimated, tables.get("until"), section("sweep").get("vary")], file)
+        refuse_pi(
+            [s.get("scale") for s in section("scenarios").values() if isinstance(s, Mapping)], file
+        )
     model = changed(model, undated(fixed, calendar, places["set"]), places["set"])
     unknowns: list[Unknown] = []
     for name, entry in estimated.items():

@@ -112,6 +112,7 @@ class Spelling:
     time_unit: str = "day"
     names: dict[str, str] = field(default_factory=dict)
     shuffle: int | None = None  # the seed of each table's order
+    equations: bool = False  # in place of flows
 
     def name(self, name: str) -> str:
         return self.names.get(name, name)
@@ -151,6 +152,17 @@ class Spelling:
         source, target = (self.name(end or "") for end in (arrow.source, arrow.target))
         return f"{source} -> {target}".strip() + f": {self.text(arrow.rate)}"
 
+    def equation(self, compartment: str, arrows: list[Arrow]) -> str:
+        """As papers print it: each gain, and then the rates of loss in one bracket."""
+        terms = [
+            self.text(a.rate if a.source is None else a.rate * Name(a.source))
+            for a in arrows
+            if a.target == compartment
+        ]
+        text = " + ".join(terms) or "0"
+        losses = " + ".join(self.text(a.rate) for a in arrows if a.source == compartment)
+        return f"{text} - ({losses}) * {self.name(compartment)}" if losses else text
+
 
 def tables(recipe: Recipe, spelling: Spelling) -> dict:
     """The tables of the model file."""
@@ -176,6 +188,10 @@ def tables(recipe: Recipe, spelling: Spelling) -> dict:
             {name: [*map(spelling.arrow, arrows)] for name, arrows in recipe.flows.items()}
         ),
     }
+    if spelling.equations:
+        arrows = [arrow for flow in recipe.flows.values() for arrow in flow]
+        written["equations"] = table({c: spelling.equation(c, arrows) for c in recipe.compartments})
+        del written["flows"]
     if recipe.groups:
         written["groups"] = {"names": recipe.groups, "contacts": recipe.contacts}
     if recipe.ageing:

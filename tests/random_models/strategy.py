@@ -310,6 +310,7 @@ def random_case(choices: Random) -> Case:
         "renamed": replace(spelling, names=random_names(recipe, numbers)),
         "reordered": replace(spelling, shuffle=numbers.getrandbits(32)),
         "rescaled": replace(spelling, units=random_units(recipe, numbers).units),
+        "equations": replace(spelling, equations=True),
     }
     return Case(recipe, spelling, respellings)
 

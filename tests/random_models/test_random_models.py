@@ -26,7 +26,7 @@ import coinfect_jax as cj
 
 TIMES = np.array([0.0, 0.3, 1, 3, 8, 20])
 EXPORTS = {"toml": cj.Model.to_toml, "sbml": cj.to_sbml}
-CHANGES = ["renamed", "reordered", "rescaled", *EXPORTS]
+CHANGES = ["renamed", "reordered", "rescaled", *EXPORTS, "equations"]
 
 
 @dataclass

@@ -9,10 +9,10 @@ from ...errors import quote
 from ...model.build import from_tables
 from ...model.changes import blend
 from ...model.checks import in_order
+from ...model.equation_flows import with_sourceless_infections
 from ...model.equations import scaled
 from ...model.expression import Expr, constant, name, number, total
 from ...model.model import Model
-from ...model.topology import is_new_infection, needs_contact
 from ...support.document import Location, Table
 from . import arrows
 from .document import open_document, own_note, time_unit
@@ -246,24 +246,6 @@ class _Translation:
         }
 
 
-def _with_sourceless_infections(model: Model) -> Model:
-    """An arrow with no source also infects, if its rate needs both the infected and the uninfected."""
-    diagram = model.diagram
-    healthy = [c for c in diagram.compartments if not diagram.carried(c)]
-    hidden = [
-        arrow.flow
-        for arrow in diagram.arrows
-        if arrow.source is None
-        and diagram.carried(arrow.target)
-        and arrow.rate.op != "neg"
-        and all(needs_contact(diagram, arrow.rate, side) for side in (healthy, diagram.infected))
-    ]
-    if not hidden or diagram.new_infections:
-        return model
-    plain = [arrow.flow for arrow in diagram.arrows if is_new_infection(diagram, arrow)]
-    return replace(model, diagram=replace(diagram, new_infections=(*plain, *hidden)))
-
-
 def read_symbols(path: Path) -> dict[str, Symbol]:
     """The ids of an SBML file that a table or a formula can name."""
     document = open_document(path)
@@ -301,4 +283,5 @@ def read_sbml(
         )
     if diseases:
         tables["diseases"] = diseases
-    return _with_sourceless_infections(from_tables(tables, file, path.parent))
+    built = from_tables(tables, file, path.parent)
+    return replace(built, diagram=with_sourceless_infections(built.diagram))

@@ -1,0 +1,35 @@
+"""`count(x)`: a flow of x people in a unit of time, written as an ordinary rate per person."""
+
+from collections.abc import Sequence
+
+from ..support.document import Location
+from .about import DAYS
+from .expression import FUNCTIONS, Expr, name, number, product, total
+
+RATE_FUNCTIONS = {**FUNCTIONS, "count": 1}
+_TAIL_DAYS = 0.1  # the mean wait of the last few people in the sources
+
+
+def without_counts(
+    rate: Expr, sources: Sequence[str | None], time_unit: str, place: Location
+) -> Expr:
+    """The rate with each `count(x)` as x / max(sum of the sources, x * tau); with no source, as x."""
+    if rate.op != "count":
+        args = tuple(without_counts(arg, sources, time_unit, place) for arg in rate.args)
+        return rate._replace(args=args)
+    (people,) = rate.args
+    if any(node.op == "count" for node in people.walk()):
+        raise place.error("there is a count(...) inside another. Remove one.")
+    available = [name(source) for source in sources if source is not None]
+    if not available:
+        return people
+    tail = product(people, number(_TAIL_DAYS / DAYS[time_unit]))
+    return Expr("/", (people, Expr("max", (total(available), tail))))
+
+
+def is_count(tree: Expr) -> bool:
+    """Whether it has the form that `without_counts` gives."""
+    if tree.op != "/" or tree.args[1].op != "max":
+        return False
+    tail = tree.args[1].args[-1]
+    return tail.op == "*" and tail.args[0] == tree.args[0]
