@@ -16,7 +16,7 @@ from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order, names_own_pi, with_pi
 from .counts import RATE_FUNCTIONS, without_counts
 from .diagram import Arrow, Diagram
-from .equation_flows import named_flows, read_terms, with_sourceless_infections
+from .equation_flows import named_flows, read_terms, with_unpaired_infections
 from .expression import FUNCTIONS, NAME, Expr, Functions, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
@@ -106,7 +106,7 @@ class _Builder:
             diagram=self._diagram(), values=self.values, initial_overrides={}, about=about
         )
         if self.terms:
-            model = replace(model, diagram=with_sourceless_infections(model.diagram))
+            model = replace(model, diagram=with_unpaired_infections(model.diagram))
         model = model if self.has_own_pi else with_pi(model)
         check_names(model)
         check_values(model)
@@ -310,5 +310,5 @@ def with_diseases(model: Model, diseases: Table) -> Model:
     ]
     diagram = replace(model.diagram, diseases=tuple(lists))
     if model.about.from_equations:
-        diagram = with_sourceless_infections(diagram)
+        diagram = with_unpaired_infections(diagram)
     return replace(model, diagram=diagram)

@@ -7,12 +7,12 @@ from ..errors import UnknownNameError, listing, quote, unknown
 from ..support import limits
 from ..support.document import Location, Table
 from .diagram import Arrow, Diagram
-from .equations import arrows_of_equations
+from .equations import arrows_of_equations, per_person
 from .expression import Expr, name, parse, total
 from .misprints import is_drain, is_share_of_births
-from .topology import is_new_infection, needs_contact
+from .topology import is_new_infection, needs_contact, populations
 
-Flows = dict[str, tuple[str, Expr]]  # each with the ends of its arrow, and its rate
+Flows = dict[str, list[tuple[str, Expr]]]  # each with its arrows: their ends, and their rates
 
 
 def read_terms(table: Table, bare: Diagram, known: Collection[str], file: Location) -> Diagram:
@@ -76,24 +76,46 @@ def named_flows(terms: Diagram, file: Location) -> tuple[Flows, bool]:
     """The terms added up by their ends, and whether any could drain a compartment below zero."""
     drains = [a for a in terms.arrows if is_drain(a) and not is_share_of_births(terms, a)]
     fed = {a.target for a in terms.arrows if a.source is None and not is_drain(a)}
-    rates: dict[str, tuple[str, list[Expr]]] = {}
+    by_flow: dict[str, list[Arrow]] = {}
     for arrow in terms.arrows:
         source, target = arrow.source or "", arrow.target or ""
         if source:
             flow = f"{source}_to_{target}" if target else f"out_of_{source}"
         else:  # a drain is no part of the births or the infections that also arrive there
             flow = f"drain_of_{target}" if arrow in drains and target in fed else f"into_{target}"
-        ends, parts = rates.setdefault(flow, (f"{source} -> {target}", []))
-        if ends != f"{source} -> {target}":
+        alike = by_flow.setdefault(flow, [])
+        alike.append(arrow)
+        if (arrow.source, arrow.target) != (alike[0].source, alike[0].target):
             raise file.entry("equation", "equations", source or target).error(
                 f"two arrows would both be named {quote(flow)}. Rename a compartment."
             )
-        parts.append(arrow.rate)
-    flows = {
-        flow: (ends, total(sorted(parts, key=lambda part: part.op == "neg")))
-        for flow, (ends, parts) in rates.items()
-    }
-    return flows, bool(drains)
+    return {flow: _added_up(terms, alike) for flow, alike in by_flow.items()}, bool(drains)
+
+
+def _added_up(terms: Diagram, alike: list[Arrow]) -> list[tuple[str, Expr]]:
+    """A move by contact keeps an arrow of its own: thresholds tell superinfection from conversion."""
+    source, target = alike[0].source, alike[0].target
+    rates = sorted((arrow.rate for arrow in alike), key=lambda rate: rate.op == "neg")
+    apart = [r for r in rates if source and target and needs_contact(terms, r, terms.compartments)]
+    rest = [rate for rate in rates if rate not in apart]
+    ends = f"{source or ''} -> {target or ''}"
+    return [(ends, rate) for rate in ([total(rest), *apart] if rest else apart)]
+
+
+def with_unpaired_infections(diagram: Diagram) -> Diagram:
+    """They count as new infections, and put their targets in the population of those they infect."""
+    diagram = with_sourceless_infections(diagram)
+    links = [
+        arrow._replace(source=c)
+        for arrow in diagram.arrows
+        if arrow.source is None and arrow.flow in (diagram.new_infections or ())
+        for c in diagram.compartments
+        if not diagram.carried(c) and per_person(arrow.rate, c, diagram.defined)
+    ]
+    joined = populations(replace(diagram, arrows=(*diagram.arrows, *links)))
+    return (
+        diagram if joined == populations(diagram) else replace(diagram, populations=tuple(joined))
+    )
 
 
 def with_sourceless_infections(diagram: Diagram) -> Diagram:

@@ -159,6 +159,17 @@ def test_a_misprint_is_kept_and_warned_of(right, wrong, words):
     check_field(model, text)
 
 
+def test_superinfection_is_told_from_a_conversion_with_the_same_ends():
+    text = """S = mu*N - b1*S*I1/N - b2*S*I2/N - mu*S
+        I1 = b1*S*I1/N + back*I2 + k*I1*I2/N - (on + mu)*I1
+        I2 = b2*S*I2/N + on*I1 - back*I2 - k*I1*I2/N - mu*I2"""
+    model = typed(text, diseases={"a": ["I1"], "b": ["I2"]})
+    p = {key: float(value) for key, value in model.parameters.items()}
+    leaving = [[p["on"] + p["mu"], -p["back"]], [-p["on"], p["back"] + p["mu"]]]
+    expected = np.linalg.eigvals(np.diag([p["b1"], p["b2"]]) @ np.linalg.inv(leaving)).max()
+    assert float(cj.r0(model)) == pytest.approx(expected)
+
+
 def test_an_unpaired_infection_still_counts_for_r0():
     model, _ = noted(typed, SIR.replace("I = beta*", "I = beta2*"))
     p = {key: float(value) for key, value in model.parameters.items()}
