@@ -93,13 +93,13 @@ def named_flows(terms: Diagram, file: Location) -> tuple[Flows, bool]:
 
 
 def _added_up(terms: Diagram, alike: list[Arrow]) -> list[tuple[str, Expr]]:
-    """A move by contact keeps an arrow of its own: thresholds tell superinfection from conversion."""
+    """Moves by contact keep an arrow of their own: thresholds tell superinfection from conversion."""
     source, target = alike[0].source, alike[0].target
     rates = sorted((arrow.rate for arrow in alike), key=lambda rate: rate.op == "neg")
     apart = [r for r in rates if source and target and needs_contact(terms, r, terms.compartments)]
     rest = [rate for rate in rates if rate not in apart]
     ends = f"{source or ''} -> {target or ''}"
-    return [(ends, rate) for rate in ([total(rest), *apart] if rest else apart)]
+    return [(ends, total(parts)) for parts in (rest, apart) if parts]
 
 
 def with_unpaired_infections(diagram: Diagram) -> Diagram:

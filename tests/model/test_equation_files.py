@@ -91,7 +91,7 @@ def noted(make, *arguments, **more):
 def check_field(model, text):
     """Against Python's own reading of the equations."""
     y = np.random.default_rng(0).uniform(1, 100, len(model.compartments))
-    names = {"N": y.sum(), **dict(zip(model.compartments, y, strict=True))}
+    names = {"N": y.sum(), "t": 0, "cos": math.cos, **dict(zip(model.compartments, y, strict=True))}
     names |= {key: float(value) for key, value in model.parameters.items()}
     expected = [eval(rate, names) for rate in equations(text).values()]
     assert_allclose(model.vector_field(0.0, y), expected, rtol=1e-12)
@@ -121,6 +121,7 @@ def test_flows_are_named_by_their_ends_and_can_be_written_out(tmp_path):
     [
         SIR.replace("Lambda", "mu*N"),
         SIR.replace("Lambda", "mu*(R + S + I)"),
+        SIR.replace("beta", "beta*(1 + 0.5*cos(t + 3))"),  # one term alone is negative
         SIR + "; C = beta*S*I/N; C2 = Lambda; C3 = rho*gamma*I",
         "S = -beta*S*I; I = beta*S*I - alpha*I; D = f*alpha*I",
         "S = mu*(N - p*I) - beta*S*I - mu*S; E = p*mu*I + beta*S*I - (k + mu)*E; I = k*E - mu*I",
