@@ -13,7 +13,7 @@ from .model.build import from_tables, with_diseases
 from .model.catalogue import is_petab, is_sbml, locate
 from .model.groups import read_groups
 from .model.model import Model
-from .model.topology import populations
+from .model.populations import advice_on_vectors
 from .support.arrays import on_device
 from .support.document import Location, Table, read_toml
 from .support.files import PathLike
@@ -133,14 +133,8 @@ def _build(
             raise place.error(
                 f'the groups of "{entry.name}" are not those of this file. Make them the same.'
             )
-        if (
-            sum(any(map(entry.diagram.carried, members)) for members in populations(entry.diagram))
-            > 1
-        ):
-            warn(
-                f"{place}: no arrow joins some compartments of {quote(entry.name)} to the others, yet all "
-                "get the other diseases. If they are vectors or water, write the model as one file."
-            )
+        if advice := advice_on_vectors(entry.diagram, "they get the other diseases"):
+            warn(f"{place}: in {quote(entry.name)}, {advice}")
         models.append(entry)
     return combination.combined(models, tables, file, folder)
 

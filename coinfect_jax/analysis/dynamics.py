@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.model import Model
-from ..model.topology import mask, population_sizes, tallies
+from ..model.topology import evolving, mask, population_sizes
 from ..support.records import updated
 from .system import Fluxes, Point, System, axes
 
@@ -33,23 +33,22 @@ class Dynamics:
     """The model with schedules held at the time `at`, and `parameter`, if any, at `value`.
 
     Attributes:
-        columns: The name of each entry of a state.
         infected: A mask of the entries that carry a disease.
         carriers: A mask for each disease.
-        live: A mask of all but the compartments that only count.
+        live: A mask of all but the compartments that only count, and the spare entries.
     """
 
     def __init__(self, model: Model, at: float, parameter: str | None = None) -> None:
         self.model, self.at, self.parameter, self.value = model, at, parameter, 0.0
         self.diagram = diagram = model.diagram
         self._system = System(model, at)
-        self.columns, self.size = diagram.columns(diagram.compartments), diagram.size
+        self.size = diagram.size
         self.infected = mask(diagram, diagram.infected)
-        self.live = ~mask(diagram, tallies(diagram))
+        self.live = evolving(diagram)
         self.carriers = {disease: mask(diagram, members) for disease, members in diagram.diseases}
         trees = [tree for _, tree in model.about.initial]
         trees += [link.tree for name in model.scheduled for link in model.values[name].links]
-        self._moves_start = parameter in {*diagram.reads(trees), *diagram.compartments}
+        self._moves_start = parameter in {*diagram.reads(trees), *diagram.entry}
 
     def with_value(self, value: float) -> "Dynamics":
         other = copy.copy(self)

@@ -19,7 +19,7 @@ from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope, Values, ageing_rates
+from ..model.scope import Scope, Values, ageing_rates, named_rows
 from ..model.topology import arrivals, conditions, departures, head_counts
 from ..support import duals
 from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
@@ -75,7 +75,7 @@ class Point:
     def _scope(self, y: Array) -> Scope:
         diagram = self._diagram
         rows = y.reshape((len(diagram.compartments), *diagram.row_shape))
-        known = self._now | dict(zip(diagram.compartments, rows, strict=True))
+        known = self._now | named_rows(diagram, rows)
         return (_Exact if self._exact else Scope)(diagram, known)
 
     def _rates(self) -> tuple[Scope, list[Array], dict[int, Array]]:
@@ -107,6 +107,8 @@ class Point:
             rates[i] = rates[i] - part
         leaves = departures(diagram).T
         is_birth = 1 - leaves.sum(axis=1, keepdims=True)
+        if diagram.unsplit:
+            is_birth = is_birth * diagram.in_use(arrow.flow for arrow in diagram.arrows)
         sources = leaves @ self._y.reshape((len(diagram.compartments), diagram.width)) + is_birth
         return self._by_arrow(scope.xp, rates) * sources
 
@@ -216,7 +218,8 @@ class System(Record):
         parts = [y[..., None], directions, np.zeros((1, y.shape[1], 1)) if by else None]
         parts = [xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts if x is not None]
         people = xp.concatenate(parts, axis=2).reshape(count, -1, width, columns)
-        return Fluxes(self.diagram, arrows, people * rates[None, None, :, None])
+        ages = np.isin(self.diagram.compartments, self.diagram.people)
+        return Fluxes(self.diagram, arrows, people * (ages[:, None] * rates[None])[None, ..., None])
 
     def linearise(
         self,

@@ -53,12 +53,26 @@ def _layers(names: tuple[str, ...], links: list[Link]) -> dict[str, int]:
 
 
 def _places(model: Model, links: list[Link]) -> dict[str, np.ndarray]:
-    """A combination is a grid. Otherwise boxes swap rows while that shortens arrows or clears their way."""
-    names, columns = model.compartments, model.about.columns
-    if columns and len(names) % columns == 0:
-        return {
-            name: np.array([i % columns, -(i // columns)], float) for i, name in enumerate(names)
-        }
+    """A combination's people are a grid. Each other population lies below the one before."""
+    diagram, columns = model.diagram, model.about.columns
+    homes: dict[str, list[str]] = {"": []}
+    for name in diagram.shown:
+        homes.setdefault(diagram.home(diagram.entry[name]), []).append(name)
+    places: dict[str, np.ndarray] = {}
+    for home, names in homes.items():
+        if not home and columns and len(names) % columns == 0:
+            own = {n: np.array([i % columns, -(i // columns)], float) for i, n in enumerate(names)}
+        else:
+            own = _arranged(tuple(names), [link for link in links if link[0] in names])
+        if places:
+            drop = max(y for _, y in own.values()) - min(y for _, y in places.values()) + 1.2
+            own = {name: place - [0, drop] for name, place in own.items()}
+        places |= own
+    return places
+
+
+def _arranged(names: tuple[str, ...], links: list[Link]) -> dict[str, np.ndarray]:
+    """Boxes swap rows while that shortens arrows or clears their way."""
     layers = _layers(names, links)
     height = max(list(layers.values()).count(k) for k in layers.values())
     rows = range(height + 1 if height % 2 == 0 else height)  # odd, so that there is a middle
@@ -141,7 +155,9 @@ def _draw_arrows(
 ) -> None:
     from matplotlib.patches import FancyArrowPatch
 
-    carried = model.diagram.carried
+    def carried(name: str) -> frozenset[str]:
+        return model.diagram.carried(model.diagram.entry[name])
+
     for (source, target), names in flows.items():
         boxes = [places[name] for name in (source, target) if name]
         bend, colour = 0.0, GREY
@@ -172,7 +188,7 @@ def draw_diagram(model: Model) -> "Figure":
     from matplotlib.patches import Patch
 
     diagram = model.diagram
-    if len(model.compartments) > MOST_BOXES:
+    if len(diagram.shown) > MOST_BOXES:
         raise NotApplicableError(
             f"A diagram of more than {MOST_BOXES} compartments would be unreadable."
         )
@@ -183,8 +199,9 @@ def draw_diagram(model: Model) -> "Figure":
     ]
     flows: dict[Ends, list[str]] = {}
     for arrow in diagram.arrows:
-        if arrow.flow not in hidden:
-            flows.setdefault((arrow.source, arrow.target), []).append(arrow.flow)
+        source, target = (end and diagram.written(end) for end in (arrow.source, arrow.target))
+        if arrow.flow not in hidden and source != target:
+            flows.setdefault((source, target), []).append(arrow.flow)
     places = _places(model, [(source, target) for source, target in flows if source and target])
     centres, border = np.array([*places.values()]), np.array([0.7, 0.65])
     low, high = centres.min(axis=0) - border, centres.max(axis=0) + border
@@ -196,7 +213,13 @@ def draw_diagram(model: Model) -> "Figure":
     kinds = dict.fromkeys(filter(None, map(diagram.carried, model.compartments)))
     tints = {frozenset[str](): "#f2f2f2"} | dict(zip(kinds, itertools.cycle(_TINTS)))
     for name, place in places.items():
-        _draw_box(ax, name, place, tints[diagram.carried(name)], inches)
+        _draw_box(ax, name, place, tints[diagram.carried(diagram.entry[name])], inches)
+        if (count := len(diagram.rows(name))) > 1:
+            x, y = place - [0, _HALF_BOX[1] - 0.01]
+            ax.text(x, y, f"{count} stages", ha="center", va="bottom", fontsize=6, zorder=4)
+    for population in diagram.populations:
+        y = max(places[diagram.written(c)][1] for c in population.compartments)
+        ax.text(low[0], y, plain(population.name), rotation=90, va="center", color=GREY, size=8.5)
     _draw_arrows(ax, model, places, flows)
     if model.diseases:
         keys: dict[str, Artist] = {
@@ -206,6 +229,7 @@ def draw_diagram(model: Model) -> "Figure":
         legend_below(figure, keys | {"infection": Line2D([], [], color=RED)})
     if hidden:
         note = f"Not drawn: {', '.join(hidden)}, from every compartment"
+        note += " of people" if diagram.populations else ""
         ax.set_title(plain(note), fontsize=8.5, color=GREY, loc="right", y=1)
     return figure
 

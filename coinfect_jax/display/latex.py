@@ -29,6 +29,12 @@ GROUP_NOTATION = (
 )
 
 
+def group_notation(model: Model) -> str:
+    whole = [name for name in model.diagram.shown if name in model.diagram.unsplit]
+    exception = f" Groups do not split {', '.join(whole)}." if whole else ""
+    return GROUP_NOTATION + exception if model.groups else ""
+
+
 def closed_style(model: Model, forms: ClosedForms, kind: type[Latex]) -> Latex:
     """Compartments get a star, and abbreviations a letter that the model does not number."""
     plain = kind()
@@ -126,7 +132,7 @@ def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -
         The source of a whole document, which pdfLaTeX can set.
     """
     parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
-    parts += [_aligned(equations(model, Latex())), GROUP_NOTATION if model.groups else ""]
+    parts += [_aligned(equations(model, Latex())), latex_text(group_notation(model))]
     parts += [rf"\section*{{Parameters}} Rates are per {model.time_unit}.", _parameters(model)]
     if model.diseases:
         try:

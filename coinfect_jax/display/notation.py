@@ -92,6 +92,10 @@ class Latex:
         """`beta2` and `I_TC` get a subscript."""
         if text in self.symbols:
             return self.symbols[text]
+        if stage := re.fullmatch(r"(\w+)\.stage(\d+)", text):
+            return self.script(
+                self.name(stage[1]), self.brackets(self.digits(stage[2])), above=True
+            )
         match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", text)
         if not match or (len(match[1]) > 2 and match[1] not in _GREEK):
             return self.word(text)
@@ -210,7 +214,7 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
         terms += [
             Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
         ]
-        if Hidden.AGEING in model.values:
+        if Hidden.AGEING in model.values and not diagram.home(compartment):
             terms.append(Expr("ageing", (name(compartment),)))
         d = style.word("d")
         left = style.fraction(

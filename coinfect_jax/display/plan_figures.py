@@ -29,10 +29,11 @@ def plot_epidemic(plan: Plan) -> "Figure":
     model, parts = plan.study.model, [rows for _, rows in plan.trajectories.groupby("plan")]
     series = {
         name: np.stack([rows[model.diagram.columns([name])].sum(axis=1) for rows in parts], axis=1)
-        for name in model.compartments[:30]
+        for name in model.diagram.shown[:30]
     }
     when = plan.study.calendar.axis(parts[0]["time"])
-    return plot_series(when, series, model.time_unit, ("with the plan", "without"), ylabel="people")
+    label = "size" if model.diagram.populations else "people"
+    return plot_series(when, series, model.time_unit, ("with the plan", "without"), ylabel=label)
 
 
 def plot_frontier(plan: Plan) -> "Figure":

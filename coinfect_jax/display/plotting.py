@@ -125,7 +125,8 @@ def plot_series(
     handles: list[Line2D] = []
     for ax, (name, values) in zip(axes, series.items(), strict=True):
         values = np.asarray(values).reshape(len(times), -1)
-        colours = line_colours(values.shape[1])
+        is_whole = values.shape[1] == 1 and len(lines) > 1  # and so is none of the lines
+        colours = [GREY] if is_whole else line_colours(values.shape[1])
         drawn = [
             ax.plot(times, v, color=c, lw=1.5)[0] for v, c in zip(values.T, colours, strict=True)
         ]

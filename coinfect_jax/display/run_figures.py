@@ -36,7 +36,7 @@ def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
             [np.reshape(run[key], (len(first.times), -1)).sum(axis=1) for run in runs.values()],
             axis=1,
         )
-        for key in names or first.model.compartments
+        for key in names or first.model.diagram.shown
     }
     return plot_series(np.asarray(first.times), series, first.model.time_unit, list(runs))
 
@@ -68,14 +68,14 @@ def plot_sensitivities(
 
 
 def plot_run(run: Run, *names: str) -> "Figure":
-    series = {key: np.asarray(run[key]) for key in names or run.model.compartments}
+    series = {key: np.asarray(run[key]) for key in names or run.model.diagram.shown}
     return plot_series(np.asarray(run.times), series, run.model.time_unit, run.model.groups)
 
 
 def plot_ensemble(ensemble: Ensemble, *names: str) -> "Figure":
     levels = {
         k: np.quantile(ensemble[k], [0.025, 0.5, 0.975], axis=0)
-        for k in names or ensemble.model.compartments
+        for k in names or ensemble.model.diagram.shown
     }
     return plot_series(
         ensemble.times,

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from ..analysis.equilibria.global_behaviour import GlobalBehaviour
 from ..analysis.summary import Analysis
 from ..errors import NotApplicableError
+from ..model.diagram import Diagram
+from ..model.topology import carrying_hosts
 from .plotting import (
     COLOURS,
     GREY,
@@ -26,6 +28,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..analysis.equilibria.bifurcation import Bifurcation
+
+
+def _who(diagram: Diagram, disease: str) -> str:
+    """Names the carriers who are drawn, if vectors or the like are left out."""
+    members = carrying_hosts(diagram)[disease]
+    if members == dict(diagram.diseases)[disease]:
+        return "carriers"
+    if diagram.populations:
+        return plain(f"infected {diagram.home(members[0]) or 'people'}")
+    names = list(dict.fromkeys(map(diagram.written, members)))
+    return plain(f"carriers in {', '.join(names[:3])}{', ...' if names[3:] else ''}")
 
 
 def plot_bifurcation(result: "Bifurcation") -> "Figure":
@@ -47,7 +60,7 @@ def plot_bifurcation(result: "Bifurcation") -> "Figure":
         "Hopf point": ("D", result.hopf),
         "invasion": ("^", [entry["value"] for entry in result.invasions]),
     }
-    for ax, (disease, members) in zip(axes, model.diseases.items(), strict=True):
+    for ax, (disease, members) in zip(axes, carrying_hosts(model.diagram).items(), strict=True):
         for branch in result.branches:
             x, growth = np.array(branch["values"]), np.array(branch["growth"])
             y = np.sum([branch["state"][name] for name in model.diagram.columns(members)], axis=0)
@@ -74,7 +87,7 @@ def plot_bifurcation(result: "Bifurcation") -> "Figure":
             )
         title(ax, disease)
         ax.set_xlabel(plain(result.parameter), fontsize=9)
-        ax.set_ylabel("carriers at equilibrium", fontsize=9)
+        ax.set_ylabel(f"{_who(model.diagram, disease)} at equilibrium", fontsize=9)
         ax.yaxis.set_major_formatter(short_number)
     legend_below(figure, keys)
     return figure
@@ -90,7 +103,9 @@ def plot_rt(times: np.ndarray, numbers: Mapping[str, ArrayLike], unit: str) -> "
 def plot_global_behaviour(behaviour: GlobalBehaviour) -> "Figure":
     figure, axes = panels(len(behaviour.model.diseases), columns=2, height=3)
     columns, keys = list(behaviour.equilibria[0].state), {}
-    for ax, (disease, members) in zip(axes, behaviour.model.diseases.items(), strict=True):
+    for ax, (disease, members) in zip(
+        axes, carrying_hosts(behaviour.model.diagram).items(), strict=True
+    ):
         carrying = behaviour.states[
             1:, np.isin(columns, behaviour.model.diagram.columns(members))
         ].sum(axis=1)
@@ -103,7 +118,7 @@ def plot_global_behaviour(behaviour: GlobalBehaviour) -> "Figure":
             colour = GREY if end is None else COLOURS[end % len(COLOURS)]
             (keys[label],) = ax.loglog(behaviour.times[1:], line, color=colour, lw=0.6, alpha=0.6)
         ax.set_ylim(1e-10 * np.nanmax(carrying), 2 * np.nanmax(carrying))
-        ax.set_ylabel("carriers", fontsize=9)
+        ax.set_ylabel(_who(behaviour.model.diagram, disease), fontsize=9)
         title(ax, disease)
         label_time(ax, behaviour.times, behaviour.model.time_unit)
     legend_below(figure, keys)

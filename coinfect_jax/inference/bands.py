@@ -13,7 +13,7 @@ from ..likelihood.problem import Point
 from ..model.checks import known_names, read_expression
 from ..model.expression import Expr
 from ..model.model import Model
-from ..model.topology import carrying_hosts
+from ..model.topology import carrying_hosts, in_one_population
 from ..model.totals import over_groups
 from ..solve.batches import Batches
 from ..solve.field import along
@@ -34,7 +34,9 @@ def read_quantities(model: Model, texts: Sequence[str], place: Location) -> dict
             found[word.capitalize()] = word
             continue
         meant = (
-            " + ".join(model.diseases[text]) if text in model.diseases and text not in own else text
+            " + ".join(in_one_population(model.diagram, model.diseases[text]))
+            if text in model.diseases and text not in own
+            else text
         )
         found[text] = over_groups(model, read_expression(model, meant, place), None, place)
     return found
@@ -42,11 +44,13 @@ def read_quantities(model: Model, texts: Sequence[str], place: Location) -> dict
 
 def default_quantities(model: Model) -> dict[str, Expr | str]:
     if not model.diseases:
-        return read_quantities(model, model.compartments[:6], Location("bands"))
+        return read_quantities(model, model.diagram.shown[:6], Location("bands"))
     texts = {
         f"carrying {disease}": members for disease, members in carrying_hosts(model.diagram).items()
     }
-    texts["co-infected"] = tuple(c for c in model.compartments if len(model.diagram.carried(c)) > 1)
+    texts["co-infected"] = tuple(
+        c for c in model.diagram.people if len(model.diagram.carried(c)) > 1
+    )
     sums = {name: " + ".join(members) for name, members in texts.items() if members}
     trees = read_quantities(model, list(sums.values()), Location("bands"))
     return {name: trees[text] for name, text in sums.items()} | {"R0": "r0", "Rt": "rt"}

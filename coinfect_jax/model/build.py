@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeGuard
 
-from ..errors import noting_warnings, quote, unknown
+from ..errors import noting_warnings, quote, warn
 from ..support import limits
 from ..support.arrays import PyTree, as_array, jax
 from ..support.document import Location, Table
@@ -16,19 +16,28 @@ from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order, names_own_pi, with_pi
 from .counts import RATE_FUNCTIONS, without_counts
 from .diagram import Arrow, Diagram
+from .ends import ARROW, arrow_ends, read_members, read_whole_compartments
 from .equation_flows import named_flows, read_terms, with_unpaired_infections
 from .expression import FUNCTIONS, NAME, Expr, Functions, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
 from .misprints import check_terms
 from .model import Model
+from .populations import (
+    advice_on_vectors,
+    pooled,
+    read_populations,
+    with_crossings_cut,
+    with_flows_apart,
+)
 from .slips import check_rates_are_per_person
+from .stages import read_stages, split_into_stages, through_stages
 from .values import read_initial, read_range, read_value, refuse_pi
 
 KEYS = (
     "format", "name", "description", "citation", "time_unit", "compartments", "diseases",
     "parameters", "parameter_groups", "define", "flows", "new_infections", "groups", "signed", "outputs",
-    "equations",
+    "equations", "populations", "stages",
 )  # fmt: skip
 PARAMETER_KEYS = ("value", "range", "description", "source", *schedule.KEYS)
 _SECTIONS = {
@@ -36,8 +45,8 @@ _SECTIONS = {
     "parameters": "parameter",
     "define": "definition",
     "flows": "flow",
+    "stages": "compartment",
 }
-_ARROW = re.compile("->|\u2192|\u2013>")
 
 
 def section(tables: Table, key: str, file: Location) -> Table:
@@ -71,11 +80,41 @@ class _Builder:
         self.tables, self.file = tables, file
         self.sections = {key: section(tables, key, file) for key in _SECTIONS}
         self.places = self._claim_names()
+        self.sections["compartments"], self.chains = split_into_stages(
+            self.sections["compartments"], file
+        )
         self.compartments = tuple(self.sections["compartments"])
         self.has_own_pi = names_own_pi(self.places, self.sections["define"])
         self.terms: Diagram | None = None  # of [equations], with an arrow for each
         self.functions: dict[str, PyTree] = {}
         self.groups, self.values = read_groups(tables.get("groups"), file, folder)
+        self._check_size()
+        self.frame = self._frame()
+
+    def _frame(self) -> Diagram:
+        """The compartments with their stages and populations, before there are arrows."""
+        stages = read_stages(self.sections["stages"], self.chains, self.compartments, self.file)
+        frame = Diagram(self.compartments, (), (), stages=tuple(stages.items()))
+        for key in self.chains.keys() & stages.keys():
+            self._claim(stages[key], self.places[key])
+        found = read_populations(section(self.tables, "populations", self.file), frame, self.file)
+        for key, members, _ in found:
+            place = self.file.entry("population", "populations", key)
+            check_identifier(key, place)
+            if key == "N":
+                raise place.error('"N" is the number of people. Choose another name.')
+            if members != frame.rows(key):  # it may have the name of its one compartment
+                self._claim([key], place)
+        return replace(frame, populations=found)
+
+    def _claim(self, names: Iterable[str], place: Location) -> None:
+        for key in names:
+            if key in self.places:
+                raise place.error(
+                    f"the name {quote(key)} is used twice: there is also the "
+                    f"{self.places[key].label}. Rename one."
+                )
+            self.places[key] = place
 
     def _claim_names(self) -> dict[str, Location]:
         places: dict[str, Location] = {}
@@ -94,13 +133,15 @@ class _Builder:
                 places[entry] = place
         return places
 
-    def model(self, **extra: Any) -> Model:
+    def _check_size(self) -> None:
         count = len(self.compartments)
         if not 0 < count <= limits.COMPARTMENTS or count * len(self.groups) > limits.STATES:
             raise self.file.at("[compartments]", "compartments").error(
                 f"there are {count:,} compartments. A model has at least one, and the limit is "
                 f"{limits.COMPARTMENTS:,}, or {limits.STATES:,} over all groups."
             )
+
+    def model(self, **extra: Any) -> Model:
         about = replace(self._about(), **extra)
         model = Model(
             diagram=self._diagram(), values=self.values, initial_overrides={}, about=about
@@ -109,6 +150,7 @@ class _Builder:
             model = replace(model, diagram=with_unpaired_infections(model.diagram))
         model = model if self.has_own_pi else with_pi(model)
         check_names(model)
+        model = pooled(model)
         check_values(model)
         notes: list[str] = []
         with noting_warnings(notes):
@@ -117,7 +159,15 @@ class _Builder:
             check_totals(model)
             check_rates_are_per_person(model)
             check_reciprocity(model)
-        return replace(model, about=replace(about, warnings=tuple(notes)))
+            self._advise_populations(model.diagram)
+        return replace(model, about=replace(model.about, warnings=tuple(notes)))
+
+    def _advise_populations(self, diagram: Diagram) -> None:
+        is_counted = "N" not in self.places and "N" in diagram.for_rates.defined
+        if "populations" not in self.tables and (is_counted or self.groups):
+            consequence = '"N" counts them' if is_counted else "the groups split them"
+            if advice := advice_on_vectors(diagram, consequence):
+                warn(f"{self.file}: {advice} If they are people, add that table empty.")
 
     def _text(self, key: str, default: str = "") -> str:
         return self.file.key(key).string(self.tables.get(key, default))
@@ -149,10 +199,10 @@ class _Builder:
             parameter_groups=self._lists(
                 "parameter_groups", "parameter group", "parameter", parameters
             ),
-            outputs=_members(
+            outputs=read_members(
                 self.tables["outputs"],
                 "definition",
-                self.sections["define"],
+                [*self.sections["define"], *(self.frame.totals.keys() - self.frame.shown)],
                 self.file.key("outputs"),
             )
             if self.tables.get("outputs")
@@ -187,14 +237,15 @@ class _Builder:
     ) -> tuple[tuple[str, tuple[str, ...]], ...]:
         table = self.file.at(f"[{key}]", key).table(self.tables.get(key, {}))
         return tuple(
-            (entry, _members(members, member, known, self.file.entry(kind, key, entry)))
+            (entry, read_members(members, member, known, self.file.entry(kind, key, entry)))
             for entry, members in table.items()
         )
 
     def _diagram(self) -> Diagram:
         formulas = {k: self._rate(v, self.places[k]) for k, v in self.sections["define"].items()}
+        formulas |= {key: total([*map(name, rows)]) for key, rows in self.frame.totals.items()}
         if "N" not in self.places:
-            formulas["N"] = total([name(c) for c in self.compartments])
+            formulas["N"] = total([name(c) for c in self.frame.people])
         drains = "equations" in self.tables and self._read_equations(formulas)
         arrows: list[Arrow] = []
         for flow, entries in self.sections["flows"].items():
@@ -209,30 +260,43 @@ class _Builder:
                     )
         new = self.tables.get("new_infections")
         if new is not None:
-            new = _members(new, "flow", self.sections["flows"], self.file.key("new_infections"))
-        return Diagram(
-            compartments=self.compartments,
-            arrows=tuple(arrows),
+            new = read_members(new, "flow", self.sections["flows"], self.file.key("new_infections"))
+        diagram = replace(
+            self.frame,
+            arrows=tuple(through_stages(self.frame, arrows, self.chains)),
             definitions=tuple((key, formulas[key]) for key in in_order(formulas, self.places)),
-            diseases=self._lists("diseases", "disease", "compartment", self.compartments),
+            diseases=_diseases(self.frame, self.tables.get("diseases", {}), self.file),
             new_infections=new,
             groups=self.groups,
             signed=self.file.key("signed").flag(self.tables.get("signed", False)) or drains,
             functions=tuple(self.functions.items()),
         )
+        diagram = with_flows_apart(diagram)
+        written = {arrow.flow for arrow in arrows}
+        self._claim([flow for flow in diagram.flows if flow not in written], self.file)
+        return diagram
 
     def _read_equations(self, formulas: Mapping[str, Expr]) -> bool:
         """Makes them the flows. Returns whether one could drain a compartment below zero."""
-        compartments = tuple(self.sections["compartments"])
+        frame = self.frame
+        compartments = frame.shown  # an equation is for all the stages together
+
+        def whole(rows: Iterable[str]) -> tuple[str, ...]:
+            return tuple(dict.fromkeys(map(frame.written, rows)))
+
+        sums = frame.totals | ({} if "N" in self.places else {"N": frame.people})
+        formulas = {**formulas, **{k: total([*map(name, whole(v))]) for k, v in sums.items()}}
+        formulas = {key: tree for key, tree in formulas.items() if key not in compartments}
         definitions = tuple((key, formulas[key]) for key in in_order(formulas, self.places))
-        diseases = self._lists("diseases", "disease", "compartment", compartments)
+        listed = _diseases(frame, self.tables.get("diseases", {}), self.file)
+        diseases = tuple((key, whole(rows)) for key, rows in listed)
         signed = self.file.key("signed").flag(self.tables.get("signed", False))
         bare = Diagram(compartments, (), definitions, diseases, groups=self.groups, signed=signed)
         known = [*self.places, *formulas, "t", "pi"]
         self.terms = read_terms(
             section(self.tables, "equations", self.file), bare, known, self.file
         )
-        flows, drains = named_flows(self.terms, self.file)
+        flows, drains = named_flows(with_crossings_cut(self.terms, frame), self.file)
         for flow in flows:
             if flow in self.places:
                 raise self.places[flow].error(
@@ -260,24 +324,13 @@ class _Builder:
         else:
             ends, _, rate = place.string(entry).partition(":")
             rate = rate.strip()
-        sides = [side.strip() for side in _ARROW.split(ends)]
+        sides = [side.strip() for side in ARROW.split(ends)]
         if len(sides) != 2 or not any(sides) or (isinstance(rate, str) and not rate):
             raise place.error(
                 f'expected "source -> target: rate", got {quote(entry)}. '
                 "Leave out the source for births, or the target for deaths."
             )
-        if "," in sides[1] or sides[1] == "*":
-            raise place.error("an arrow has one target. Write a list of arrows, one for each.")
-        target = (
-            _members(sides[1], "compartment", self.compartments, place)[0] if sides[1] else None
-        )
-        sources: tuple[str | None, ...] = (None,)
-        if sides[0] == "*":
-            sources = tuple(c for c in self.compartments if c != target)
-        elif sides[0]:
-            sources = _members(sides[0].split(","), "compartment", self.compartments, place)
-        if target in sources:
-            raise place.error(f"the arrow leads from {quote(target)} to itself. Correct one end.")
+        sources, target = arrow_ends(self.frame, sides[0], sides[1], place)
         tree = self._rate(rate, place, RATE_FUNCTIONS)
         tree = without_counts(tree, sources, self._time_unit(), place)
         return [Arrow(flow, source, target, tree) for source in sources]
@@ -290,22 +343,19 @@ def _is_pair(entry: object) -> TypeGuard[tuple[str, object]]:
     return isinstance(entry[0], str) and ":" not in entry[0]
 
 
-def _members(value: object, kind: str, known: Collection[str], place: Location) -> tuple[str, ...]:
-    members = tuple(unicodedata.normalize("NFC", item.strip()) for item in place.strings(value))
-    if not members:
-        raise place.error(f"the list is empty. Name at least one {kind}.")
-    for i, member in enumerate(members):
-        if member not in known:
-            raise place.error(unknown(kind, member, known))
-        if member in members[:i]:
-            raise place.error(f"{quote(member)} is listed twice. Remove one.")
-    return members
+def _diseases(
+    diagram: Diagram, table: object, file: Location
+) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    return tuple(
+        (key, read_whole_compartments(diagram, members, file.entry("disease", "diseases", key)))
+        for key, members in file.at("[diseases]", "diseases").table(table).items()
+    )
 
 
 def with_diseases(model: Model, diseases: Table) -> Model:
     place = Location(model.about.place.source, label="diseases")
     lists = [
-        (key, _members(members, "compartment", model.compartments, place.key(key)))
+        (key, read_whole_compartments(model.diagram, members, place.key(key)))
         for key, members in place.table(diseases).items()
     ]
     diagram = replace(model.diagram, diseases=tuple(lists))

@@ -12,6 +12,7 @@ from ..support.document import Location
 from .about import ParameterInfo
 from .checks import check_names, check_totals, check_values, has_own_pi, use_own_names, with_pi
 from .expression import Expr, constant, number, product, total
+from .populations import pooled, unpooled
 from .schedule import Schedule
 from .scope import Values
 from .values import read_initial, read_numbers, read_value, refuse_pi
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 def settable(model: Model, name: str, place: Location) -> str:
     """The model's own spelling of a parameter or compartment."""
     name = model.own_name(name)
-    known = [*model.parameters, *model.compartments]
+    known = [*model.parameters, *model.diagram.entry]
     if name in known:
         return name
     if name in model.diagram.defined:
@@ -47,7 +48,7 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
         if not is_traced(value):
             tree = read_initial(value, model.groups, here)
             if any(constant(part) is None for part in (tree.args if tree.op == "list" else [tree])):
-                formulas[name] = use_own_names(model, tree)
+                formulas[model.diagram.entry[name]] = use_own_names(model, tree)
                 continue
         numbers[name] = read_numbers(value, model.groups, here)
     model = model.with_values(numbers, whole=True)
@@ -64,6 +65,8 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
     if formulas or any(isinstance(value, Schedule) for value in numbers.values()):
         model = model if has_own_pi(model) else with_pi(model)
         check_names(model)
+    if formulas:
+        model = pooled(unpooled(model))
     if not is_traced(model):
         check_values(model, changes)
         check_totals(model, strict=False)
@@ -79,7 +82,7 @@ def with_parameters(model: Model, values: Values) -> Model:
 
 def check_only_in_rates(model: Model, name: str, place: Location) -> None:
     """Only such a parameter can be changed part of the way through a run."""
-    if name in model.compartments:
+    if name in model.diagram.entry:
         raise place.error(
             f"{quote(name)} is an initial value, which cannot change with time. Name a parameter."
         )

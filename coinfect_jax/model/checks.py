@@ -14,8 +14,9 @@ from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
 from .diagram import Diagram
 from .expression import FUNCTIONS, PI, Expr, Functions, name, parse
+from .populations import counted_once
 from .schedule import Schedule, values_at
-from .scope import Scope, Values, add, arrow_rates, state_scope
+from .scope import DIFFERS_BY_GROUP, Scope, Values, add, arrow_rates, state_scope
 
 if TYPE_CHECKING:
     from .model import Model
@@ -88,7 +89,9 @@ def check_names(model: Model) -> None:
         check_expression(model, tree, known, file.entry("definition", "define", key))
     for arrow in diagram.arrows:
         check_expression(model, arrow.rate, known, file.entry("flow", "flows", arrow.flow))
-    places = {c: file.entry("compartment", "compartments", c) for c in model.compartments}
+    places = {
+        c: file.entry("compartment", "compartments", diagram.written(c)) for c in model.compartments
+    }
     for key, tree in model.about.initial:
         check_expression(model, tree, known, places[key])
     in_order(diagram.defined | dict(model.about.initial), places)
@@ -116,8 +119,12 @@ def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) ->
     return [0 * x if diagram.signed else x + 0 * x for x in margins]
 
 
-def with_some_everywhere(start: Array) -> Array:
+def with_some_everywhere(diagram: Diagram, start: Array) -> Array:
     """A few people in each compartment reveal a negative rate that an empty one would hide."""
+    if diagram.populations:
+        homes = np.array([*map(diagram.home, diagram.compartments)])
+        together = homes[:, None] == homes
+        return 0.999 * start + 0.001 * (together / together.sum(axis=1)) @ start
     everyone = library(start).broadcast_to(add(list(start)), start.shape)
     return 0.999 * start + 0.001 / len(start) * everyone
 
@@ -126,7 +133,8 @@ def margins_at_start(diagram: Diagram, values: Values, start: Array) -> Array:
     """The test of `check_values` at t = 0, for values that are traced or come in batches."""
     count, now, xp = len(start), values_at(values, 0.0), library(values, start)
     margins = start_margins(diagram, now, np.float64(0), start)[:count]
-    margins += start_margins(diagram, now, np.float64(0), with_some_everywhere(start))[count:]
+    filled = with_some_everywhere(diagram, start)
+    margins += start_margins(diagram, now, np.float64(0), filled)[count:]
     return xp.stack([xp.broadcast_to(x, diagram.row_shape) for x in margins])
 
 
@@ -149,7 +157,7 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
     start = model.start(values)
     with np.errstate(all="ignore"):
         for t in sorted(times):
-            for state in (start, with_some_everywhere(start)):
+            for state in (start, with_some_everywhere(model.diagram, start)):
                 _check_state(model, values_at(values, t), t, state, after)
 
 
@@ -167,7 +175,10 @@ def check_totals(model: Model, *, strict: bool = True) -> None:
         f"the combined models' initial values must add up to the same total, but give {sizes}."
     )
     if strict:
-        raise model.about.place.key("combine").error(f"{problem} Correct one.")
+        raise model.about.place.key("combine").error(
+            f"{problem} Correct one; or if it counts vectors or water, list those under "
+            "[populations] in that model's file."
+        )
     warn(f"{model.about.place}: {problem} The others are scaled to the first.")
 
 
@@ -192,12 +203,14 @@ def _check_state(model: Model, values: Values, t: float, state: Array, after: st
     is_finite = np.isfinite(state).all()
     for key, row, margin in zip(model.compartments, state, margins, strict=False):
         if not (margin >= 0 if is_finite else np.isfinite(row)).all():
-            raise file.entry("compartment", "compartments", key).error(
+            raise file.entry("compartment", "compartments", diagram.written(key)).error(
                 f"its initial value is {row.min():g}{after}. It must be a number that is not negative."
             )
     for arrow, margin in zip(diagram.arrows, margins[len(state) :], strict=True):
         if margin.shape not in ((), diagram.row_shape):
             problem = f"its rate has the shape {margin.shape}, but must be one number."
+        elif margin.shape and arrow.flow in diagram.unsplit:
+            problem = f"its rate, {quote(arrow.rate)}, {DIFFERS_BY_GROUP}"
         elif np.isnan(margin).any():
             problem = (
                 f"its rate, {quote(arrow.rate)}, is not a finite number at t = {t:g}{after}. "
@@ -223,4 +236,4 @@ def read_expression(
     """An expression about a model, which may name its flows as well."""
     tree = use_own_names(model, parse(text, place, functions))
     check_expression(model, tree, dict.fromkeys([*known_names(model), *model.flows]), place)
-    return tree
+    return counted_once(model.diagram, tree)

@@ -12,10 +12,19 @@ from .build import PARAMETER_KEYS, from_tables
 from .expression import Expr, name, parse, product, total
 from .interactions import Cell, Factor, Weigher, apply, read_factors
 from .model import Model
+from .part_tables import (
+    crossed_stages,
+    function_name,
+    part_starts,
+    uncrossed_compartments,
+    uncrossed_populations,
+    with_named_functions,
+)
 from .parts import Part, Renamed, name_parts
 from .schedule import KEYS as SCHEDULE_KEYS
 from .schedule import is_list
-from .write import Tables, groups_table, initial_values, parameter_table, python_function
+from .stages import progress_flow
+from .write import Tables, groups_table, parameter_table, python_function
 
 KEYS = (
     "format", "name", "description", "citation", "time_unit", "combine", "groups", "compartments",
@@ -25,7 +34,7 @@ KEYS = (
 
 
 def combined(models: Sequence[Model], tables: Table, file: Location, folder: Path) -> Model:
-    count = math.prod(len(model.compartments) for model in models)
+    count = math.prod(len(model.diagram.people) for model in models)
     if count > limits.COMPARTMENTS:
         raise file.key("combine").error(
             f"the combination has {count:,} compartments, past the limit of {limits.COMPARTMENTS:,}."
@@ -39,7 +48,7 @@ def combined(models: Sequence[Model], tables: Table, file: Location, folder: Pat
         aliases=tuple(crossing.aliases.items()),
         totals=totals,
         from_equations=any(model.about.from_equations for model in models),
-        columns=len(models[-1].compartments),
+        columns=len(set(map(models[-1].diagram.written, models[-1].diagram.people))),
     )
 
 
@@ -48,11 +57,13 @@ class _Crossing:
         self.own, self.file = own, file
         replaced = {*self._section("parameters"), *self._section("define")}
         self.parts, self.shared = name_parts(models, replaced, file.key("combine"))
-        self.cells: list[Cell] = list(itertools.product(*(m.compartments for m in models)))
-        if len({"_".join(cell) for cell in self.cells}) < len(self.cells):
+        self.cells: list[Cell] = list(itertools.product(*(m.diagram.people for m in models)))
+        names = [*map("_".join, self.cells), *uncrossed_compartments(self.parts)]
+        if len(set(names)) < len(names):
             raise file.key("combine").error(
                 "two pairs of compartments get the same name. Rename one."
             )
+        self.stages = crossed_stages(self.parts, self.cells)
         self.aliases: dict[str, str] = {}
         for part in self.parts:
             self.aliases |= {
@@ -100,6 +111,8 @@ class _Crossing:
                 if k in self.own
             },
             "compartments": self._compartments(),
+            "stages": self.stages,
+            "populations": uncrossed_populations(self.parts),
             "diseases": self._diseases(),
             "parameters": self._parameters(),
             "define": self._definitions(weighers),
@@ -115,6 +128,7 @@ class _Crossing:
                 ):
                     tables[other].pop(self.aliases.get(key, key), None)
         known = {"t", "N", "pi", *tables["compartments"], *tables["parameters"], *tables["define"]}
+        known |= {*tables["stages"], *tables["populations"]}
         for factor, place in self.factors:
             for key in set(factor.value.names()) - known:
                 raise place.error(unknown("name", key, known))
@@ -150,10 +164,12 @@ class _Crossing:
                 "value": product(name(f"{first}.initial.{cell[0]}"), *shares),
                 "description": "; ".join(filter(None, described)),
             }
-        for key, value in self._section("compartments").items():
-            place = self.file.entry("compartment", "compartments", key)
-            if key not in table:
-                raise place.error(unknown("compartment", key, table))
+        table |= uncrossed_compartments(self.parts)
+        for given, value in self._section("compartments").items():
+            place = self.file.entry("compartment", "compartments", given)
+            key = self.aliases.get(given, given)
+            if (key := self.stages.get(key, [key])[0]) not in table:
+                raise place.error(unknown("compartment", given, [*self.stages, *table]))
             table[key]["value"] = self._expression(value, place)
         return table
 
@@ -163,6 +179,7 @@ class _Crossing:
             (disease if named.count(disease) == 1 else f"{part.label}.{disease}"): [
                 "_".join(cell) for cell in self.cells if cell[i] in members
             ]
+            + [part.names[c] for c in members if c not in part.people]
             for i, part in enumerate(self.parts)
             for disease, members in part.model.diseases.items()
         }
@@ -188,7 +205,7 @@ class _Crossing:
     def _definitions(self, weighers: list[Weigher]) -> Tables:
         table: Tables = {}
         for i, (part, weigher) in enumerate(zip(self.parts, weighers, strict=True)):
-            for c in part.model.compartments:
+            for c in part.model.diagram.people:
                 table[part.names[c]] = total(
                     [name("_".join(cell)) for cell in self.cells if cell[i] == c]
                 )
@@ -196,13 +213,10 @@ class _Crossing:
             table |= weigher.definitions
             names = tuple(part.names.items())
             for key, _ in part.model.diagram.functions:
-                table[_function_name(part, key)] = Renamed(python_function(part.model, key), names)
-            starts = {c: name(f"{part.label}.initial.{c}") for c in part.model.compartments}
-            for c, tree in initial_values(part.model).items():
-                table[starts[c].value] = part.rename(tree.substitute(starts))
-            table[f"{part.label}.initial_total"] = total(list(starts.values()))
+                table[function_name(part, key)] = Renamed(python_function(part.model, key), names)
+            table |= part_starts(part)
             for key in part.definitions:
-                table[part.names[key]] = _with_named_functions(part, table[part.names[key]])
+                table[part.names[key]] = with_named_functions(part, table[part.names[key]])
         for key, value in self._section("define").items():
             place = self.file.entry("definition", "define", key)
             table[self._new_name(key, place)] = self._expression(value, place)
@@ -222,7 +236,7 @@ class _Crossing:
     def _weighers(self) -> list[Weigher]:
         members: dict[str, tuple[int, Sequence[str]]] = {}
         for i, part in enumerate(self.parts):
-            members |= {part.names[c]: (i, [c]) for c in part.model.compartments}
+            members |= {part.names[c]: (i, rows) for c, rows in part.people.items()}
             members |= {disease: (i, carriers) for disease, carriers in part.model.diseases.items()}
         weights: list[dict[str, list[Factor]]] = [{} for _ in self.parts]
         owners = {key: i for key, (i, _) in members.items()}
@@ -235,7 +249,9 @@ class _Crossing:
                 raise self.file.error(
                     f"[infectiousness] cannot reach into the Python rates of {quote(subject)}."
                 )
-            for compartment in compartments:
+            if not (people := [c for c in compartments if c in diagram.people]):
+                raise self.file.error(f"[infectiousness]: no people carry {quote(subject)}.")
+            for compartment in people:
                 weights[i].setdefault(compartment, []).extend(factors)
         return [Weigher(part, weights[i], i, self.cells) for i, part in enumerate(self.parts)]
 
@@ -246,6 +262,10 @@ class _Crossing:
             for f in p.flows
         }
         factors = self._read("interactions", "flow", owners)
+        for key, own in list(
+            factors.items()
+        ):  # the whole wait changes, and not just its last stage
+            factors[progress_flow(key)] = factors.get(progress_flow(key), []) + own
         table: Tables = {}
         for i, part in enumerate(self.parts):
             for flow, arrows in part.flows.items():
@@ -259,7 +279,11 @@ class _Crossing:
                     if j == i or (flow in self.shared and flow in p.flows)
                 ]
                 for n, arrow in enumerate(arrows):
-                    rate = _with_named_functions(part, weighers[i].rate(arrow.rate))
+                    rate = with_named_functions(part, weighers[i].rate(arrow.rate))
+                    if part.population_of(flow):
+                        ends = [part.names[end] if end else "" for end in arrow[1:3]]
+                        table[key].append((" -> ".join(ends), rate))
+                        continue
                     if arrow.source is None:
                         targets = {j: self.parts[j].flows[flow][n].target for j in holders}
                         made = self._births(targets, rate)
@@ -297,7 +321,7 @@ class _Crossing:
             return [((), cells[0], rate)]
         free = [j for j in range(len(self.parts)) if j not in targets]
         everyone = total(
-            [name(self.parts[free[0]].names[c]) for c in self.parts[free[0]].model.compartments]
+            [name(self.parts[free[0]].names[c]) for c in self.parts[free[0]].model.diagram.people]
         )
 
         def share(cell: Cell) -> Expr:
@@ -327,14 +351,3 @@ class _Crossing:
             ]
         ]
         return {"new_infections": list(dict.fromkeys(flows))}
-
-
-def _function_name(part: Part, key: str) -> str:
-    return f"{part.label}.function_{key.rsplit('.', 1)[1]}"
-
-
-def _with_named_functions(part: Part, tree: Expr) -> Expr:
-    """A Python rate becomes one definition, so that all its arrows share one set of weights."""
-    if tree.op == "python":
-        return name(_function_name(part, tree.value))
-    return tree._replace(args=tuple(_with_named_functions(part, arg) for arg in tree.args))

@@ -20,11 +20,7 @@ if TYPE_CHECKING:
 
 def shares_by_rate(model: Model) -> bool:
     """Whether a combination with this model matches births and deaths by rate, as well as by name."""
-    return model.about.from_equations
-
-
-def _people(part: Part) -> tuple[str, ...]:
-    return part.model.compartments
+    return model.about.from_equations or bool(model.diagram.populations or model.diagram.stages)
 
 
 def _summands(rate: Expr) -> tuple[Expr, ...]:
@@ -36,7 +32,7 @@ def _split_off_death(part: Part) -> None:
     """Makes one background death of the rates at which people leave every compartment."""
     if any(part.shareable(flow) == "death" for flow in part.flows):
         return
-    exits: dict[str | None, list[Expr]] = {c: [] for c in _people(part)}
+    exits: dict[str | None, list[Expr]] = {c: [] for c in part.model.diagram.people}
     for arrow in (a for arrows in part.flows.values() for a in arrows):
         if arrow.target is None and arrow.source in exits:
             exits[arrow.source] += _summands(arrow.rate)
@@ -66,7 +62,7 @@ def _split_off_death(part: Part) -> None:
 def _is_birth(part: Part, flow: str) -> bool:
     """Imported cases, shedding and counters have no source either, but are each model's own."""
     diagram = part.model.diagram
-    healthy = set(_people(part)) - {*diagram.infected, *tallies(diagram)}
+    healthy = set(part.model.diagram.people) - {*diagram.infected, *tallies(diagram)}
     return part.shareable(flow) == "birth" and any(a.target in healthy for a in part.flows[flow])
 
 
@@ -129,7 +125,9 @@ def _warn_of_doubles(parts: Sequence[Part], place: Location) -> None:
         part
         for part in parts
         if any(
-            a.target is None and a.source in _people(part) and a.source not in diagram.infected
+            a.target is None
+            and a.source in part.model.diagram.people
+            and a.source not in diagram.infected
             for diagram in [part.model.diagram]
             for a in diagram.arrows
         )

@@ -1,11 +1,15 @@
 """The transmission diagram: all of a model that compiled code depends on, and none of its values."""
 
+import functools
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from ..support.arrays import PyTree
+import numpy as np
+
+from ..support.arrays import Array, PyTree
 from .expression import Expr, constant
 
 
@@ -16,6 +20,14 @@ class Arrow(NamedTuple):
     source: str | None
     target: str | None
     rate: Expr
+
+
+class Population(NamedTuple):
+    """Vectors or a reservoir. They never age, and groups split them only if `by_group`."""
+
+    name: str
+    compartments: tuple[str, ...]
+    by_group: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +42,9 @@ class Diagram:
         new_infections: The flows that count as such for R0, if the file names them.
         groups: The names of a row's entries. Without any, a row is one number.
         signed: Whether rates and compartments may be negative.
-        populations: The compartments of each, where the arrows alone do not show them.
+        populations: Those other than the people.
+        stages: Each compartment that has them. Its stages are the rows, and it is their total.
+        joined: The sets of compartments that arrows joined, before a sub-model dropped some.
         functions: Python rates, less their arrays.
         renamed: What those read in place of some parameters.
     """
@@ -42,7 +56,9 @@ class Diagram:
     new_infections: tuple[str, ...] | None = None
     groups: tuple[str, ...] = ()
     signed: bool = False
-    populations: tuple[tuple[str, ...], ...] = ()
+    populations: tuple[Population, ...] = ()
+    stages: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    joined: tuple[tuple[str, ...], ...] = ()
     functions: tuple[tuple[str, PyTree], ...] = ()
     renamed: tuple[tuple[str, Expr], ...] = ()
 
@@ -99,11 +115,96 @@ class Diagram:
         """How many numbers a state has."""
         return len(self.compartments) * self.width
 
+    @cached_property
+    def _homes(self) -> dict[str | None, str]:
+        return {c: each.name for each in self.populations for c in each.compartments}
+
+    def home(self, compartment: str | None) -> str:
+        """The name of its population, which is empty for the people."""
+        return self._homes.get(compartment, "")
+
+    @cached_property
+    def people(self) -> tuple[str, ...]:
+        """The compartments in no other population."""
+        return tuple(name for name in self.compartments if not self.home(name))
+
+    @cached_property
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        """The definitions that stages and populations bring, each with the rows that it adds up."""
+        named = {p.name: p.compartments for p in self.populations if p.name not in self.index}
+        return named | dict(self.stages)
+
+    @cached_property
+    def unsplit(self) -> frozenset[str]:
+        """The compartments, totals and flows that are one number although there are groups.
+
+        Such a compartment lives in the first entry of its row. The spare entries are always 0.
+        """
+        whole = [p for p in self.populations if self.groups and not p.by_group]
+        rows = {c for each in whole for c in each.compartments}
+        totals = [name for name, members in self.totals.items() if members[0] in rows]
+        flows = [arrow.flow for arrow in self.arrows if (arrow.source or arrow.target) in rows]
+        return frozenset([*rows, *totals, *flows])
+
+    def in_use(self, names: Iterable[str]) -> np.ndarray:
+        """For each compartment or flow, a row that is false in its spare entries."""
+        is_split = np.array([name not in self.unsplit for name in names], bool)
+        return is_split[:, None] | (np.arange(self.width) == 0)
+
+    # The read-out: from the state's rows to the compartments that users wrote.
+
+    @cached_property
+    def _written(self) -> dict[str, str]:
+        return {stage: name for name, stages in self.stages for stage in stages}
+
+    def written(self, row: str) -> str:
+        """The compartment of which this is a stage, or else itself."""
+        return self._written.get(row, row)
+
+    def rows(self, name: str) -> tuple[str, ...]:
+        """The stages of a compartment, or else itself."""
+        return self.totals.get(name, (name,))
+
+    @cached_property
+    def shown(self) -> tuple[str, ...]:
+        """The compartments of results, in which stages are added up."""
+        return tuple(dict.fromkeys(map(self.written, self.compartments)))
+
+    @cached_property
+    def entry(self) -> dict[str, str]:
+        """For each name of a compartment or stage, the row that takes its arrivals and initial value."""
+        return {name: self.rows(name)[0] for name in (*self.shown, *self.compartments)}
+
+    def without_spares(self, name: str, row: Array) -> Array:
+        """A compartment's or flow's values, whose last axis is any groups."""
+        return row[..., 0] if name in self.unsplit else row
+
+    def read_out(self, name: str, states: Array) -> Array:
+        """One compartment or stage, from states whose last axes are the rows and any groups."""
+        axis = -1 - len(self.row_shape)
+        rows = [states.take(self.index[row], axis=axis) for row in self.rows(name)]
+        return self.without_spares(name, functools.reduce(operator.add, rows))
+
     def columns(self, names: Iterable[str]) -> list[str]:
-        """`I`, or with groups `I[young]`, `I[old]`, for each name."""
-        if not self.groups:
-            return list(names)
-        return [f"{name}[{group}]" for name in names for group in self.groups]
+        """`I`, or with groups `I[young]`, `I[old]`, for each name. Stages give their total's."""
+        return [
+            f"{name}[{group}]" if group else name
+            for name in dict.fromkeys(map(self.written, names))
+            for group in (self.groups if self.groups and name not in self.unsplit else [""])
+        ]
+
+    def in_columns(self, flat: Array, axis: int = -1) -> np.ndarray:
+        """With flattened states along `axis` turned into the `columns` of the compartments."""
+        if not (self.stages or self.unsplit):
+            return np.asarray(flat)
+        outer = (last := np.moveaxis(np.asarray(flat), axis, -1)).shape[:-1]
+        states = last.reshape(*outer, -1, *self.row_shape)
+        parts = [np.reshape(self.read_out(name, states), (*outer, -1)) for name in self.shown]
+        return np.moveaxis(np.concatenate(parts, axis=-1), -1, axis)
+
+    def by_column(self, flat: Array) -> dict[str, float]:
+        """One flattened state."""
+        return dict(zip(self.columns(self.shown), self.in_columns(flat).tolist(), strict=True))
 
     def expand(self, trees: Iterable[Expr]) -> list[Expr]:
         """Every node of these trees and of the definitions that they use."""

@@ -110,12 +110,11 @@ def with_unpaired_infections(diagram: Diagram) -> Diagram:
         for arrow in diagram.arrows
         if arrow.source is None and arrow.flow in (diagram.new_infections or ())
         for c in diagram.compartments
-        if not diagram.carried(c) and per_person(arrow.rate, c, diagram.defined)
+        if not diagram.carried(c) and diagram.home(c) == diagram.home(arrow.target)
+        if per_person(arrow.rate, diagram.written(c), diagram.defined)
     ]
     joined = populations(replace(diagram, arrows=(*diagram.arrows, *links)))
-    return (
-        diagram if joined == populations(diagram) else replace(diagram, populations=tuple(joined))
-    )
+    return diagram if joined == populations(diagram) else replace(diagram, joined=tuple(joined))
 
 
 def with_sourceless_infections(diagram: Diagram) -> Diagram:

@@ -15,12 +15,12 @@ class Factor(NamedTuple):
     """Multiplies something for the people in one compartment of one part."""
 
     part: int
-    compartment: str
+    rows: tuple[str, ...]  # the compartment, or its stages
     value: Expr
 
 
 def apply(factors: Sequence[Factor], cell: Cell, tree: Expr) -> Expr:
-    return product(*(f.value for f in factors if cell[f.part] == f.compartment), tree)
+    return product(*(f.value for f in factors if cell[f.part] in f.rows), tree)
 
 
 def read_factors(
@@ -33,7 +33,14 @@ def read_factors(
     file: Location,
 ) -> Iterator[tuple[str, Factor, Location]]:
     """The entries `subject = { compartment = factor }`. `subjects` gives the part that owns each."""
-    compartments = {p.names[c]: (i, c) for i, p in enumerate(parts) for c in p.model.compartments}
+    compartments = {
+        p.names[c]: (i, rows) for i, p in enumerate(parts) for c, rows in p.people.items()
+    }
+    homes = {
+        p.names[key]: p.population_of(key)
+        for p in parts
+        for key in (*p.model.diagram.entry, *p.flows)
+    }
     table = file.at(f"[{section}]", section).table(tables.get(section, {}))
     for path, value in flatten(table).items():
         # TOML reads the dot in a qualified name as one more level of tables.
@@ -45,6 +52,12 @@ def read_factors(
         )
         place = file.at(f"[{section}] {quote(given)}", section, given.split(".")[-1])
         subject, compartment = aliases.get(given, given), aliases.get(where, where)
+        for key in (subject, compartment):
+            if homes.get(key):
+                raise place.error(
+                    f"{quote(key)} belongs to {quote(homes[key])}, but only the people have the "
+                    "other models' diseases. Name one of the people's."
+                )
         if subject not in subjects:
             raise place.error(unknown(kind, given, subjects))
         others = [key for key, (i, _) in compartments.items() if i != subjects[subject]]

@@ -18,8 +18,9 @@ from .changes import changed
 from .diagram import Diagram
 from .expression import constant, name, number, product, total
 from .hidden import Hidden
+from .populations import unpooled
 from .schedule import Schedule, values_at
-from .scope import Scope, Values, derivatives, fluxes, state_scope
+from .scope import DIFFERS_BY_GROUP, Scope, Values, as_row, derivatives, fluxes, state_scope
 from .switches import signs_over_time
 from .write import to_toml
 
@@ -79,6 +80,7 @@ class Model(Record):
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The rows of a state. A compartment `E` with stages has `E.stage1`, `E.stage2` and so on."""
         return self.diagram.compartments
 
     @property
@@ -149,7 +151,7 @@ class Model(Record):
 
     def to_toml(self) -> str:
         """A plain model file that loads as this model, with any combination written out."""
-        return to_toml(self)
+        return to_toml(unpooled(self))
 
     def plot(self) -> "Figure":
         """The transmission diagram."""
@@ -171,7 +173,7 @@ class Model(Record):
     def __repr__(self) -> str:
         groups = f" in {len(self.groups)} groups" if self.groups else ""
         return (
-            f"<Model {self.name}: {len(self.compartments)} compartments{groups}, "
+            f"<Model {self.name}: {len(self.diagram.shown)} compartments{groups}, "
             f"{len(self.flows)} flows, {len(self.about.parameters)} parameters>"
         )
 
@@ -193,11 +195,15 @@ class Model(Record):
             old = parameters.get(key)
             if isinstance(old, Schedule) and not whole and getattr(value, "ndim", 0) > 0:
                 value = updated(old, values=value)
-            (initial if key in self.diagram.index else parameters)[key] = value
+            if key in self.diagram.entry:
+                initial[self.diagram.entry[key]] = value
+            else:
+                parameters[key] = value
         return updated(self, values=parameters, initial_overrides=initial)
 
     def with_scaled(self, key: str, factor: Numeric) -> "Model":
         """With one parameter or initial value multiplied, whatever its form."""
+        key = self.diagram.entry.get(key, key)
         value = (self.values | self.initial_overrides).get(key)
         if value is not None:
             scaled = value.scaled(factor) if isinstance(value, Schedule) else value * factor
@@ -245,10 +251,20 @@ class Model(Record):
             formulas[key] = total([formulas[key], name(Hidden.SHIFT.of(key))])
         scope = _InitialScope(self.diagram, known, formulas)
         with np.errstate(all="ignore"):
-            return scope.xp.stack([scope[key] for key in self.compartments])
+            for key in self.compartments:
+                if key in self.diagram.unsplit and scope[key].ndim:
+                    place = self.about.place.entry("compartment", "compartments", key)
+                    raise place.error(f"its initial value {DIFFERS_BY_GROUP}")
+            return scope.xp.stack([as_row(scope, key, scope[key]) for key in self.compartments])
+
+    def initial_values(self) -> Values:
+        """The initial value that `set` would replace, by the name of a compartment or stage."""
+        start, diagram = self.start(), self.diagram
+        return {name: diagram.read_out(row, start) for name, row in diagram.entry.items()}
 
 
 class _InitialScope(Scope):
     def _define(self, name: str) -> Array:
         value = super()._define(name)
-        return self.per_group(value) if name in self.diagram.index else value
+        is_row = name in self.diagram.index and name not in self.diagram.unsplit
+        return self.per_group(value) if is_row else value

@@ -15,8 +15,10 @@ from .demography import match_by_rate, shares_by_rate
 from .diagram import Arrow
 from .expression import PI, Expr, canonical, name
 from .model import Model
+from .populations import unpooled
 from .schedule import Schedule
 from .scope import Names
+from .stages import progress_flow
 from .write import arrows_by_flow, is_background_death, own_definitions
 
 
@@ -27,13 +29,23 @@ class Part:
     names: dict[str, str] = field(default_factory=dict)  # from its own to the combination's
 
     def __post_init__(self) -> None:
-        self.flows = arrows_by_flow(self.model.diagram)
-        self.definitions = own_definitions(self.model.diagram)
+        self.model = unpooled(self.model)  # since the combination may replace a definition
+        diagram = self.model.diagram
+        self.flows = arrows_by_flow(diagram)
+        # The people's compartments and stages by name, each with its rows. Only these are crossed.
+        self.people = {
+            c: diagram.rows(c) for c, row in diagram.entry.items() if not diagram.home(row)
+        }
+        self.definitions = own_definitions(diagram) | {
+            key: diagram.defined[key] for key, _ in diagram.stages if key in self.people
+        }
         self.renamed_flows: dict[str, str] = {}
 
     @property
     def own(self) -> list[str]:
-        return [*self.model.compartments, *self.model.parameters, *self.definitions, *self.flows]
+        model = self.model
+        totals = [key for key in model.diagram.totals if key not in self.people]
+        return [*model.compartments, *model.parameters, *self.definitions, *self.flows, *totals]
 
     def rename_flow(self, old: str, new: str) -> None:
         self.flows = {new if flow == old else flow: arrows for flow, arrows in self.flows.items()}
@@ -42,9 +54,18 @@ class Part:
     def rename(self, tree: Expr) -> Expr:
         return tree.substitute({old: name(new) for old, new in self.names.items() if old != new})
 
+    def population_of(self, key: str) -> str:
+        """Of a flow or a compartment. It is empty for the people."""
+        diagram = self.model.diagram
+        if key in self.flows:
+            return diagram.home(self.flows[key][0].source or self.flows[key][0].target)
+        return diagram.home(diagram.entry[key])
+
     def shareable(self, flow: str) -> str | None:
         """`birth` or `death`, if the flow is of a kind that happens once for all the models."""
         arrows = self.flows.get(flow)
+        if arrows and self.population_of(flow):
+            return None
         if arrows and all(arrow.source is None for arrow in arrows):
             return "birth"
         return "death" if arrows and is_background_death(self.model.diagram, arrows) else None
@@ -153,6 +174,9 @@ def name_parts(
         if part.definitions.get("pi") == PI and "pi" not in shared:
             private.add("pi")  # so that a pi of the combined file's does not replace it
         part.names = {key: f"{part.label}.{key}" if key in private else key for key in part.own}
+        for flow in part.flows:  # so that an exit and its progress stay a pair
+            if progress_flow(flow) in part.flows:
+                part.names[progress_flow(flow)] = progress_flow(part.names[flow])
         part.names |= {old: part.names[new] for old, new in part.renamed_flows.items()}
     deaths = {
         part.names[f]: part.label

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..errors import UnknownNameError, unknown
+from ..errors import InputError, UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
 from .diagram import Arrow, Diagram
 from .expression import Expr, constant
@@ -19,6 +19,11 @@ from .hidden import Hidden
 # By name: an array, a schedule, or the weights of a Python rate.
 Values: TypeAlias = dict[str, PyTree]
 Rows: TypeAlias = Sequence[Array]  # one for each compartment, with an entry for each group
+
+DIFFERS_BY_GROUP = (
+    "differs by group, but groups do not split its population. Add up the groups, as in "
+    "sum(bites * I), or give the population by_group = true."
+)
 
 _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
@@ -175,7 +180,22 @@ def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Sco
     if diagram.needs_positive_states:
         xp = library(rows)
         rows = [xp.where(row < 0, 0.0, row) for row in rows]
-    return Scope(diagram, values | dict(zip(diagram.compartments, rows, strict=True)) | {"t": t})
+    return Scope(diagram, values | named_rows(diagram, rows) | {"t": t})
+
+
+def named_rows(diagram: Diagram, rows: "Rows | Array") -> Values:
+    """The compartments as expressions read them: one number, if groups do not split it."""
+    pairs = zip(diagram.compartments, rows, strict=True)
+    return {name: row[0] if name in diagram.unsplit else row for name, row in pairs}
+
+
+def as_row(scope: Scope, name: str, value: Numeric) -> Array:
+    """A compartment's or flow's value in the shape of a row, with 0 in any spare entries."""
+    if name not in scope.diagram.unsplit:
+        return scope.per_group(value)
+    if getattr(value, "shape", ()):
+        raise InputError(f"The value of {quote(name)} {DIFFERS_BY_GROUP}")
+    return scope.per_group(value) * (1.0 * scope.diagram.in_use([name])[0])
 
 
 def arrow_rates(scope: Scope) -> list[Array]:
@@ -184,9 +204,9 @@ def arrow_rates(scope: Scope) -> list[Array]:
 
 def fluxes(scope: Scope, rows: Rows) -> list[Array]:
     """People per unit of time along each arrow."""
-    index = scope.diagram.index
+    sizes = named_rows(scope.diagram, rows[: len(scope.diagram.compartments)])
     return [
-        rate if arrow.source is None else rate * rows[index[arrow.source]]
+        rate if arrow.source is None else rate * sizes[arrow.source]
         for arrow, rate in zip(scope.diagram.arrows, arrow_rates(scope), strict=True)
     ]
 
@@ -213,10 +233,13 @@ def derivatives(scope: Scope, amounts: Sequence[Array], rows: Rows) -> list[Arra
         gains.setdefault(arrow.target, []).append(amount)
         losses.setdefault(arrow.source, []).append(amount)
     change = [
-        scope.per_group(add(gains.get(c, [])) - add(losses.get(c, [])))
+        as_row(scope, c, add(gains.get(c, [])) - add(losses.get(c, [])))
         for c in scope.diagram.compartments
     ]
     if (rates := ageing_rates(scope.known)) is None:
         return change
-    leaving = [rates * row for row in rows]
-    return [net - out + scope.xp.roll(out, 1) for net, out in zip(change, leaving, strict=True)]
+    for name in scope.diagram.people:
+        i = scope.diagram.index[name]
+        leaving = rates * rows[i]
+        change[i] = change[i] - leaving + scope.xp.roll(leaving, 1)
+    return change

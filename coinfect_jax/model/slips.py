@@ -48,11 +48,14 @@ def check_rates_are_per_person(model: Model) -> None:
     known: dict[str, set[str]] = {}
     for name, tree in diagram.definitions:
         known[name] = set() if name == "N" else _factors(diagram, tree, known)
+        if name in diagram.shown:  # the total of some stages
+            known[name] = {name}
     suspects = {
-        arrow.flow: arrow.source
+        arrow.flow: source
         for arrow in reversed(diagram.arrows)
+        if (source := diagram.written(arrow.source or "")) != diagram.written(arrow.target or "")
         for factors in [_factors(diagram, arrow.rate, known)]
-        if arrow.source in factors and not diagram.signed and not _is_meant(diagram, arrow, factors)
+        if source in factors and not diagram.signed and not _is_meant(diagram, arrow, factors)
     }
     for flow, source in reversed(suspects.items()):
         warn(

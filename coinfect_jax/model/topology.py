@@ -1,7 +1,7 @@
 """What the arrows alone say: who is joined to whom, and which arrows infect."""
 
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -11,12 +11,6 @@ from .diagram import Arrow, Diagram
 from .expression import Expr
 
 _kept = functools.lru_cache(maxsize=64)
-
-
-def positions(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
-    """Where these compartments lie in the flattened state."""
-    width = diagram.width
-    return np.array([diagram.index[name] * width + i for name in names for i in range(width)], int)
 
 
 @_kept
@@ -46,9 +40,12 @@ def reachable(links: Iterable[tuple[str | None, str | None]], origins: Iterable[
 
 
 def populations(diagram: Diagram) -> list[tuple[str, ...]]:
-    """The sets of compartments that arrows join, such as people and mosquitoes."""
-    if diagram.populations:
-        return list(diagram.populations)
+    """The sets of compartments that arrows join, such as men, women and mosquitoes.
+
+    Each lies within the people, or within one of the file's `[populations]`.
+    """
+    if diagram.joined:
+        return list(diagram.joined)
     links = [(a.source, a.target) for a in diagram.arrows]
     links += [(target, source) for source, target in links]
     found: list[tuple[str, ...]] = []
@@ -128,8 +125,14 @@ def membership(diagram: Diagram) -> np.ndarray:
 
 
 def mask(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
-    """True for these compartments in the flattened state."""
-    return np.repeat(np.isin(diagram.compartments, list(names)), diagram.width)
+    """True for these compartments in the flattened state, but for their spare entries."""
+    chosen = np.isin(diagram.compartments, list(names))
+    return (chosen[:, None] & diagram.in_use(diagram.compartments)).ravel()
+
+
+def evolving(diagram: Diagram) -> np.ndarray:
+    """A mask of all but the spare entries, and the compartments that only count."""
+    return mask(diagram, set(diagram.compartments) - set(tallies(diagram)))
 
 
 def population_sizes(diagram: Diagram, y: Array) -> Array:
@@ -162,17 +165,26 @@ def head_counts(diagram: Diagram) -> list[Expr]:
 
 
 def hosts(diagram: Diagram) -> tuple[str, ...]:
-    """The first population in which anyone is infected: the people, if they are listed before any vector."""
+    """The people. With no `[populations]`, the first joined set in which some are infected."""
+    if diagram.populations:
+        return diagram.people
     mixed = (p for p in populations(diagram) if len({bool(diagram.carried(c)) for c in p}) == 2)
     return next(mixed, diagram.compartments)
 
 
 def carrying_hosts(diagram: Diagram) -> dict[str, tuple[str, ...]]:
-    """Each disease's compartments among `hosts`; if it has none there, all of them."""
+    """Each disease's compartments among `hosts`; if it has none there, those in its first population."""
     people = hosts(diagram)
     return {
-        d: tuple(c for c in members if c in people) or members for d, members in diagram.diseases
+        d: tuple(c for c in members if c in people) or in_one_population(diagram, members)
+        for d, members in diagram.diseases
     }
+
+
+def in_one_population(diagram: Diagram, names: Sequence[str]) -> tuple[str, ...]:
+    """Those that may be added up: the people among them, or else those in the first's population."""
+    home = "" if set(names) & set(diagram.people) else diagram.home(names[0])
+    return tuple(name for name in names if diagram.home(name) == home)
 
 
 @_kept

@@ -17,7 +17,8 @@ def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
             found[name] = (np.ndim(model.resolved_values()[name].values) > 1, 0)
         else:
             found[name] = (np.ndim(value) > 0, 0)
-    found |= dict.fromkeys((*model.compartments, *model.flows), (True, 1))
+    for name in (*model.compartments, *model.flows):
+        found[name] = (name not in model.diagram.unsplit, 1)
 
     def shape(node: Expr) -> tuple[bool, float | None]:
         if node.op in ("name", "python"):

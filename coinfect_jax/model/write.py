@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import tomli_w
 from ..errors import NotApplicableError
 from ..support.arrays import Array, PyTree
 from ..support.document import FORMAT, Table
-from .diagram import Arrow, Diagram
+from .diagram import Arrow, Diagram, Population
 from .expression import Expr, name, number, product
 from .hidden import Hidden
 from .schedule import Schedule
@@ -35,10 +35,12 @@ def initial_values(model: Model) -> dict[str, Expr]:
 
 
 def own_definitions(diagram: Diagram) -> dict[str, Expr]:
-    """All but an `N` that is the sum of the compartments."""
-    everyone = sorted(name(c) for c in diagram.compartments)
+    """All but an `N` that is the sum of the people, and the totals of stages and populations."""
+    everyone = sorted(name(c) for c in diagram.people)
 
     def is_default(key: str, tree: Expr) -> bool:
+        if key in diagram.totals:
+            return True
         terms = tree.args if tree.op == "+" else (tree,)
         return key == "N" and all(term.op == "name" for term in terms) and sorted(terms) == everyone
 
@@ -83,6 +85,13 @@ def groups_table(model: Model) -> Tables:
     return {"names": list(model.groups), **found} if model.groups else {}
 
 
+def populations_table(populations: Iterable[Population]) -> Tables:
+    return {
+        key: {"compartments": members, "by_group": True} if by_group else members
+        for key, members, by_group in populations
+    }
+
+
 def arrows_by_flow(diagram: Diagram) -> dict[str, list[Arrow]]:
     flows: dict[str, list[Arrow]] = {}
     for arrow in diagram.arrows:
@@ -93,7 +102,7 @@ def arrows_by_flow(diagram: Diagram) -> dict[str, list[Arrow]]:
 def is_background_death(diagram: Diagram, arrows: list[Arrow]) -> bool:
     """Whether these are the arrows of `* ->`."""
     ends = {(arrow.target, arrow.rate) for arrow in arrows}
-    from_all = sorted(arrow.source or "" for arrow in arrows) == sorted(diagram.compartments)
+    from_all = sorted(arrow.source or "" for arrow in arrows) == sorted(diagram.people)
     return from_all and ends == {(None, arrows[0].rate)}
 
 
@@ -127,6 +136,8 @@ def to_toml(model: Model) -> str:
         "compartments": {
             k: short({"value": v, **described.get(k, {})}) for k, v in initial_values(model).items()
         },
+        "stages": dict(diagram.stages),
+        "populations": populations_table(diagram.populations),
         "diseases": model.diseases,
         "parameters": {key: short(parameter_table(model, key)) for key in model.parameters},
         "parameter_groups": model.parameter_groups,

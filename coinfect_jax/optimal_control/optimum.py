@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import ComputationError, listing, quote, warn
 from ..model.model import Model
+from ..model.topology import mask
 from ..solve.settings import OK, failure
 from ..study.control_section import ControlSection
 from ..study.measuring import measure
@@ -191,7 +192,11 @@ def optimise(
             f"Without control: {failure(int(without.score.status), None, study.settings)}"
         )
     _, slopes, by_inflow, _ = problem.evaluate(found.plan, problem.names, found.penalty)
-    columns, scale = model.diagram.columns(model.compartments), found.penalty.weight
+    diagram, scale = model.diagram, found.penalty.weight
+    columns = diagram.columns(diagram.shown)
+    # One more person in a compartment with stages is one more in the first.
+    costates = problem.costates(by_inflow).reshape(len(problem.grid), -1)
+    costates = costates * mask(diagram, [diagram.entry[name] for name in diagram.shown])
 
     def table(times: np.ndarray, values: Array, names: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(
@@ -223,14 +228,17 @@ def optimise(
         source=source,
         warnings=notes,
         controls=table(problem.knots, found.plan.T, problem.names),
-        costates=table(problem.grid, problem.costates(by_inflow) / scale, columns),
+        costates=table(problem.grid, diagram.in_columns(costates) / scale, columns),
         optimality=table(
             problem.knots,
             evidence.T,
             [f"{kind} {key}" for kind in ("dH/du of", "residual of") for key in problem.names],
         ),
         trajectories=pd.concat(
-            table(problem.times, y.mean(axis=-1), columns).assign(plan=k) for k, y in runs.items()
+            table(
+                problem.times, diagram.in_columns(y.mean(axis=-1).reshape(len(y), -1)), columns
+            ).assign(plan=k)
+            for k, y in runs.items()
         ),
         study=study,
     )

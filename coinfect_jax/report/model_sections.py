@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..display.diagram import MOST_BOXES
-from ..display.latex import GROUP_NOTATION
+from ..display.latex import group_notation
 from ..display.notation import MathML, equations
 from ..display.plotting import plot_bars, plot_series
 from ..display.threshold_figures import plot_rt
@@ -36,14 +36,15 @@ def _describe(value: Schedule | Numeric) -> str | float:
 
 def add_model(page: Page, model: Model) -> None:
     section = page.section("Model")
-    groups = f", each in {len(model.groups)} groups" if model.groups else ""
+    split = "with the people" if model.diagram.unsplit else "each"
+    groups = f", {split} in {len(model.groups)} groups" if model.groups else ""
     section.text(
         model.description,
-        f"{len(model.compartments)} compartments{groups}, and {len(model.flows)} flows. "
+        f"{len(model.diagram.shown)} compartments{groups}, and {len(model.flows)} flows. "
         f"Rates are per {model.time_unit}.",
         f"Source: {model.citation}" if model.citation else "",
     )
-    if len(model.compartments) <= MOST_BOXES:
+    if len(model.diagram.shown) <= MOST_BOXES:
         arrows = [
             (a.flow, a.source or "", a.target or "", str(a.rate)) for a in model.diagram.arrows
         ]
@@ -56,7 +57,7 @@ def add_model(page: Page, model: Model) -> None:
                 "What the compartments mean",
             )
         section.heading("Equations")
-        section.text(GROUP_NOTATION if model.groups else "")
+        section.text(group_notation(model))
         section.formulas(
             equations(model, MathML()),
             f"All {len(model.compartments)} equations" if len(model.compartments) > 12 else "",
@@ -73,8 +74,8 @@ def add_model(page: Page, model: Model) -> None:
 def add_run(page: Page, run: Run, calendar: Calendar, rt: Mapping[str, Array] | None) -> None:
     model, when = run.model, calendar.axis(run.times)
     states = np.asarray(run.states)
-    series = {name: states[:, i] for i, name in enumerate(model.compartments[:_MOST_PANELS])}
-    cut = f" The first {_MOST_PANELS} are drawn." if len(model.compartments) > _MOST_PANELS else ""
+    series = {name: np.asarray(run[name]) for name in model.diagram.shown[:_MOST_PANELS]}
+    cut = f" The first {_MOST_PANELS} are drawn." if len(model.diagram.shown) > _MOST_PANELS else ""
     section = page.section("Trajectories")
     section.figure(
         "trajectories",
@@ -117,7 +118,7 @@ def add_sensitivities(
     when = calendar.axis(derivatives["time"].values)
     owners = derivatives["owner"].values
     scaled = derivatives.values * derivatives["parameter_value"].values
-    targets = carrying_hosts(model.diagram) or {name: (name,) for name in model.compartments[:4]}
+    targets = carrying_hosts(model.diagram) or {name: (name,) for name in model.diagram.shown[:4]}
     for target, members in targets.items():
         chosen = np.isin(derivatives["compartment"].values, model.diagram.columns(members))
         peak = derivatives["state"].values[:, chosen].sum(axis=1).max()

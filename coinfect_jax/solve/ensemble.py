@@ -41,15 +41,15 @@ class Ensemble:
     step: float
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.model.compartments:
-            raise UnknownNameError(unknown("compartment", name, self.model.compartments))
-        return self.states[:, :, self.model.diagram.index[name]]
+        if name not in self.model.diagram.entry:
+            raise UnknownNameError(unknown("compartment", name, self.model.diagram.shown))
+        return np.asarray(self.model.diagram.read_out(name, self.states))
 
     def _table(self, flows: bool) -> tuple[np.ndarray, list[str]]:
-        extra = self.flows if flows else {}
-        counts = np.concatenate([self.states, *(v[:, :, None] for v in extra.values())], axis=2)
-        columns = self.model.diagram.columns([*self.model.compartments, *extra])
-        return counts.reshape(*counts.shape[:2], -1), columns
+        diagram, extra = self.model.diagram, self.flows if flows else {}
+        states, *counts = (x.reshape(*x.shape[:2], -1) for x in (self.states, *extra.values()))
+        table = np.concatenate([diagram.in_columns(states), *counts], axis=2)
+        return table, diagram.columns([*diagram.shown, *extra])
 
     def _frame(
         self, values: np.ndarray, columns: list[str], name: str, labels: Sequence[float]

@@ -88,7 +88,7 @@ class _Block:
     ) -> None:
         self.model, self.diagram, self.settings = model, model.diagram, settings
         self.integrands, self.watched = integrands, watched
-        self.varied = set(block) - set(model.compartments) | _linked(model, block, "values")
+        self.varied = set(block) - set(model.diagram.entry) | _linked(model, block, "values")
         levels, self.start, self.atol, self.sound = jax.vmap(self._prepare, -1, -1)(block)
         usual = model.resolved_values()
         self.values = usual | levels

@@ -44,9 +44,8 @@ class Run(Record):
 
     def __getitem__(self, expression: str) -> Float[Array, "times *groups"]:
         diagram = self.model.diagram
-        if expression in diagram.index:
-            states = on_host(self.states)
-            return on_device(states.take(diagram.index[expression], axis=self._axis))
+        if expression in diagram.entry:
+            return on_device(diagram.read_out(expression, on_host(self.states)))
         tree = read_expression(self.model, expression, Location("run"))
         values = self.model.resolved_values()
         return on_device(along(diagram, values, tree, self.times, self.states))
@@ -68,26 +67,28 @@ class Run(Record):
         return self._by_flow(library(totals).diff(totals, axis=self._axis - 1, prepend=0.0))
 
     def _by_flow(self, amounts: Array) -> dict[str, Array]:
-        rows = [amounts.take(i, axis=self._axis) for i in range(len(self.model.flows))]
+        rows = [
+            self.model.diagram.without_spares(flow, amounts.take(i, axis=self._axis))
+            for i, flow in enumerate(self.model.flows)
+        ]
         return dict(zip(self.model.flows, on_device(rows), strict=True))
 
     def to_pandas(self, *, flows: bool = False) -> "pd.DataFrame":
         """A table indexed by time: the compartments, and with `flows`, the flows' totals."""
         import pandas as pd
 
-        names, parts = list(self.model.compartments), [np.asarray(self.states)]
-        for key in self.model.about.outputs:
+        diagram, count = self.model.diagram, len(self.times)
+        names = list(diagram.shown)
+        parts = [diagram.in_columns(np.reshape(self.states, (count, -1)))]
+        series = {key: self[key] for key in self.model.about.outputs}
+        for key, values in (series | (self.flows if flows else {})).items():
             names.append(key)
-            parts.append(
-                np.broadcast_to(np.asarray(self[key]).T, parts[0][:, 0].T.shape).T[:, None]
-            )
-        if flows:
-            names += self.model.flows
-            parts.append(np.diff(np.asarray(self._totals), axis=0, prepend=0.0))
+            shape = (count, len(diagram.columns([key])))
+            parts.append(np.broadcast_to(np.reshape(values, (count, -1)), shape))
         return pd.DataFrame(
-            np.concatenate(parts, axis=1).reshape(len(self.times), -1),
+            np.concatenate(parts, axis=1),
             index=pd.Index(np.asarray(self.times), name="time"),
-            columns=self.model.diagram.columns(names),
+            columns=diagram.columns(names),
         )
 
     def plot(self, *names: str) -> "Figure":
@@ -153,7 +154,7 @@ def simulate(
 def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "forward") -> Run:
     diagram, values = model.diagram, model.resolved_values()
     count = len(diagram.compartments)
-    times = read_times(times, len(diagram.columns(model.compartments + model.flows)))
+    times = read_times(times, diagram.size + len(model.flows) * diagram.width)
     if is_traced((model, times, settings)):
         settings = settings.in_mode(mode)
     integrands = tuple(name(flow) for flow in diagram.flows)

@@ -66,14 +66,15 @@ def _inputs(model: Model) -> Iterator[_Input]:
                 f"{name}.{field}", (name, field), array, [range(len(array)), model.groups]
             )
             yield from (entry for entry in found if not linked.flat[entry.position])
-    for name, row in zip(model.compartments, model.start(), strict=True):
-        yield from entries(f"{name}(0)", (name, "initial"), row, [model.groups])
+    initial = model.initial_values()
+    for name in model.diagram.shown:
+        yield from entries(f"{name}(0)", (name, "initial"), initial[name], [model.groups])
 
 
 def _array(model: Model, key: tuple[str, str]) -> Array:
     name, field = key
     if field == "initial":
-        return jnp.zeros(model.diagram.row_shape)
+        return jnp.zeros(() if name in model.diagram.unsplit else model.diagram.row_shape)
     return model.values[name] if field == "value" else getattr(model.values[name], field)
 
 
@@ -124,7 +125,7 @@ def _jacobians(
         changed, shifts = dict(model.values), {}
         for (name, field), array in zip(keys, arrays, strict=True):
             if field == "initial":
-                shifts[name] = array
+                shifts[model.diagram.entry[name]] = array
             elif field == "value":
                 changed[name] = array
             else:
@@ -185,19 +186,22 @@ def derivatives_of(
     elasticity: bool = False,
 ) -> "xr.DataArray":
     inputs = _choose(model, list(_inputs(model)), parameters)
-    columns = model.diagram.columns(model.compartments)
+    diagram = model.diagram
+    columns = diagram.columns(diagram.shown)
     times = read_times(times)
-    check_size(len(times), len(columns) * len(inputs))
+    check_size(len(times), diagram.size * len(inputs))
     keys = tuple(dict.fromkeys(entry.key for entry in inputs))
     jacobians, solution = _JACOBIANS(keys, model.bare(), times, settings.in_mode("forward"))
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
     by_key = {
-        key: np.asarray(jacobian).reshape(len(times), len(columns), -1)
+        key: diagram.in_columns(
+            np.reshape(np.asarray(jacobian), (len(times), diagram.size, -1)), axis=1
+        )
         for key, jacobian in zip(keys, jacobians, strict=True)
     }
     result = np.stack([by_key[entry.key][:, :, entry.position] for entry in inputs], axis=-1)
-    states = np.asarray(solution.saved).reshape(len(times), -1)
+    states = diagram.in_columns(np.asarray(solution.saved).reshape(len(times), -1))
     sizes = np.array([entry.value for entry in inputs])
     if elasticity:
         result = result * sizes / np.where(states > 0, states, np.nan)[:, :, None]

@@ -18,7 +18,8 @@ from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Values, fluxes, state_scope
+from ..model.scope import Values, as_row, fluxes, state_scope
+from ..model.topology import in_one_population
 from ..support import limits, runtime
 from ..support.arrays import Array, Numeric, jax, jnp
 from ..support.document import Location
@@ -52,7 +53,7 @@ class _Channels:
         ]
         ends += [
             (place(c, g), place(c, g + 1))
-            for c in (diagram.compartments if ages else ())
+            for c in (diagram.people if ages else ())
             for g in range(width - 1)
         ]
         self.sources, self.targets = np.array(ends).T
@@ -91,8 +92,10 @@ def _amounts(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
     """People per unit of time along each channel."""
     rows = list(y.reshape(-1, *diagram.row_shape))
     scope = state_scope(diagram, values_at(values, t), t, rows)
-    parts = [scope.per_group(flux).ravel() for flux in fluxes(scope, rows)]
-    parts += [values[Hidden.AGEING] * row[:-1] for row in rows if Hidden.AGEING in values]
+    pairs = zip(diagram.arrows, fluxes(scope, rows), strict=True)
+    parts = [as_row(scope, arrow.flow, flux).ravel() for arrow, flux in pairs]
+    if Hidden.AGEING in values:
+        parts += [values[Hidden.AGEING] * rows[diagram.index[c]][:-1] for c in diagram.people]
     return jnp.concatenate(parts)
 
 
@@ -136,23 +139,29 @@ def default_step(model: Model, end: float, channels: _Channels, settings: Settin
 
 
 def whole_people(model: Model) -> np.ndarray:
-    """The initial state rounded so that the total, and that of the rarest disease, is kept."""
+    """The initial state rounded so that each population's total, and that of the rarest disease, is kept."""
     diagram, start = model.diagram, np.maximum(model.start(), 0.0)
-    whole = np.allclose(start, np.round(start), rtol=0, atol=1e-6)
-    if (start.sum() < 2 and not whole) or start.sum() > 2**53:
-        raise InputError(
-            f"A stochastic run counts whole people, but the initial values add up to {start.sum():g}. "
-            "Give them as numbers of people."
-        )
     rows = start.reshape(len(start), -1)
-    sizes = {d: rows[[diagram.index[c] for c in members]].sum() for d, members in diagram.diseases}
+    sizes = {
+        d: rows[[diagram.index[c] for c in in_one_population(diagram, members)]].sum()
+        for d, members in diagram.diseases
+    }
     rarest = sorted(sizes, key=lambda disease: sizes[disease])
     order = sorted(
         range(len(rows)),
         key=lambda i: [d not in diagram.carried(diagram.compartments[i]) for d in rarest],
     )
     rounded = np.empty(rows.shape, np.int64)
-    rounded[order] = np.diff(np.round(np.cumsum(rows[order])), prepend=0).reshape(rows.shape)
+    for home in dict.fromkeys(map(diagram.home, diagram.compartments)):
+        own = [i for i in order if diagram.home(diagram.compartments[i]) == home]
+        counts, kind = rows[own], home or "people"
+        is_whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6)
+        if (counts.sum() < 2 and not is_whole) or counts.sum() > 2**53:
+            raise InputError(
+                f"A stochastic run counts whole {kind}, but the initial values add up to "
+                f"{counts.sum():g}. Give them as numbers of {kind}."
+            )
+        rounded[own] = np.diff(np.round(np.cumsum(counts)), prepend=0).reshape(counts.shape)
     for disease, size in sizes.items():
         if 0 < size <= 0.5:
             warn(f"{size:g} people carry {quote(disease)} at the start, which rounds to none.")
@@ -253,7 +262,9 @@ def simulate_stochastic(
     list(runtime.in_threads(block, range(0, runs, _BLOCK)))
     shaped = states.reshape(runs, len(times), -1, *diagram.row_shape)
     flows = {
-        f: counts[:, :, i].reshape(runs, len(times), *diagram.row_shape)
+        f: np.asarray(
+            diagram.without_spares(f, counts[:, :, i].reshape(runs, len(times), *diagram.row_shape))
+        )
         for i, f in enumerate(diagram.flows)
     }
     return Ensemble(
@@ -265,13 +276,14 @@ def _extinction(
     diagram: Diagram, states: np.ndarray, by_arrow: np.ndarray
 ) -> tuple[dict[str, float], dict[str, float]]:
     ever, early = {}, {}
+    people = states[0, 0, [diagram.index[name] for name in diagram.people]].sum()
     for disease, members in diagram.diseases:
         last = states[:, -1, [diagram.index[name] for name in members]]
         gone = ~last.reshape(len(states), -1).any(axis=1)
         infecting = [
-            bool(a.source) and a.source not in members and a.target in members
+            a.source in diagram.people and a.source not in members and a.target in members
             for a in diagram.arrows
         ]
-        minor = by_arrow[:, infecting].sum(axis=1) < math.sqrt(states[0, 0].sum())
+        minor = by_arrow[:, infecting].sum(axis=1) < math.sqrt(people)
         ever[disease], early[disease] = float(gone.mean()), float((gone & minor).mean())
     return ever, early

@@ -57,7 +57,7 @@ def read_study(
     calendar = read_calendar(tables, model.time_unit, file)
     fixed = {**flatten(section("set"), schedule.KEYS), **extra}
     estimated = flatten(section("estimate"), estimates.KEYS)
-    own = {*model.parameters, *model.compartments}
+    own = {*model.parameters, *model.diagram.entry}
     model = _declare(model, fixed, estimated, tables, file)
     if has_own_pi(model):
         refuse_pi([estimated, tables.get("until"), section("sweep").get("vary")], file)
@@ -159,7 +159,7 @@ def _declare(
             continue
         if name not in used:
             undeclared = sorted(used - known - {*fixed, *estimated})
-            choices = [*model.parameters, *model.compartments, *undeclared]
+            choices = [*model.parameters, *model.diagram.shown, *undeclared]
             raise place.error(unknown("parameter or compartment", name, choices))
         check_identifier(name, place)
         added[name] = as_array(1.0)
@@ -171,12 +171,12 @@ def _at_start(
 ) -> Model:
     """The model with this unknown in its estimated form, at the value that a fit starts from."""
     name, values = found.name, model.resolved_values()
-    if name in model.compartments:
+    if name in model.diagram.entry:
         if found.knots:
             raise place.error(
                 "an initial value is one number, and cannot walk. Remove every and walk."
             )
-        start = model.start(values)[model.diagram.index[name]][None]
+        start = model.initial_values()[name][None]
     else:
         start = np.array([values_at({name: values[name]}, t)[name] for t in found.knots or [0.0]])
     if is_new:

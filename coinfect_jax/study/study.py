@@ -93,8 +93,7 @@ class Study:
     def starting_values(self) -> Point:
         """The unknowns' values in `model`."""
         model = self.model
-        values = dict(zip(model.compartments, model.start(), strict=True))
-        values |= model.parameters
+        values = model.initial_values() | model.parameters
         return {
             u.name: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
             for u in self.unknowns

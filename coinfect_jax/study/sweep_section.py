@@ -124,7 +124,7 @@ def read_sweep(
 def _trajectories(keep: object, model: Model, place: Location) -> dict[str, Expr]:
     if keep is False:
         return {}
-    texts = model.compartments if keep is True else place.strings(keep)
+    texts = model.diagram.shown if keep is True else place.strings(keep)
     return {t: over_groups(model, read_expression(model, t, place), None, place) for t in texts}
 
 

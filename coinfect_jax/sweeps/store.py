@@ -27,7 +27,7 @@ class Store:
         self._results = [*job.outcomes, *self.kept.values()]
         first = job.design.points(0, 1)
         self.inputs = {
-            key: column_name(f"{key}(0)" if key in job.model.compartments else key, self._results)
+            key: column_name(f"{key}(0)" if key in job.model.diagram.entry else key, self._results)
             for key in first
         }
         if self._record and self._record.exists():

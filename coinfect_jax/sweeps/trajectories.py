@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, warn
 from ..model.changes import settable
 from ..model.model import Model
+from ..model.scope import add
 from ..solve.batches import Batches
 from ..solve.settings import OK, check_size, failure, read_settings, read_times
 from ..support.document import Location
@@ -102,13 +103,14 @@ def sweep(
     coords: dict[str, object] = {"run": np.arange(count), "time": grid}
     if model.groups:
         coords["group"] = list(model.groups)
-    if "failed" not in model.compartments:
+    if "failed" not in model.diagram.shown:
         coords["failed"] = ("run", failed)
     for name, array in points.items():
-        label = f"{name}(0)" if name in model.compartments else name
+        label = f"{name}(0)" if name in model.diagram.entry else name
         coords[f"{label}_" if label in taken else label] = (("run", "group")[: array.ndim], array)
-    variables = {
-        name: (axes, np.moveaxis(rows, -1, 0))
-        for name, rows in zip(model.compartments, saved, strict=True)
-    }
+    diagram, variables = model.diagram, {}
+    for name in diagram.shown:
+        rows = np.asarray(add([saved[diagram.index[row]] for row in diagram.rows(name)]))
+        by_run = diagram.without_spares(name, np.moveaxis(rows, -1, 0))
+        variables[name] = (axes[: by_run.ndim], by_run)
     return xr.Dataset(variables, coords, {"model": model.name, "time_unit": model.time_unit})

@@ -90,6 +90,15 @@ class Recipe:
     groups: list[str] = field(default_factory=list)
     contacts: list[list[float]] = field(default_factory=list)
     ageing: list[float] = field(default_factory=list)
+    stages: dict[str, tuple[int, str]] = field(default_factory=dict)  # how many, and the exit
+    lists_populations: bool = False
+    unsplit: set[str] = field(default_factory=set)  # the populations that groups do not split
+
+    def stage_count(self, compartment: str) -> int:
+        return self.stages.get(compartment, (1, ""))[0]
+
+    def groups_of(self, compartment: str) -> range:
+        return range(1 if self.compartments[compartment].population in self.unsplit else self.width)
 
     @property
     def width(self) -> int:
@@ -102,7 +111,8 @@ class Recipe:
     @property
     def names(self) -> list[str]:
         """Those that the author may choose. `N` is left to its default where that is right."""
-        defined = [name for name in self.definitions if name != "N" or len(self.populations) > 1]
+        needs_n = len(self.populations) > 1 and not self.lists_populations
+        defined = [name for name in self.definitions if name != "N" or needs_n]
         return [*self.diseases, *self.compartments, *self.parameters, *defined, *self.flows]
 
 
@@ -192,6 +202,18 @@ def tables(recipe: Recipe, spelling: Spelling) -> dict:
         arrows = [arrow for flow in recipe.flows.values() for arrow in flow]
         written["equations"] = table({c: spelling.equation(c, arrows) for c in recipe.compartments})
         del written["flows"]
+    for name, (count, flow) in recipe.stages.items():
+        value = written["compartments"][spelling.name(name)]
+        entry = {"value": value, "stages": count, "exit": spelling.name(flow)}
+        written["compartments"][spelling.name(name)] = entry
+    if recipe.lists_populations:
+        written["populations"] = {
+            p: {
+                "compartments": [spelling.name(n) for n, c in compartments if c.population == p],
+                "by_group": p not in recipe.unsplit,
+            }
+            for p in recipe.populations[1:]
+        }
     if recipe.groups:
         written["groups"] = {"names": recipe.groups, "contacts": recipe.contacts}
     if recipe.ageing:
@@ -204,6 +226,8 @@ def toml(recipe: Recipe, spelling: Spelling) -> str:
 
     def line(key, value):
         key = key if key.isascii() else f'"{key}"'
+        if isinstance(value, dict):
+            return f"{key} = {{ {', '.join(line(*entry) for entry in value.items())} }}"
         return f"{key} = {json.dumps(value, ensure_ascii=False)}"
 
     lines = []

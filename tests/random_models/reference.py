@@ -1,16 +1,18 @@
 """What the manual says that a model's results are, by SymPy and SciPy alone, in natural units.
 
-A state has each compartment in the recipe's order, and within it each group.
+A state has each compartment in the recipe's order, within it each stage, and within that each group.
 """
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from records import Arithmetic, Imported, Mixed, Name, Recipe
+from records import Arithmetic, Arrow, Imported, Mixed, Name, Recipe
 from scipy.integrate import solve_ivp
 from scipy.linalg import orth
 
@@ -27,15 +29,47 @@ class Flux(NamedTuple):
     amount: sp.Expr
 
 
+def with_stages_written_out(recipe: Recipe) -> Recipe:
+    """Stage i of E is `E#i`, from 0."""
+    chains = {
+        name: [f"{name}#{i}" for i in range(count)] for name, (count, _) in recipe.stages.items()
+    }
+    compartments = {
+        stage: replace(c, initial=0.0) if i else c
+        for name, c in recipe.compartments.items()
+        for i, stage in enumerate(chains.get(name, [name]))
+    }
+
+    def arrows(flow, arrow):
+        sources, (target, *_) = (chains.get(end, [end]) for end in (arrow.source, arrow.target))
+        if arrow.source in chains and recipe.stages[arrow.source][1] == flow:
+            links = itertools.pairwise([*sources, target])
+            return [Arrow(a, b, arrow.rate * len(sources)) for a, b in links]
+        return [Arrow(source, target, arrow.rate) for source in sources]
+
+    flows = {
+        flow: [new for arrow in own for new in arrows(flow, arrow)]
+        for flow, own in recipe.flows.items()
+    }
+    totals = {name: functools.reduce(operator.add, map(Name, c)) for name, c in chains.items()}
+    definitions = recipe.definitions | totals
+    return replace(
+        recipe, compartments=compartments, flows=flows, definitions=definitions, stages={}
+    )
+
+
 class Reference:
     def __init__(self, recipe: Recipe):
-        self.recipe = recipe
-        self.states = list(itertools.product(recipe.compartments, range(recipe.width)))
+        self.recipe = recipe = with_stages_written_out(recipe)
+        self.states = [(name, g) for name in recipe.compartments for g in recipe.groups_of(name)]
         compartments = [recipe.compartments[name] for name, _ in self.states]
         self.carries = [c.carries for c in compartments]
         self.populations = [c.population for c in compartments]
         self.start = np.concatenate(
-            [np.broadcast_to(c.initial, recipe.width) for c in recipe.compartments.values()]
+            [
+                np.broadcast_to(c.initial, len(recipe.groups_of(name)))
+                for name, c in recipe.compartments.items()
+            ]
         )
         # A parameter that is one number for all the groups has the group None.
         values = {
@@ -60,13 +94,19 @@ class Reference:
 
     # The equations
 
-    def _expression(self, rate, group: int, imports: bool) -> sp.Expr:
+    def _expression(self, rate, group: int | None, imports: bool) -> sp.Expr:
+        """With no group, as a population that is not split sees it."""
+
         def of(part, group=group):
             return self._expression(part, group, imports)
 
         match rate:
             case Name(name) if name in self.recipe.definitions:
                 return of(self.recipe.definitions[name])
+            case Name(name) if name in self.recipe.compartments:
+                groups = self.recipe.groups_of(name)
+                chosen = groups if group is None or len(groups) == 1 else [group]
+                return sum(self.symbols[name, g] for g in chosen)
             case Name(name):
                 return self.symbols[name, group if (name, group) in self.symbols else None]
             case Arithmetic(sign, left, right):
@@ -82,13 +122,14 @@ class Reference:
     def _fluxes(self, imports: bool) -> list[Flux]:
         place, fluxes = {state: i for i, state in enumerate(self.states)}, []
         for arrow in itertools.chain(*self.recipe.flows.values()):
-            for group in range(self.recipe.width):
+            groups = self.recipe.groups_of(arrow.source or arrow.target)
+            for group in groups:
                 source, target = place.get((arrow.source, group)), place.get((arrow.target, group))
                 heads = 1 if source is None else self.y[source]
-                rate = self._expression(arrow.rate, group, imports)
+                rate = self._expression(arrow.rate, group if len(groups) > 1 else None, imports)
                 fluxes.append(Flux(source, target, rate * heads))
-        for name in self.recipe.compartments:
-            for group, rate in enumerate(self.recipe.ageing):
+        for name, c in self.recipe.compartments.items():
+            for group, rate in enumerate(self.recipe.ageing if c.population == "people" else []):
                 source = place[name, group]
                 fluxes.append(Flux(source, place[name, group + 1], rate * self.y[source]))
         return fluxes

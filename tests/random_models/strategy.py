@@ -5,13 +5,14 @@
 
 import copy
 import functools
+import itertools
 import math
 import operator
 from dataclasses import dataclass, field, replace
 from random import Random
 
 from hypothesis import strategies as st
-from records import Arrow, Compartment, Imported, Mixed, Name, Parameter, Recipe, Spelling
+from records import Arrow, Compartment, Imported, Mixed, Name, Parameter, Rate, Recipe, Spelling
 
 MAX_STATES = 12
 PER_TIME = {"time": -1}
@@ -202,13 +203,46 @@ def imports(draft):
 
 
 def ageing(draft):
-    """Only with constant births and no vectors or water, or else the first group would empty."""
+    """Only with constant births, or else the first group would empty."""
     recipe = draft.recipe
-    if recipe.groups and draft.births == "constant" and len(recipe.populations) == 1:
+    if recipe.groups and draft.births == "constant":
         recipe.ageing = [draft.number(0.005, 0.2) for _ in recipe.groups[1:]]
         births = recipe.parameters["Lambda"]
         first = births.value[0] if isinstance(births.value, list) else births.value
         recipe.parameters["Lambda"] = replace(births, value=[first] + [0.0] * len(recipe.ageing))
+
+
+def stages(draft):
+    """An Erlang latent period, or else infectious period."""
+    d = draft.disease()
+    name, flow = draft.entry[d], "onset" if draft.entry[d].startswith("E") else "recovery"
+    draft.recipe.stages[name] = (draft.choices.choice([2, 2, 3]), f"{flow}_{d}")
+
+
+def names_in(rate, definitions):
+    if isinstance(rate, Name):
+        return {rate.name} | names_in(definitions.get(rate.name), definitions)
+    parts = vars(rate).values() if isinstance(rate, Rate) else ()
+    return {name for part in parts for name in names_in(part, definitions)}
+
+
+def listed_populations(draft):
+    """With groups the table is needed, and a population may then be one for all the groups."""
+    recipe = draft.recipe
+    recipe.lists_populations = len(recipe.populations) > 1 and bool(
+        recipe.groups or draft.chance(0.5)
+    )
+    if recipe.groups:
+        recipe.unsplit = {p for p in recipe.populations[1:] if draft.chance(0.6)}
+    whole = [name for p in recipe.unsplit for name in draft.members(p)]
+    for name in whole:
+        if isinstance((c := recipe.compartments[name]).initial, list):
+            recipe.compartments[name] = replace(c, initial=c.initial[0])
+    for arrow in itertools.chain(*recipe.flows.values()):
+        if (arrow.source or arrow.target) in whole:
+            for name in names_in(arrow.rate, recipe.definitions) & set(recipe.parameters):
+                if isinstance((p := recipe.parameters[name]).value, list):
+                    recipe.parameters[name] = replace(p, value=p.value[0])
 
 
 # Each with its chance, in the order applied. One that does not suit the draft leaves it as it is.
@@ -226,6 +260,8 @@ FEATURES = {
     fatality: 0.5,
     imports: 0.25,
     ageing: 0.7,
+    stages: 0.25,
+    listed_populations: 1,
 }
 
 
@@ -276,7 +312,7 @@ def random_recipe(choices: Random, numbers: Random) -> Recipe:
 
 
 def is_too_large(recipe: Recipe) -> bool:
-    return len(recipe.compartments) * recipe.width > MAX_STATES
+    return sum(map(recipe.stage_count, recipe.compartments)) * recipe.width > MAX_STATES
 
 
 def random_units(recipe: Recipe, numbers: Random) -> Spelling:

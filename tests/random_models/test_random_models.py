@@ -37,27 +37,48 @@ class Written:
     spelling: Spelling
     model: cj.Model
 
+    def entries(self, names, spares=False):
+        """(compartment, stage, group). A model's state has spare entries, unless it came from SBML."""
+        recipe = self.recipe
+        return [
+            (c, stage, g)
+            for c in names
+            for stage in range(recipe.stage_count(c))
+            for g in (range(recipe.width) if spares else recipe.groups_of(c))
+        ]
+
     @cached_property
     def places(self):
         """Where each of the reference's states is in the model's."""
-        order, width = self.spelling.ordered(self.recipe.compartments), self.recipe.width
-        return [order.index(c) * width + g for c in self.recipe.compartments for g in range(width)]
+        own = self.entries(self.spelling.ordered(self.recipe.compartments), bool(self.model.groups))
+        return [own.index(entry) for entry in self.entries(self.recipe.compartments)]
 
     @cached_property
     def sizes(self):
-        units = [self.spelling.units[c.population] for c in self.recipe.compartments.values()]
-        return np.repeat(units, self.recipe.width)
+        compartments, units = self.recipe.compartments, self.spelling.units
+        return np.array([units[compartments[c].population] for c, *_ in self.entries(compartments)])
+
+    def totals(self, y):
+        """The reference's state by the model's columns, each in its natural unit."""
+        found = {}
+        for (c, _, g), x in zip(self.entries(self.recipe.compartments), y, strict=True):
+            found[self.label(c, g)] = found.get(self.label(c, g), 0) + x
+        return found
+
+    def in_natural_units(self, columns):
+        entries = self.entries(self.recipe.compartments)
+        units = {self.label(c, g): x for (c, _, g), x in zip(entries, self.sizes, strict=True)}
+        return {key: x / units[key] for key, x in columns.items()}
 
     @property
     def duration(self):
         return self.spelling.units["time"]
 
     def natural(self, state):
-        state = list(state.values()) if isinstance(state, dict) else state
         return np.ravel(state)[self.places] / self.sizes
 
     def change_at(self, y):
-        state = np.zeros(len(y))
+        state = np.zeros(self.model.initial_state().size)
         state[self.places] = y * self.sizes
         state = state.reshape(self.model.initial_state().shape)
         return self.natural(self.model.vector_field(0.0, state, None)) * self.duration
@@ -79,12 +100,13 @@ class Written:
 
     @property
     def equilibria(self):
-        return [self.natural(equilibrium.state) for equilibrium in self.analysis.equilibria]
+        return [self.natural(equilibrium.vector) for equilibrium in self.analysis.equilibria]
 
     def label(self, name, group, ending=""):
         """SBML has no groups, so it makes them part of the name."""
+        is_whole = name in self.recipe.compartments and len(self.recipe.groups_of(name)) == 1
         name = self.spelling.name(name)
-        if group is None or not self.recipe.groups:
+        if group is None or is_whole or not self.recipe.groups:
             return name + ending
         group = self.recipe.groups[group]
         return f"{name}{ending}[{group}]" if self.model.groups else f"{name}_{group}{ending}"
@@ -135,15 +157,22 @@ def check_derivatives(written: Written, reference: Reference):
     _, derivatives = reference.run(TIMES)
     found = cj.sensitivities(written.model, TIMES * written.duration)
     for i, (name, group) in enumerate(reference.states + reference.parameters):
+        name = name.removesuffix("#0")
+        if "#" in name:  # only a first stage has an initial value
+            continue
         if name in recipe.compartments:
             label = written.label(name, group, "(0)")
             dimension = {recipe.compartments[name].population: 1}
         else:
             label, dimension = written.label(name, group), recipe.parameters[name].dimension
         rows = found.sel(parameter=label).values * spelling.factor(dimension)
-        expected = derivatives[:, :, i]
+        actual = written.in_natural_units(
+            dict(zip(found["compartment"].values, rows.T, strict=True))
+        )
+        totals = written.totals(derivatives[:, :, i].T)
+        expected = np.array(list(totals.values()))
         assert_allclose(
-            [written.natural(row) for row in rows],
+            [actual[column] for column in totals],
             expected,
             rtol=1e-4,
             atol=1e-5 * np.abs(expected).max() + 1e-9,
@@ -153,7 +182,8 @@ def check_derivatives(written: Written, reference: Reference):
 
 def check_r0(written: Written, reference: Reference):
     analysis, r0 = written.analysis, reference.r0()
-    assert written.natural(analysis.disease_free_state) == near(reference.disease_free())
+    free = written.totals(reference.disease_free())
+    assert written.in_natural_units(analysis.disease_free_state) == near(free)
     assert defined(analysis.r0) == near(r0)
     own = {disease: reference.own_r0(disease) for disease in written.recipe.diseases}
     assert written.by_disease(analysis.r0_by_disease) == near(own)
@@ -180,6 +210,7 @@ def check_equilibria(written: Written, reference: Reference):
     listed = written.equilibria
     for equilibrium, y in zip(written.analysis.equilibria, listed, strict=True):
         assert y.min() >= 0 and reference.imbalance(y) < 1e-6, f"no root: {equilibrium.state}"
+        assert written.in_natural_units(equilibrium.state) == near(written.totals(y))
         assert len(matches(y, listed)) == 1, f"listed twice: {equilibrium.state}"
         present = {written.spelling.name(disease) for disease in reference.present(y)}
         assert set(equilibrium.diseases) == present, equilibrium.state

@@ -203,6 +203,7 @@ class _Atlas:
                 )
 
     def tables(self) -> list[Branch]:
+        diagram = self.dynamics.diagram
         return [
             {
                 "diseases": self.dynamics.diseases_in(subspace.support),
@@ -211,8 +212,8 @@ class _Atlas:
                 "growth": [node.spectrum.growth for node in nodes],
                 "state": dict(
                     zip(
-                        self.dynamics.columns,
-                        np.array([n.state for n in nodes]).T.tolist(),
+                        diagram.columns(diagram.shown),
+                        diagram.in_columns(np.array([n.state for n in nodes])).T.tolist(),
                         strict=True,
                     )
                 ),

@@ -51,15 +51,12 @@ class Equilibrium:
     subspace: Subspace = field(repr=False)
     spectrum: Spectrum = field(repr=False)
     _at: float = field(repr=False)
+    vector: np.ndarray = field(repr=False)  # the flattened state, with every stage
 
     @property
     def kind(self) -> str:
         """`disease-free`, `endemic` (one disease) or `coexistence`."""
         return ("disease-free", "endemic", "coexistence")[min(len(self.diseases), 2)]
-
-    @property
-    def vector(self) -> np.ndarray:
-        return np.array(list(self.state.values()))
 
     def follow(self, model: Model) -> dict[str, Array]:
         """This equilibrium, by compartment, in a model with other values, which may be traced.
@@ -72,11 +69,15 @@ class Equilibrium:
             warn(
                 "The equilibrium was lost, or no longer exists, at these values. Use `equilibria`."
             )
-        rows = list(state.reshape(-1, *model.diagram.row_shape))
-        return dict(zip(model.compartments, on_device(rows), strict=True))
+        diagram, rows = model.diagram, state.reshape(-1, *model.diagram.row_shape)
+        return {name: on_device(diagram.read_out(name, rows)) for name in diagram.shown}
 
     def to_dict(self) -> dict[str, object]:
-        plain = {k: v for k, v in vars(self).items() if k not in ("subspace", "spectrum", "_at")}
+        plain = {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("subspace", "spectrum", "_at", "vector")
+        }
         pairs = [[value.real, value.imag] for value in self.eigenvalues]
         return {"kind": self.kind, **plain, "eigenvalues": pairs}
 
@@ -156,7 +157,7 @@ def _describe(
     found = spectrum(dynamics, subspace, dynamics.jacobian(y))
     return Equilibrium(
         dynamics.diseases_in(y > 0),
-        dict(zip(dynamics.columns, y.tolist(), strict=True)),
+        dynamics.diagram.by_column(y),
         found.stable,
         found.growth,
         found.eigenvalues,
@@ -165,6 +166,7 @@ def _describe(
         subspace,
         found,
         dynamics.at,
+        y,
     )
 
 

@@ -1,13 +1,13 @@
 """Evidence on global behaviour: where many initial states lead, and a search for a counterexample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
 from ...errors import quote
 from ...model.model import Model
-from ...model.topology import membership
+from ...model.topology import mask, membership
 from ...solve.integrate import InitialValueProblem, Solution, solve
 from ...solve.settings import OK, Method, Settings
 from ...solve.timeline import Timeline
@@ -157,8 +157,10 @@ def _counterexample(
     if excess.max() <= 1e-8:
         return None
     row, i = np.unravel_index(excess.argmax(), excess.shape)
-    state = dict(zip(dynamics.columns, states[row].tolist(), strict=True))
-    return {"compartment": dynamics.columns[i], "value": float(margins[row, i]), "state": state}
+    diagram = replace(dynamics.diagram, stages=())  # the state is of use only with every stage
+    state = diagram.by_column(states[row])
+    name = list(state)[int(mask(diagram, diagram.compartments)[:i].sum())]
+    return {"compartment": name, "value": float(margins[row, i]), "state": state}
 
 
 def global_behaviour(
@@ -207,4 +209,5 @@ def global_behaviour(
         f"outgrows its linearisation.",
         "These runs are evidence from a finite search, and no proof.",
     ]
+    states = model.diagram.in_columns(states, axis=1)
     return GlobalBehaviour(model, found, reached, times, states, example, findings)

@@ -94,7 +94,7 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
             moves[source, target] = True
             moves[target, source] |= source == outside and flux < 0
     for group in np.flatnonzero(dynamics.model.values.get(Hidden.AGEING, ())):
-        ageing = np.arange(group, outside, width)
+        ageing = np.array([diagram.index[name] * width + group for name in diagram.people])
         moves[ageing, ageing + 1] |= members[ageing]
     return moves
 

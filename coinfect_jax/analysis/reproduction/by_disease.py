@@ -70,15 +70,20 @@ def submodel(model: Model, disease: str) -> Model:
         diagram,
         compartments=kept,
         arrows=arrows,
-        populations=tuple(filter(None, homes)),
+        joined=tuple(filter(None, homes)),
+        populations=tuple(
+            population._replace(compartments=members)
+            for population in diagram.populations
+            if (members := tuple(c for c in population.compartments if c in kept))
+        ),
+        stages=tuple(chain for chain in diagram.stages if chain[1][0] in kept),
         definitions=tuple((name, number(0)) for name in sorted(dropped)) + diagram.definitions,
         diseases=((disease, tuple(name for name in model.diseases[disease] if name in kept)),),
         new_infections=diagram.new_infections
         and tuple(f for f in diagram.new_infections if f in flows),
     )
-    initial = {
-        name: as_array(rows[diagram.index[name]].reshape(diagram.row_shape)) for name in kept
-    }
+    start = rows.reshape(-1, *diagram.row_shape)
+    initial = {name: as_array(diagram.read_out(name, start)) for name in kept}
     about = replace(
         model.about,
         name=f"{model.name}_{disease}",

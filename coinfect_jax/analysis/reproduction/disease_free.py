@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.diagram import Diagram
-from ...model.topology import mask, membership, population_sizes, tallies
+from ...model.topology import evolving, mask, membership, population_sizes
 from ...support.arrays import Array, is_traced, library, stop_gradient
 from .. import linalg
 from ..linalg import Matrices, Vectors, times
@@ -62,7 +62,7 @@ class _Uninfected:
     def __init__(self, system: System) -> None:
         diagram = system.diagram
         self.system, self.infected = system, mask(diagram, diagram.infected)
-        self.free = ~self.infected & ~mask(diagram, tallies(diagram))
+        self.free = ~self.infected & evolving(diagram)
         self._place = axes(self.free)[0]
         start = shared_out(system.start(), heirs(diagram, ~self.infected))
         self.start, self._rest = start @ self._place, start * ~self.free[None]

@@ -135,8 +135,8 @@ def self_sustaining(model: Model, result: Threshold) -> str:
     rates = [np.linalg.eigvals(growth[np.ix_(cycle, cycle)]).real.max() for cycle in cycles]
     if max(rates) <= 1e-13 * np.abs(growth.diagonal()).max():
         return ""
-    growing = cycles[np.argmax(rates)] // diagram.width
-    names = list(dict.fromkeys(diagram.infected[i] for i in growing))
+    growing = np.flatnonzero(mask(diagram, diagram.infected))[cycles[np.argmax(rates)]]
+    names = list(dict.fromkeys(diagram.compartments[i] for i in growing // diagram.width))
     flows = dict.fromkeys(
         arrow.flow
         for arrow in diagram.arrows
@@ -236,7 +236,7 @@ def disease_free_state(model: Model, *, at: float = 0.0) -> dict[str, Array]:
         NotApplicableError: If the model has no R0. The message says why.
     """
     state = checked_threshold(model, at).free.state.reshape(-1, *model.diagram.row_shape)
-    return dict(zip(model.compartments, on_device(list(state)), strict=True))
+    return {name: on_device(model.diagram.read_out(name, state)) for name in model.diagram.shown}
 
 
 def elasticities_at(model: Model, at: float, result: Threshold) -> dict[str, float]:

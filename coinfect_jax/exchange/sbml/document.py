@@ -61,7 +61,7 @@ def own_note(model: "libsbml.Model") -> Table:
         return {}
     try:
         stored = json.loads(note.getChild(NOTE).getAttrValue("tables"))
-        keys = ("time_unit", "diseases", "new_infections")
+        keys = ("time_unit", "diseases", "new_infections", "stages", "populations")
         return {key: stored[key] for key in keys if stored.get(key)}
     except (ValueError, AttributeError):
         return {}

@@ -208,7 +208,7 @@ class _Translation:
         terms = arrows.of_equations(self.slopes, self.definitions)
         return flows | {f"rule.term{i}": pair for i, pair in enumerate(terms, 1)}
 
-    def tables(self, observed: Collection[str]) -> dict[str, object]:
+    def tables(self, observed: Collection[str], note: Table) -> dict[str, object]:
         moving = self._moving()
         for species in self.model.getListOfSpecies():
             home = species.getCompartment()
@@ -227,6 +227,9 @@ class _Translation:
         for reaction in self.model.getListOfReactions():
             if (key := self.symbols[reaction.getId()].name) not in used:
                 del definitions[key]
+        for kind in ("stages", "populations"):  # which define their totals again
+            for key in self.file.key(kind).table(note.get(kind, {})):
+                definitions.pop(key, None)
 
         def described(values: Mapping[str, Expr | float]) -> Table:
             return {
@@ -238,6 +241,7 @@ class _Translation:
         return {
             "name": self.model.getName() or self.model.getId() or Path(self.file.source).stem,
             "signed": True,
+            "populations": {},  # so that no one is advised to add them
             "outputs": [key for key in species if key in definitions],
             "compartments": described(self.states),
             "parameters": described(self.parameters),
@@ -262,8 +266,9 @@ def read_sbml(
     file = Location(str(path))
     document = open_document(path)
     model = document.getModel()
+    note = own_note(model)
     try:
-        tables = _Translation(model, file, settings or {}).tables(observed)
+        tables = _Translation(model, file, settings or {}).tables(observed, note)
     except RecursionError:
         raise file.error(
             "its mathematics is nested too deeply, or a function calls itself."
@@ -276,7 +281,7 @@ def read_sbml(
         ) from None
     if unit := time_unit(model):
         tables["time_unit"] = unit
-    tables.update(own_note(model))
+    tables.update(note)
     if "time_unit" not in tables:
         tables["description"] = (
             "The SBML file states no day, week, month or year as its unit of time. One unit is taken to be a day."

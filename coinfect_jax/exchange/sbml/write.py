@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 from xml.sax.saxutils import quoteattr
 
@@ -12,7 +13,7 @@ from ...model.expression import Expr, name, number, product, total
 from ...model.hidden import Hidden
 from ...model.model import Model
 from ...model.schedule import Schedule
-from ...model.write import arrows_by_flow, initial_values, schedule_table
+from ...model.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
 from .mathml import TIME, call, load_libsbml, minus
 
@@ -46,7 +47,10 @@ class _Writer:
             key
             for key, value in model.parameters.items()
             if not isinstance(value, Schedule) and not np.ndim(value)
-        }
+        } | self.diagram.unsplit
+
+    def groups_of(self, key: str) -> range:
+        return range(1) if key in self.diagram.unsplit else self.groups
 
     def id(self, key: str, group: int = 0) -> str:
         plain = key in self.shared or key.startswith("#") or not self.source.groups
@@ -152,7 +156,7 @@ class _Writer:
         home.setUnits("dimensionless")
         start = np.asarray(source.start()).reshape(len(source.compartments), -1)
         for (key, tree), row in zip(initial_values(source).items(), start, strict=True):
-            for group in self.groups:
+            for group in self.groups_of(key):
                 self._species(key, group, tree, row[group], home.getId())
         for group in self.groups:
             for key, value in source.parameters.items():
@@ -161,13 +165,16 @@ class _Writer:
                 elif not (group and key in self.shared):
                     self.parameter(key, group, float(np.ravel(value)[group]))
             for key, tree in self.diagram.definitions:
-                self.parameter(key, group, tree)
+                if group in self.groups_of(key):
+                    self.parameter(key, group, tree)
         named = self._reactions()
         diseases = {
-            disease: [self.id(c, g) for c in members for g in self.groups]
+            disease: [self.id(c, g) for c in members for g in self.groups_of(c)]
             for disease, members in self.diagram.diseases
         }
         tables = {"time_unit": source.time_unit, "new_infections": named, "diseases": diseases}
+        tables |= self._totals("stages", self.diagram.stages)
+        tables |= self._totals("populations", [each[:2] for each in self.diagram.populations])
         model.setNotes(
             f'<p xmlns="http://www.w3.org/1999/xhtml">The unit of time is one {source.time_unit}.</p>'
         )
@@ -175,6 +182,15 @@ class _Writer:
             f'<{NOTE} xmlns="urn:coinfect-jax:1" tables={quoteattr(json.dumps(tables))}/>'
         )
         return self.libsbml.writeSBMLToString(self.document)
+
+    def _totals(self, key: str, totals: Sequence[tuple[str, tuple[str, ...]]]) -> Tables:
+        """For the annotation: the id of each total, with those of its species."""
+        table = {
+            self.id(total, g): [self.id(c, g) for c in members]
+            for total, members in totals
+            for g in self.groups_of(total)
+        }
+        return {key: table} if table else {}
 
     def _species(self, key: str, group: int, tree: Expr, value: float, home: str) -> None:
         species = self.model.createSpecies()
@@ -193,7 +209,7 @@ class _Writer:
         """Returns those that the model names as new infections."""
         named = []
         for flow, arrows in arrows_by_flow(self.diagram).items():
-            for group in self.groups:
+            for group in self.groups_of(flow):
                 for i, arrow in enumerate(arrows, 1):
                     ends = [end and self.id(end, group) for end in (arrow.source, arrow.target)]
                     rate = product(arrow.rate, name(arrow.source)) if arrow.source else arrow.rate
@@ -202,7 +218,7 @@ class _Writer:
                     if flow in (self.diagram.new_infections or ()):
                         named.append(made)
         for group, rate in enumerate(np.asarray(self.source.values.get(Hidden.AGEING, ()))):
-            for key in self.source.compartments:
+            for key in self.diagram.people:
                 ends = [self.id(key, group), self.id(key, group + 1)]
                 self.reaction(f"ageing {key}", group, ends, product(number(rate), name(key)))
         return named

@@ -1,0 +1,67 @@
+"""What a combination's tables take over from its parts: starts, stages, vectors, Python rates."""
+
+from collections.abc import Sequence
+
+from .diagram import Population
+from .expression import Expr, name, total
+from .interactions import Cell
+from .parts import Part
+from .write import Tables, initial_values, populations_table
+
+
+def part_starts(part: Part) -> dict[str, Expr]:
+    """Definitions of the initial values that a part gives its people, and of their total."""
+    people, initial = part.model.diagram.people, initial_values(part.model)
+    starts = {
+        c: total([name(f"{part.label}.initial.{row}") for row in rows])
+        for c, rows in part.people.items()
+    }
+    table = {starts[c].value: part.rename(initial[c].substitute(starts)) for c in people}
+    return table | {f"{part.label}.initial_total": total([starts[c] for c in people])}
+
+
+def uncrossed_compartments(parts: Sequence[Part]) -> Tables:
+    """The entries of `[compartments]` for vectors and reservoirs."""
+    return {
+        part.names[c]: {
+            "value": part.rename(tree),
+            "description": dict(part.model.about.compartment_descriptions).get(c, ""),
+        }
+        for part in parts
+        for c, tree in initial_values(part.model).items()
+        if c not in part.people
+    }
+
+
+def uncrossed_populations(parts: Sequence[Part]) -> Tables:
+    return populations_table(
+        Population(part.names[key], tuple(part.names[c] for c in members), by_group)
+        for part in parts
+        for key, members, by_group in part.model.diagram.populations
+    )
+
+
+def crossed_stages(parts: Sequence[Part], cells: Sequence[Cell]) -> dict[str, list[str]]:
+    """`[stages]`. Those of `E_H` are the cells of a stage of `E` and a stage of `H`."""
+    table: dict[str, list[str]] = {}
+    for cell in cells:
+        written = tuple(part.model.diagram.written(c) for part, c in zip(parts, cell, strict=True))
+        if written != cell:
+            table.setdefault("_".join(written), []).append("_".join(cell))
+    return table | {
+        part.names[key]: [part.names[stage] for stage in stages]
+        for part in parts
+        for key, stages in part.model.diagram.stages
+        if key not in part.people
+    }
+
+
+def function_name(part: Part, key: str) -> str:
+    return f"{part.label}.function_{key.rsplit('.', 1)[1]}"
+
+
+def with_named_functions(part: Part, tree: Expr) -> Expr:
+    """A Python rate becomes one definition, so that all its arrows share one set of weights."""
+    if tree.op == "python":
+        return name(function_name(part, tree.value))
+    return tree._replace(args=tuple(with_named_functions(part, arg) for arg in tree.args))
