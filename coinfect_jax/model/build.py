@@ -16,7 +16,7 @@ from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order, names_own_pi, with_pi
 from .counts import RATE_FUNCTIONS, without_counts
 from .diagram import Arrow, Diagram
-from .ends import ARROW, arrow_ends, read_members, read_whole_compartments
+from .ends import ARROW, arrow_ends, read_diseases, read_members, read_whole_compartments
 from .equation_flows import named_flows, read_terms, with_unpaired_infections
 from .expression import FUNCTIONS, NAME, Expr, Functions, name, total
 from .groups import check_reciprocity, read_groups
@@ -31,7 +31,7 @@ from .populations import (
     with_flows_apart,
 )
 from .slips import check_rates_are_per_person
-from .stages import read_stages, split_into_stages, through_stages
+from .stages import read_stages, split_into_stages, through_stages, without_stages
 from .values import read_initial, read_range, read_value, refuse_pi
 
 KEYS = (
@@ -265,7 +265,7 @@ class _Builder:
             self.frame,
             arrows=tuple(through_stages(self.frame, arrows, self.chains)),
             definitions=tuple((key, formulas[key]) for key in in_order(formulas, self.places)),
-            diseases=_diseases(self.frame, self.tables.get("diseases", {}), self.file),
+            diseases=read_diseases(self.frame, self.tables.get("diseases", {}), self.file),
             new_infections=new,
             groups=self.groups,
             signed=self.file.key("signed").flag(self.tables.get("signed", False)) or drains,
@@ -278,25 +278,16 @@ class _Builder:
 
     def _read_equations(self, formulas: Mapping[str, Expr]) -> bool:
         """Makes them the flows. Returns whether one could drain a compartment below zero."""
-        frame = self.frame
-        compartments = frame.shown  # an equation is for all the stages together
-
-        def whole(rows: Iterable[str]) -> tuple[str, ...]:
-            return tuple(dict.fromkeys(map(frame.written, rows)))
-
-        sums = frame.totals | ({} if "N" in self.places else {"N": frame.people})
-        formulas = {**formulas, **{k: total([*map(name, whole(v))]) for k, v in sums.items()}}
-        formulas = {key: tree for key, tree in formulas.items() if key not in compartments}
         definitions = tuple((key, formulas[key]) for key in in_order(formulas, self.places))
-        listed = _diseases(frame, self.tables.get("diseases", {}), self.file)
-        diseases = tuple((key, whole(rows)) for key, rows in listed)
+        diseases = read_diseases(self.frame, self.tables.get("diseases", {}), self.file)
+        bare = replace(self.frame, definitions=definitions, diseases=diseases, groups=self.groups)
         signed = self.file.key("signed").flag(self.tables.get("signed", False))
-        bare = Diagram(compartments, (), definitions, diseases, groups=self.groups, signed=signed)
+        bare = without_stages(replace(bare, signed=signed), "N" not in self.places)
         known = [*self.places, *formulas, "t", "pi"]
         self.terms = read_terms(
             section(self.tables, "equations", self.file), bare, known, self.file
         )
-        flows, drains = named_flows(with_crossings_cut(self.terms, frame), self.file)
+        flows, drains = named_flows(with_crossings_cut(self.terms), self.file)
         for flow in flows:
             if flow in self.places:
                 raise self.places[flow].error(
@@ -341,15 +332,6 @@ def _is_pair(entry: object) -> TypeGuard[tuple[str, object]]:
     if not isinstance(entry, tuple) or len(entry) != 2:
         return False
     return isinstance(entry[0], str) and ":" not in entry[0]
-
-
-def _diseases(
-    diagram: Diagram, table: object, file: Location
-) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    return tuple(
-        (key, read_whole_compartments(diagram, members, file.entry("disease", "diseases", key)))
-        for key, members in file.at("[diseases]", "diseases").table(table).items()
-    )
 
 
 def with_diseases(model: Model, diseases: Table) -> Model:

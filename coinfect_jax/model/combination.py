@@ -16,6 +16,7 @@ from .part_tables import (
     crossed_stages,
     function_name,
     part_starts,
+    parts_new_infections,
     uncrossed_compartments,
     uncrossed_populations,
     with_named_functions,
@@ -337,17 +338,4 @@ class _Crossing:
         if "new_infections" in self.own:
             names = self.file.key("new_infections").strings(self.own["new_infections"])
             return {"new_infections": [self.aliases.get(key, key) for key in names]}
-        diagrams = [part.model.diagram for part in self.parts]
-        if all(diagram.new_infections is None for diagram in diagrams):
-            return {}
-        flows = [
-            part.names[flow]
-            for part, d in zip(self.parts, diagrams, strict=True)
-            for flow in d.new_infections
-            or [
-                a.flow
-                for a in d.arrows
-                if a.source and not d.carried(a.source) and d.carried(a.target)
-            ]
-        ]
-        return {"new_infections": list(dict.fromkeys(flows))}
+        return parts_new_infections(self.parts)

@@ -70,3 +70,13 @@ def arrow_ends(
                 f'For shedding, leave out the source: "-> {target}: rate * {diagram.written(name)}".'
             )
     return sources, entered[0]
+
+
+def read_diseases(
+    diagram: Diagram, table: object, file: Location
+) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """`[diseases]`, with every stage of each compartment."""
+    return tuple(
+        (key, read_whole_compartments(diagram, members, file.entry("disease", "diseases", key)))
+        for key, members in file.at("[diseases]", "diseases").table(table).items()
+    )

@@ -65,3 +65,19 @@ def with_named_functions(part: Part, tree: Expr) -> Expr:
     if tree.op == "python":
         return name(function_name(part, tree.value))
     return tree._replace(args=tuple(with_named_functions(part, arg) for arg in tree.args))
+
+
+def parts_new_infections(parts: Sequence[Part]) -> Tables:
+    """The key `new_infections`, if any part has it."""
+    diagrams = [part.model.diagram for part in parts]
+    if all(diagram.new_infections is None for diagram in diagrams):
+        return {}
+    flows = [
+        part.names[flow]
+        for part, d in zip(parts, diagrams, strict=True)
+        for flow in d.new_infections
+        or [
+            a.flow for a in d.arrows if a.source and not d.carried(a.source) and d.carried(a.target)
+        ]
+    ]
+    return {"new_infections": list(dict.fromkeys(flows))}

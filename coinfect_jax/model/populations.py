@@ -44,12 +44,12 @@ def read_populations(given: Table, diagram: Diagram, file: Location) -> tuple[Po
     return tuple(found)
 
 
-def with_crossings_cut(terms: Diagram, frame: Diagram) -> Diagram:
-    """A term of `[equations]` that one of `frame`'s populations loses and another gains is two arrows."""
+def with_crossings_cut(terms: Diagram) -> Diagram:
+    """A term of `[equations]` that one population loses and another gains is two arrows."""
     arrows = []
     for arrow in terms.arrows:
         flow, source, target, rate = arrow
-        if source and target and frame.home(frame.entry[source]) != frame.home(frame.entry[target]):
+        if source and target and terms.home(source) != terms.home(target):
             arrows.append(arrow._replace(target=None))
             arrow = Arrow(flow, None, target, product(rate, name(source)))
         arrows.append(arrow)

@@ -10,7 +10,7 @@ from ..support import limits
 from ..support.document import Location, Table
 from .diagram import Arrow, Diagram
 from .ends import read_members
-from .expression import number, product
+from .expression import name, number, product, total
 from .write import arrows_by_flow
 
 KEYS = ("value", "description", "stages", "exit")
@@ -62,6 +62,26 @@ def read_stages(
             raise place.error(f"{quote(taken[0])} is a stage of two compartments. Remove one.")
         found[key] = stages
     return found
+
+
+def without_stages(diagram: Diagram, has_default_n: bool) -> Diagram:
+    """A diagram that has no arrows yet, as `[equations]` see it: with one row for each compartment."""
+
+    def whole(rows: Sequence[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(map(diagram.written, rows)))
+
+    sums = diagram.totals | ({"N": diagram.people} if has_default_n else {})
+    formulas = diagram.defined | {k: total([*map(name, whole(rows))]) for k, rows in sums.items()}
+    return replace(
+        diagram,
+        compartments=diagram.shown,
+        definitions=tuple(pair for pair in formulas.items() if pair[0] not in diagram.shown),
+        diseases=tuple((key, whole(rows)) for key, rows in diagram.diseases),
+        populations=tuple(
+            p._replace(compartments=whole(p.compartments)) for p in diagram.populations
+        ),
+        stages=(),
+    )
 
 
 def _exits(diagram: Diagram, arrows: Sequence[Arrow], chain: Chain) -> tuple[str, ...]:

@@ -58,6 +58,13 @@ class Imported(Rate):
     rate: Rate
 
 
+def names_in(rate, definitions):
+    if isinstance(rate, Name):
+        return {rate.name} | names_in(definitions.get(rate.name), definitions)
+    parts = vars(rate).values() if isinstance(rate, Rate) else ()
+    return {name for part in parts for name in names_in(part, definitions)}
+
+
 @dataclass(frozen=True)
 class Compartment:
     population: str

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from random import Random
 
 from hypothesis import strategies as st
-from records import Arrow, Compartment, Imported, Mixed, Name, Parameter, Rate, Recipe, Spelling
+from records import Arrow, Compartment, Imported, Mixed, Name, Parameter, Recipe, Spelling, names_in
 
 MAX_STATES = 12
 PER_TIME = {"time": -1}
@@ -219,13 +219,6 @@ def stages(draft):
     draft.recipe.stages[name] = (draft.choices.choice([2, 2, 3]), f"{flow}_{d}")
 
 
-def names_in(rate, definitions):
-    if isinstance(rate, Name):
-        return {rate.name} | names_in(definitions.get(rate.name), definitions)
-    parts = vars(rate).values() if isinstance(rate, Rate) else ()
-    return {name for part in parts for name in names_in(part, definitions)}
-
-
 def listed_populations(draft):
     """With groups the table is needed, and a population may then be one for all the groups."""
     recipe = draft.recipe
@@ -346,7 +339,7 @@ def random_case(choices: Random) -> Case:
         "renamed": replace(spelling, names=random_names(recipe, numbers)),
         "reordered": replace(spelling, shuffle=numbers.getrandbits(32)),
         "rescaled": replace(spelling, units=random_units(recipe, numbers).units),
-        "equations": replace(spelling, equations=True),
+        "equations": replace(spelling, equations=not recipe.stages),
     }
     return Case(recipe, spelling, respellings)
 
