@@ -71,6 +71,7 @@ class Point:
         self._model, self._diagram = model.with_values(values), model.diagram
         self._resolved, self._y, self._exact = self._model.resolved_values(), y, system.exact
         self._now = values_at(self._resolved, self._t) | {"t": self._t}
+        self._importing = set(system.importing)
 
     def _scope(self, y: Array) -> Scope:
         diagram = self._diagram
@@ -104,7 +105,8 @@ class Point:
         """People per unit of time along each arrow, less the imported."""
         diagram, (scope, rates, imported) = self._diagram, self._rates()
         for i, part in imported.items():
-            rates[i] = rates[i] - part
+            if not diagram.carried(diagram.arrows[i].target) <= self._importing:
+                rates[i] = rates[i] - part
         leaves = departures(diagram).T
         is_birth = 1 - leaves.sum(axis=1, keepdims=True)
         if diagram.unsplit:
@@ -165,12 +167,14 @@ class System(Record):
         points: Values by name, whose first axis is the batch. They may be complex. Beside parameters
             there may be `t`, factors on parameters, and a state at which populations' sizes and switches are held.
         exact: Whether `sqrt(I)` keeps its infinite slope at 0.
+        importing: The diseases whose imports are not left out.
     """
 
     model: Model
     at: Numeric
     points: dict[str, Array] = field(default_factory=dict)
     exact: bool = static(default=False)
+    importing: tuple[str, ...] = static(default=())
 
     def __post_init__(self) -> None:
         vars(self).update(model=on_host(self.model), at=library(self.at).float64(self.at))

@@ -8,6 +8,7 @@ import pandas as pd
 from ..analysis.reproduction.by_disease import effective_numbers
 from ..analysis.reproduction.scans import r0_many
 from ..analysis.reproduction.threshold import check_model
+from ..analysis.settling import Settling
 from ..errors import ComputationError, warn
 from ..likelihood.problem import Point
 from ..model.checks import known_names, read_expression
@@ -17,7 +18,7 @@ from ..model.topology import carrying_hosts, in_one_population
 from ..model.totals import over_groups
 from ..solve.batches import Batches
 from ..solve.field import along
-from ..solve.settings import OK, Settings
+from ..solve.settings import OK, UNSETTLED, Settings
 from ..support.arrays import Array
 from ..support.document import Location
 from .predictive import quantiles
@@ -95,8 +96,11 @@ def band_table(
     wanted: Mapping[str, Expr | str],
     times: np.ndarray,
     settings: Settings,
+    settling: Settling | None = None,
 ) -> pd.DataFrame:
-    rows, status = Batches(model, times, settings.for_few_runs()).solve(points)
+    starts, is_settled = settling.starts(model, points) if settling else (points, np.True_)
+    rows, status = Batches(model, times, settings.for_few_runs()).solve(starts)
+    status = np.where(is_settled, status, UNSETTLED)
     states = np.stack(rows, axis=1)
     sound = np.flatnonzero(status == OK)
     if not len(sound):

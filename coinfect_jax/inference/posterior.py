@@ -182,7 +182,7 @@ class Posterior:
         random = np.random.default_rng([self.options["seed"], 3])
         points = self.points(Location("draws").count(draws))
         study, points = extended(study, points, grid[-1], random)
-        return band_table(study.model, points, wanted, grid, study.settings)
+        return band_table(study.model, points, wanted, grid, study.settings, study.settling)
 
     def plot(self) -> "Figure":
         """Each series' data against the posterior's predictions."""

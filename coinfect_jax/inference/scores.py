@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import ComputationError, quote
 from ..likelihood.noise import NOISES, impossible_argument
 from ..likelihood.problem import Point, Prediction, Problem
-from ..solve.settings import OK, failure
+from ..solve.settings import OK, UNSETTLED, failure
 from ..study.study import Study
 from ..support import runtime
 from ..support.arrays import Array, jax, jnp
@@ -97,6 +97,11 @@ def impossible_noise(study: Study, prediction: Prediction, at: str = _START) -> 
 def why_not(study: Study, point: Point, at: str = _START) -> ComputationError:
     """Why `point` has no likelihood. `at` says what it is."""
     prediction, likelihoods = score(study.problem, point)
+    if prediction.status == UNSETTLED:
+        try:
+            study.check_start(point)
+        except ComputationError as error:
+            return ComputationError(f"{error} That is at {at}.")
     if prediction.status != OK:
         reason = failure(int(prediction.status), None, study.settings)
         return ComputationError(f"{reason} A study sets these in [solver].")

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ..analysis.settling import Settling
 from ..model.expression import Expr, name
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Values, state_scope
-from ..solve.lanes import solve_alone
+from ..solve.lanes import solve_alone, unless_unsettled
 from ..solve.settings import Settings
 from ..support.arrays import Array, jax
 from ..support.records import Record, static
@@ -35,10 +36,16 @@ class StudyProblem(Problem):
     times: Float[Array, " times"]
     readers: tuple[Reader, ...]
     integrands: tuple[Expr, ...] = static()
+    settling: Settling | None = None
 
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         settings = self.settings.in_mode(mode)
-        solution = solve_alone(self.model, point, self.times, settings, self.integrands)
+        if self.settling is None:
+            solution = solve_alone(self.model, point, self.times, settings, self.integrands)
+        else:
+            start, is_settled = self.settling.start(self.model.with_values(point))
+            solution = solve_alone(self.model, point | start, self.times, settings, self.integrands)
+            solution = unless_unsettled(solution, is_settled)
         values = self.model.with_values(point).resolved_values()
         pairs = [self._read(reader, values, solution.saved) for reader in self.readers]
         means, parameters = zip(*pairs, strict=True)
@@ -74,6 +81,7 @@ def study_problem(
     unknowns: Sequence[Unknown],
     observations: Sequence[Observation],
     settings: Settings,
+    settling: Settling | None = None,
 ) -> StudyProblem:
     integrands: list[Expr] = []
     formulas = [
@@ -102,5 +110,5 @@ def study_problem(
     )
     rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     return StudyProblem(
-        tuple(unknowns), rows, model.bare(), settings, times, readers, tuple(integrands)
+        tuple(unknowns), rows, model.bare(), settings, times, readers, tuple(integrands), settling
     )

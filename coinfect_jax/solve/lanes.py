@@ -75,6 +75,14 @@ def solve_alone(
     )
 
 
+def unless_unsettled(solution: Solution, is_settled: Array) -> Solution:
+    """The run, marked as failed if it should have started at an equilibrium that is not there."""
+    return solution._replace(
+        saved=jnp.where(is_settled, solution.saved, jnp.nan),
+        status=jnp.where(is_settled, solution.status, status.UNSETTLED),
+    )
+
+
 class _Block:
     """The runs of `block` as the solver sees them. Lanes are the last axis of every array."""
 

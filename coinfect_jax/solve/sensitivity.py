@@ -1,6 +1,6 @@
 """Derivatives of a run by its parameters and initial values, by forward mode through the solver."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+Starter = Callable[[Model], Model]  # a pytree, which works out a model's initial values
 _Probed = tuple[Array, Array]  # a state, and the probe beside it
 
 
@@ -119,7 +120,11 @@ def _solve_with_probe(model: Model, shifts: Values, times: Array, settings: Sett
 
 
 def _jacobians(
-    keys: tuple[tuple[str, str], ...], model: Model, times: Array, settings: Settings
+    keys: tuple[tuple[str, str], ...],
+    model: Model,
+    times: Array,
+    settings: Settings,
+    starter: Starter | None,
 ) -> tuple[list[Array], Solution]:
     def run(arrays: list[Array]) -> tuple[Array, Solution]:
         changed, shifts = dict(model.values), {}
@@ -130,7 +135,8 @@ def _jacobians(
                 changed[name] = array
             else:
                 changed[name] = updated(changed[name], **{field: array})
-        solution = _solve_with_probe(model.with_values(changed), shifts, times, settings)
+        moved = model.with_values(changed)
+        solution = _solve_with_probe(starter(moved) if starter else moved, shifts, times, settings)
         return solution.saved, solution
 
     return jax.jacfwd(run, has_aux=True)([_array(model, key) for key in keys])
@@ -184,6 +190,7 @@ def derivatives_of(
     settings: Settings,
     parameters: Sequence[str] | None = None,
     elasticity: bool = False,
+    starter: Starter | None = None,
 ) -> "xr.DataArray":
     inputs = _choose(model, list(_inputs(model)), parameters)
     diagram = model.diagram
@@ -191,7 +198,9 @@ def derivatives_of(
     times = read_times(times)
     check_size(len(times), diagram.size * len(inputs))
     keys = tuple(dict.fromkeys(entry.key for entry in inputs))
-    jacobians, solution = _JACOBIANS(keys, model.bare(), times, settings.in_mode("forward"))
+    jacobians, solution = _JACOBIANS(
+        keys, model.bare(), times, settings.in_mode("forward"), starter
+    )
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
     by_key = {

@@ -20,6 +20,7 @@ MODES = ("both", "forward", "reverse")
 KEYS = ("rtol", "atol", "solver", "max_steps", "max_step_size")
 
 OK, TOO_MANY_STEPS, STALLED, UNORDERED, NEGATIVE, INVALID, UNDEFINED = range(7)
+UNSETTLED = 20  # there is no equilibrium to start from
 
 
 class Method(Record):
@@ -117,6 +118,7 @@ def failure(status: int, reached: float | None, settings: Settings) -> Computati
         "as its sources empty, in place of doses / S. Otherwise lower atol and rtol "
         "(--atol, --rtol).",
         UNDEFINED: "an outcome is not defined, such as 0 / 0, or R0 where a rate is negative.",
+        UNSETTLED: "there is no stable equilibrium to start from.",
         INVALID: "a rate or an initial value is negative or undefined at the start.",
     }
     return ComputationError(f"The solve failed: {reasons[int(status)]}")

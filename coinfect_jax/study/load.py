@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,12 +30,13 @@ from .observations import check_noise, read_observation
 from .options import FitOptions, SampleOptions, read_options
 from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
+from .settle_key import check_initial_values, read_settling
 from .study import Study
 from .sweep_section import read_sweep
 
 KEYS = (
     "format", "name", "description", "model", "start", "end", "until", "set", "estimate", "observe",
-    "solver", "fit", "sample", "outcomes", "scenarios", "sweep", "control", "diseases",
+    "solver", "fit", "sample", "outcomes", "scenarios", "sweep", "control", "diseases", "settle",
 )  # fmt: skip
 STUDY_RTOL = 1e-7
 
@@ -112,7 +114,7 @@ def read_study(
         sweep = read_sweep(section("sweep"), model, unknowns, calendar.until, places["sweep"])
     if "control" in tables:
         control = read_control(section("control"), model, calendar.until, places["control"])
-    return Study(
+    study = Study(
         name,
         description,
         model,
@@ -131,7 +133,11 @@ def read_study(
         asks_to_sample="sample" in tables,
         sweep=sweep,
         control=control,
+        settling=read_settling(tables, model, file),
     )
+    with noting_warnings(notes):
+        check_initial_values(study)
+    return replace(study, warnings=tuple(notes))
 
 
 def _declare(

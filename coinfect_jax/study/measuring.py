@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis.reproduction.scans import r0_many
+from ..analysis.settling import Settling
 from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..solve.batches import Batches
-from ..solve.settings import OK, Settings
+from ..solve.settings import OK, UNSETTLED, Settings
 from .outcomes import reading_of
 
 _ALWAYS_DEFINED = ("+", "neg", "*", "sum", "pick", "number")
@@ -48,11 +49,15 @@ def measure(
     curves: Sequence[Expr],
     times: np.ndarray,
     settings: Settings,
+    settling: Settling | None = None,
 ) -> Measurements:
     """`outcomes`, and `curves` at `times`, for each row of `points`. With no points there is one run."""
     values = dict(points) or {Hidden.NOTHING: np.zeros(1)}
     if any(Hidden.R0 in tree.names() for tree in outcomes):
         values[Hidden.R0] = r0_many(model, values, 0.0, threads=False)[0]
+    is_settled = np.ones(1, bool)
+    if settling and (curves or any(map(needs_solve, outcomes))):
+        values, is_settled = settling.starts(model, values)
     trees = [*outcomes, *curves]
     arrays, status = Batches(model, times, settings, reading_of(outcomes, curves)).solve(
         values, threads=False
@@ -79,6 +84,11 @@ def measure(
             if len(solved := failed[status[failed] == OK]):
                 for i in suspects:
                     measure_again(solved, [i])
+    if len(unsettled := np.flatnonzero(~is_settled)):
+        status[unsettled] = UNSETTLED
+        for i, array in enumerate(arrays):
+            if i >= len(outcomes) or needs_solve(outcomes[i]):
+                array[..., unsettled] = np.nan
     for array in arrays:
         array[np.isinf(array)] = np.nan
     return Measurements(arrays[: len(outcomes)], arrays[len(outcomes) :], status)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..analysis.settling import Settling
 from ..likelihood.observation import Observation
 from ..likelihood.problem import Point, Problem
 from ..likelihood.series_problem import study_problem
@@ -22,6 +23,7 @@ from .calendar import Calendar
 from .control_section import ControlSection
 from .options import FitOptions, SampleOptions
 from .scenarios import Scenario
+from .settle_key import check_varied
 from .sweep_section import SweepSection, read_sweep
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ class Study:
         asks_to_sample: Whether there is a `[sample]`.
         sweep: `[sweep]`, if there is one.
         control: `[control]`, if there is one.
+        settling: `settle`, if there is one. `model` is not settled, but `model_at` is.
     """
 
     name: str
@@ -71,6 +74,7 @@ class Study:
     asks_to_sample: bool = False
     sweep: SweepSection | None = None
     control: ControlSection | None = None
+    settling: Settling | None = None
 
     @property
     def until(self) -> float:
@@ -87,7 +91,9 @@ class Study:
         """The likelihood and the priors. Raises `InputError` if the study has no data."""
         if not self.observations:
             raise self.place.error("there are no data to fit. Add an [observe.NAME] table.")
-        return study_problem(self.model, self.unknowns, self.observations, self.settings)
+        return study_problem(
+            self.model, self.unknowns, self.observations, self.settings, self.settling
+        )
 
     @property
     def starting_values(self) -> Point:
@@ -122,7 +128,9 @@ class Study:
             return self.sweep.changed(design, runs, seed, place)
         given = {"design": design, "runs": runs, "seed": seed}
         table = {key: value for key, value in given.items() if value is not None}
-        return read_sweep(table, self.model, self.unknowns, self.until, place)
+        section = read_sweep(table, self.model, self.unknowns, self.until, place)
+        check_varied(self, section)
+        return section
 
     @property
     def known_control(self) -> ControlSection:
@@ -134,12 +142,24 @@ class Study:
         return self.control
 
     def model_at(self, point: Point) -> Model:
-        """The model with its unknowns at these values.
+        """The model with its unknowns at these values. With `settle`, it starts at its equilibrium.
 
         Args:
             point: A value for each unknown, by name, as in `Fit.point`.
+
+        Raises:
+            ComputationError: There is no equilibrium to settle at. The message says why.
         """
+        model = self.unsettled_at(point)
+        return self.settling.settled(model, self.place) if self.settling else model
+
+    def unsettled_at(self, point: Point) -> Model:
+        """For analyses that change values further, and then settle each run themselves."""
         return on_device(self.model.with_values(point))
+
+    def check_start(self, point: Point) -> None:
+        """Raises `ComputationError`, which says why, if a run has no equilibrium to start from."""
+        self.model_at(point)
 
     def need_one_model(self, analysis: str) -> None:
         """Refuses where the data come from several conditions, which only PEtab has."""

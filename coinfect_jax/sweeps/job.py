@@ -8,9 +8,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from ..analysis.settling import Settling
 from ..model.expression import Expr
 from ..model.model import Model
-from ..solve.settings import Settings
+from ..solve.settings import UNSETTLED, Settings, failure
 from ..study.designs import Design
 from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
@@ -44,6 +45,7 @@ class Job:
     scenarios: Mapping[str, Scenario]
     times: np.ndarray
     settings: Settings
+    settling: Settling | None = None
 
     @property
     def runs(self) -> int:
@@ -66,11 +68,20 @@ class Job:
             [tree.substitute(formulas) for tree in part.values()]
             for part in (self.outcomes, self.design.section.keep)
         )
-        found = measure(model, points, outcomes, curves, self.times, self.settings)
+        found = measure(model, points, outcomes, curves, self.times, self.settings, self.settling)
         arrays = [
             np.broadcast_to(a, (*a.shape[:-1], count)).T for a in (*found.outcomes, *found.curves)
         ]
         return arrays, np.broadcast_to(found.status, count)
+
+    def why_failed(self, scenario: str, run: int, status: int) -> str:
+        if status != UNSETTLED or self.settling is None:
+            return str(failure(status, None, self.settings))
+        model, points = self.model, self.design.points(run, run + 1)
+        if scenario in self.scenarios:
+            model, points, _ = self.scenarios[scenario].apply(model, points)
+        model = model.with_values({key: values[0] for key, values in points.items()})
+        return f"There, {self.settling.why_not(model)}"
 
     def __call__(self, index: int) -> Chunk:
         first, last = self.span(index)

@@ -39,6 +39,7 @@ def run_sweep(
             dict(job.design.draws),
             job.times,
             job.settings,
+            job.settling,
             [vars(s) for s in job.scenarios.values()],
         )
         claim(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..errors import ComputationError, listing, quote
 from ..model.hidden import Hidden
-from ..solve.settings import OK, failure
+from ..solve.settings import OK
 from ..study.measuring import needs_solve
 from ..study.outcomes import avertable
 from ..study.scenarios import BASELINE
@@ -125,7 +125,7 @@ def _note_failures(job: Job, codes: np.ndarray, notes: list[str]) -> None:
     for scenario, row in zip((BASELINE, *job.scenarios), codes, strict=True):
         if row.any():
             first = int(np.argmax(row != OK))
-            reason = f"Run {first} is the first. {failure(row[first], None, job.settings)}"
+            reason = f"Run {first} is the first. {job.why_failed(scenario, first, row[first])}"
             if row.all():
                 raise ComputationError(f"Every run{_of(job, scenario)} failed. {reason}")
             notes.append(

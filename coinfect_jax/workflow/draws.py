@@ -41,7 +41,7 @@ class Calibration:
         """The model at the posterior mode if the study has data and unknowns, and otherwise as it is."""
         if not self.study.can_be_fitted:
             return ParameterSets(self.study.model, {}, "the model")
-        return ParameterSets(self.study.model_at(self._converged_fit().point), {}, "the fit")
+        return ParameterSets(self.study.unsettled_at(self._converged_fit().point), {}, "the fit")
 
     def draws(self, count: int, seed: int, *, exact: bool = False) -> ParameterSets:
         """Draws of the unknowns.

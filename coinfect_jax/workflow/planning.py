@@ -1,5 +1,6 @@
 """`control`: the values that a study's plan starts from, and then the plan."""
 
+from ..errors import ComputationError
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..optimal_control.optimum import optimise
@@ -20,6 +21,23 @@ def _parameter_sets(
         return calibration.draws(section.draws, section.seed)
     design = Design(study.sweep_with(design="lhs", runs=section.draws, seed=section.seed))
     return ParameterSets(study.model, design.points(0, section.draws), "the ranges")
+
+
+def _settled(study: Study, sets: ParameterSets) -> ParameterSets:
+    """Each set starts at its equilibrium under the controls' own values, before any plan."""
+    if study.settling is None:
+        return sets
+    if not sets.draws:
+        return sets._replace(model=study.settling.settled(sets.model, study.place))
+    draws, is_settled = study.settling.starts(sets.model, sets.draws)
+    if not is_settled.all():
+        first = sets.model.with_values({k: v[is_settled.argmin()] for k, v in sets.draws.items()})
+        raise ComputationError(
+            f"{study.place}: a plan needs every draw, but {(~is_settled).sum():,} of "
+            f"{len(is_settled):,} from {sets.source} cannot start. In the first, "
+            f"{study.settling.why_not(first)}"
+        )
+    return sets._replace(draws=draws)
 
 
 def control(
@@ -47,7 +65,7 @@ def control(
         ComputationError: If the fit did not converge, or no starting plan can be solved.
     """
     calibration = Calibration(study, fit, posterior, out, progress)
-    sets = _parameter_sets(study, study.known_control, calibration)
+    sets = _settled(study, _parameter_sets(study, study.known_control, calibration))
     plan = optimise(study, sets.model, sets.draws, sets.source, progress)
     if out is not None:
         plan.save(out if plan.converged else spare_earlier(out, "control.json"))

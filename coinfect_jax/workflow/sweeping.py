@@ -51,7 +51,8 @@ def _job(study: Study, section: SweepSection, calibration: Calibration) -> tuple
         sets = calibration.estimates()
     design = Design(section, {k: v for k, v in sets.draws.items() if k not in section.vary})
     settings = study.settings if section.total >= _MANY_RUNS else study.settings.for_few_runs()
-    return Job(sets.model, design, outcomes, study.scenarios, times, settings), sets.source
+    job = Job(sets.model, design, outcomes, study.scenarios, times, settings, study.settling)
+    return job, sets.source
 
 
 def sweep_study(

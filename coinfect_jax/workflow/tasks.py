@@ -79,10 +79,16 @@ def _profiles(study: Study, fit: "Fit | None", posterior: "Posterior | None") ->
     return profile(fit, scalars)
 
 
-def _sensitivities(study: Study, model: Model, times: np.ndarray) -> "xr.DataArray | None":
+def _sensitivities(
+    study: Study, fit: "Fit | None", model: Model, times: np.ndarray
+) -> "xr.DataArray | None":
+    if study.settling:
+        model = study.unsettled_at(fit.point if fit else {})
     varied = [name for name in model.parameters if name not in model.scheduled]
     varied += [f"{name}.values" for name in model.scheduled if not model.values[name].links]
-    return derivatives_of(model, times, study.settings, varied) if varied else None
+    if not varied:
+        return None
+    return derivatives_of(model, times, study.settings, varied, starter=study.settling)
 
 
 def _bands(study: Study, posterior: "Posterior | None") -> "pd.DataFrame | None":
@@ -129,7 +135,7 @@ def start_tasks(
     if sweeps:
         from .sweeping import sweep_study  # before the threads, which could import it in a circle
 
-    model = fit.model if fit else study.model
+    model = fit.model if fit else study.model_at({})
     times = np.linspace(0, study.until, 366)
     thresholds = _has_thresholds(model)
     algebra = thresholds and not study.data and len(model.diagram.infected) <= _MOST_INFECTED
@@ -159,7 +165,7 @@ def start_tasks(
             plan,
             run,
             sensitivities=optional(
-                "sensitivities", lambda: _sensitivities(study, model, times[::3])
+                "sensitivities", lambda: _sensitivities(study, fit, model, times[::3])
             ),
             closed_forms=optional(
                 "closed form", lambda: closed_forms(model, time_limit=10), algebra

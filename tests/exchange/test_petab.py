@@ -109,7 +109,7 @@ def test_every_command_takes_a_problem(tmp_path, coinfect):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("3.5|20|||", "3.5|20|||a", "preequilibration"),
+        ("3.5|20|||", "3.5|20|||c", 'unknown preequilibrationConditionId "c"'),
         ("3.5|20", "3.5|inf", "steady-state"),
         ("format_version: 1", "format_version: 2.0.0", "version 2"),
         ("logNormal", "cauchy", '"cauchy"'),

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 
-from ...errors import NotApplicableError
+from ...analysis.settling import REASONS, Fault, initial_values, steady_state
+from ...errors import ComputationError, NotApplicableError, quote
 from ...likelihood.problem import Point, Prediction, Problem
 from ...model.expression import Expr
 from ...model.model import Model
 from ...model.schedule import values_at
 from ...model.scope import state_scope
 from ...solve.integrate import Solution
-from ...solve.lanes import solve_alone
+from ...solve.lanes import solve_alone, unless_unsettled
 from ...study.study import Study
 from ...support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ...support.programs import Program
@@ -27,6 +28,14 @@ class Observable(Record):
     overrides: dict[str, Array]
 
 
+class Preequilibration(Record):
+    """The steady states that runs start from. Their conditions follow those of the runs."""
+
+    names: tuple[str, ...] = static()  # of those conditions
+    before: Array  # for each run, which of them it follows, or -1
+    kept: Array  # by run and state: whether it starts as it was in the steady state
+
+
 class PetabProblem(Problem):
     """The problem's numbers are the unknowns, then `constants`. `conditions` holds positions among them."""
 
@@ -34,6 +43,7 @@ class PetabProblem(Problem):
     conditions: dict[str, Array]
     times: Array  # by condition; the last of each repeats
     observables: tuple[Observable, ...]
+    preequilibration: Preequilibration | None = None
 
     def numbers(self, point: Point) -> Array:
         xp, values = library(self, point), on_host(point)
@@ -47,17 +57,35 @@ class PetabProblem(Problem):
             key: self.numbers(point)[places[condition]] for key, places in self.conditions.items()
         }
 
+    def at_rest(self, point: Point, which: Array | int) -> tuple[Array, Array]:
+        """The steady state of one preequilibration condition, and its `Fault`."""
+        return steady_state(self.model.with_values(self.values_in(point, len(self.times) + which)))
+
+    def values_after(self, point: Point, condition: Array | int, rest: Array) -> Point:
+        """A run's values, with the initial values that it takes from the steady state `rest`."""
+        assert self.preequilibration
+        values = self.values_in(point, condition)
+        own = self.model.with_values(values).start().reshape(-1)
+        start = library(self, point).where(self.preequilibration.kept[condition], rest, own)
+        return values | initial_values(self.model.diagram, start)
+
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         if not is_traced(self):  # its arrays are about to be indexed by traced numbers
             return _PREDICT(mode, self, point)
 
-        def run(condition: Array) -> Solution:
-            return solve_alone(
-                self.model,
-                self.values_in(point, condition),
-                self.times[condition],
-                self.settings.in_mode(mode),
+        if first := self.preequilibration:
+            rests, faults = jax.lax.map(
+                lambda i: self.at_rest(point, i), jnp.arange(len(first.names))
             )
+
+        def run(condition: Array) -> Solution:
+            times, settings = self.times[condition], self.settings.in_mode(mode)
+            if not first:
+                return solve_alone(self.model, self.values_in(point, condition), times, settings)
+            before = first.before[condition]
+            values = self.values_after(point, condition, rests[before])
+            solution = solve_alone(self.model, values, times, settings)
+            return unless_unsettled(solution, (before < 0) | (faults[before] == Fault.NONE.value))
 
         runs = jax.lax.map(run, jnp.arange(len(self.times)))
         means: list[Array] = []
@@ -109,11 +137,33 @@ class PetabStudy(Study):
     def starting_values(self) -> Point:
         return self._nominal
 
-    def model_at(self, point: Point) -> Model:
+    def unsettled_at(self, point: Point) -> Model:
         return on_device(self.model.with_values(self._given.values_in(point, 0)))
 
+    def model_at(self, point: Point) -> Model:
+        first = self._given.preequilibration
+        if not first or first.before[0] < 0:
+            return self.unsettled_at(point)
+        rest = self._at_rest(point, int(first.before[0]))
+        return on_device(self.model.with_values(self._given.values_after(point, 0, rest)))
+
+    def _at_rest(self, point: Point, which: int) -> Array:
+        assert self._given.preequilibration
+        state, fault = self._given.at_rest(point, which)
+        if not is_traced(fault) and fault:
+            raise ComputationError(
+                f"{self.place}: the preequilibration in {quote(self._given.preequilibration.names[which])} "
+                f"finds no steady state, since {REASONS[Fault(int(fault))]}."
+            )
+        return state
+
+    def check_start(self, point: Point) -> None:
+        first = self._given.preequilibration
+        for which in range(len(first.names) if first else 0):
+            self._at_rest(point, which)
+
     def need_one_model(self, analysis: str) -> None:
-        if self._given.conditions:
+        if self._given.conditions or self._given.preequilibration:
             raise NotApplicableError(
                 f"{analysis} need one model, but this PEtab problem sets values by condition."
             )

@@ -12,6 +12,7 @@ from ...likelihood.observation import Observation
 from ...likelihood.problem import Point, Rows
 from ...model.changes import changed
 from ...model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
+from ...model.topology import mask
 from ...solve.settings import Settings
 from ...study.calendar import Calendar
 from ...study.options import FitOptions
@@ -24,9 +25,10 @@ from ..sbml.symbols import RESERVED, model_name
 from .conditions import Conditions, Numbers
 from .files import Row, Tables, read_tables, read_unknown
 from .names import Names
-from .problem import Observable, PetabProblem, PetabStudy
+from .problem import Observable, PetabProblem, PetabStudy, Preequilibration
 
 STARTS = 32  # published problems have wide bounds and many modes
+_BEFORE = "preequilibrationConditionId"
 _FUNCTIONS = {**FUNCTIONS, **dict.fromkeys(DERIVED, 1), "pow": 2}
 
 
@@ -54,8 +56,6 @@ def _check_measurements(tables: Tables, file: Location) -> None:
     if not tables.measurements:
         raise file.error("there are no measurements. Add some.")
     for row in tables.measurements:
-        if row.text("preequilibrationConditionId"):
-            raise refusal(row.place, "preequilibration")
         if math.isinf(row.number("time")):
             raise refusal(row.place, "a steady-state measurement (time inf)")
         if row.number("time") < 0 or math.isinf(row.number("measurement")):
@@ -66,6 +66,29 @@ def _check_measurements(tables: Tables, file: Location) -> None:
         ):
             if row.text(column) not in known:
                 raise row.place.error(unknown(column, row.text(column), known))
+        if (before := row.text(_BEFORE)) and before not in tables.conditions:
+            raise row.place.error(unknown(_BEFORE, before, tables.conditions))
+
+
+def _run_of(row: Row) -> tuple[str, str]:
+    """The condition that a measurement's run is in, and any that it is first at rest in."""
+    return row.text("simulationConditionId"), row.text(_BEFORE)
+
+
+def _preequilibration(
+    runs: list[tuple[str, str]], names: list[str], tables: Tables, model: Model, file: Location
+) -> Preequilibration | None:
+    if not names:
+        return None
+    if model.diagram.uses_time:
+        raise refusal(file, "preequilibration of a model whose rates use the time")
+    kept = []
+    for condition, before in runs:
+        row = tables.conditions[condition]
+        reset = {model_name(column) for column in row.cells if row.text(column)}
+        kept.append(~mask(model.diagram, reset) & bool(before))
+    order = [names.index(before) if before else -1 for _, before in runs]
+    return Preequilibration(tuple(names), np.array(order), np.array(kept))
 
 
 def _observable(
@@ -99,9 +122,8 @@ def _observable(
         series = Series(
             rows[0].place.source, "prevalence", "number", when, when, readings, None, {}, False
         )
-        label = (
-            f"{key} in {rows[0].text('simulationConditionId')}" if len(by_condition) > 1 else key
-        )
+        run = " after ".join(filter(None, _run_of(rows[0])))
+        label = f"{key} in {run}" if len(by_condition) > 1 else key
         observations.append(
             Observation(label, "", series, formula, noise, spread, when, when, None)
         )
@@ -133,7 +155,9 @@ def load_petab(path: Path, changes: Table, diseases: Table | None) -> PetabStudy
     _check_measurements(tables, file)
     names = Names(tables, read_symbols(tables.sbml))
     names.check()
-    used = list(dict.fromkeys(row.text("simulationConditionId") for row in tables.measurements))
+    runs = list(dict.fromkeys(map(_run_of, tables.measurements)))
+    at_rest = list(dict.fromkeys(before for _, before in runs if before))
+    used = [condition for condition, _ in runs] + at_rest
     unknowns = [
         read_unknown(key, row) for key, row in tables.parameters.items() if row.number("estimate")
     ]
@@ -160,9 +184,9 @@ def load_petab(path: Path, changes: Table, diseases: Table | None) -> PetabStudy
 
     numbers = Numbers(conditions, model, [u.name for u in unknowns])
     grouped: dict[str, dict[int, list[Row]]] = {}
-    moments: list[set[float]] = [set() for _ in used]
+    moments: list[set[float]] = [set() for _ in runs]
     for row in tables.measurements:
-        index = used.index(row.text("simulationConditionId"))
+        index = runs.index(_run_of(row))
         grouped.setdefault(row.text("observableId"), {}).setdefault(index, []).append(row)
         moments[index].add(row.number("time"))
     times = np.array(
@@ -183,14 +207,24 @@ def load_petab(path: Path, changes: Table, diseases: Table | None) -> PetabStudy
     rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     places, settings = numbers.by_parameter(), Settings()
     constants, observables = np.array(list(numbers.constants), float), tuple(o for o, _ in parts)
+    first = _preequilibration(runs, at_rest, tables, model, file)
     problem = PetabProblem(
-        tuple(unknowns), rows, model.bare(), settings, constants, dict(places), times, observables
+        tuple(unknowns),
+        rows,
+        model.bare(),
+        settings,
+        constants,
+        dict(places),
+        times,
+        observables,
+        first,
     )
     start = {u.name: as_array(nominal[ids.get(u.name, u.name)]) for u in unknowns}
     return PetabStudy(
         model.name,
         "A PEtab problem."
-        + f" The model's own sections show the condition {quote(used[0])}." * (len(used) > 1),
+        + f" The model's own sections show the condition {quote(used[0])}." * (len(used) > 1)
+        + " Their sensitivities hold its preequilibrated start fixed." * bool(runs[0][1]),
         on_device(model.with_values(problem.values_in(start, 0))),
         Calendar(None, float(times.max()) or 1.0, model.time_unit),
         tuple(unknowns),
