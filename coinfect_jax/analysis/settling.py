@@ -29,9 +29,9 @@ class Fault(IntEnum):
     """Why there is no equilibrium to start from. Of several, the first is given."""
 
     NONE = 0
-    EXTINCT = 1
-    RESTLESS = 2
-    PRODUCED = 3
+    PRODUCED = 1
+    EXTINCT = 2
+    RESTLESS = 3
     ABSENT = 4
     UNSTABLE = 5
     PATH = 6
@@ -50,7 +50,7 @@ class Settled(NamedTuple):
 
     state: States  # where there is a fault, a stand-in that can be solved from
     fault: Array
-    present: Array  # whether anyone is in each state
+    present: Array  # whether anyone carries each disease
     entered: Array  # whether people enter each state that must stay empty
 
 
@@ -91,42 +91,54 @@ def _is_stable(slope: Matrices, among: Array, scales: Scales, conserved: Array) 
     return (growth.max(axis=1) < 1e-9) & ((growth > -1e-13).sum(axis=1) <= conserved)
 
 
+def _entered(still: Restricted, x: Vectors, scales: Scales) -> Array:
+    """Whether people enter each state, at `x`."""
+    size = library(still.system).maximum(still.sizes(x), 1e-9 * scales.people).max(axis=1)
+    gains = still.system.fluxes(still.state(x)).gains()[..., 0]
+    return gains > 1e-16 * scales.fastest * size[:, None]
+
+
 def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: bool) -> Settled:
-    """Unless `seeded`, stability is not asked of states that stay empty for want of a seed."""
+    """`diseases` has a mask of the free states for each that must be present.
+
+    Unless `seeded`, stability is not asked of states that stay empty for want of a seed.
+    """
     system, free, start = moving.system, moving.free, moving.state(moving.start)
     xp, still = library(system), Restricted(stop_gradient(system), stop_gradient(start), free)
-    scales, x0 = Scales.of(still), still.start
-    near, slope = _search(still, scales, diseases[:, free])
+    scales, x0, infected = Scales.of(still), still.start, diseases.any(axis=0)[None]
+    near, slope = _search(still, scales, diseases)
     chord, conserved = steady.chord_at(near, slope, scales)
     state = steady.refine(moving, chord)
 
-    y = stop_gradient(state)
-    x = y[:, free]
+    x = stop_gradient(state)[:, free]
     sizes = xp.maximum(still.sizes(x), 1e-9 * scales.people)
-    floor = (TRACE * sizes) @ np.eye(len(free))[free]
-    present = abs(y) > floor
-    is_host = still.sizes(1.0 * diseases[:, free].any(axis=0)[None]) > 0
-    arriving = still.system.fluxes(y * present).gains()[..., 0]
-    entered = ~kept[None] & (arriving > 1e-3 * TRACE * scales.fastest * sizes.max(axis=1)[:, None])
-    is_negative = (x < -1e-9 * sizes).any(axis=1) & (not system.diagram.signed)
+    is_found = steady.is_at_rest(still, x, scales) & steady.is_near(still, x, chord, scales)
+    is_found &= (x >= -1e-9 * sizes).all(axis=1) | system.diagram.signed
     # The totals are read off the Jacobian at the end, so they must have held on the way too.
     drift = times(chord.projector, still.field((x0 + near) / 2))
     is_conserved = (abs(drift) <= 1e-8 * scales.fastest * (sizes + scales.people)).all(axis=1)
-    is_found = steady.is_at_rest(still, x, scales) & steady.is_near(still, x, chord, scales)
     is_stranded = steady.is_at_rest(still, near, scales) & ~is_conserved
-    present = xp.where(is_stranded[:, None], still.state(near) > 1e3 * floor, present)
-    is_carried = 1.0 * present[:, free] @ diseases[:, free].T > 0
+
+    is_held = (abs(x) if system.diagram.signed else x) > TRACE * sizes
+    holders = xp.where(is_stranded[:, None], near > 100 * _LEAST * sizes, is_held)
+    present = 1.0 * holders @ diseases.T > 0
+    is_host = still.sizes(1.0 * infected) > 0
+    is_extinct = (is_host & (still.sizes(near) < 1e-9 * still.sizes(x0))).any(axis=1)
+    # A loss to another strain may be why all died out, so then look where some are infected.
+    is_lost = is_extinct | ~present.all(axis=1)
+    probe = xp.where(is_lost[:, None], x0 + 1e-3 * scales.people * infected, x * is_held)
+    entered = _entered(still, probe, scales) & ~kept[None]
     faults = {
-        Fault.EXTINCT: (is_host & (still.sizes(near) < 1e-9 * still.sizes(x0))).any(axis=1),
-        Fault.RESTLESS: (~is_found | is_negative) & ~is_stranded,
         Fault.PRODUCED: entered.any(axis=1),
-        Fault.ABSENT: ~is_carried.all(axis=1),
+        Fault.EXTINCT: is_extinct,
+        Fault.RESTLESS: ~is_found & ~is_stranded,
+        Fault.ABSENT: ~present.all(axis=1),
         Fault.UNSTABLE: ~_is_stable(slope, seeded | (near != 0), scales, conserved),
         Fault.PATH: ~is_conserved,
     }
     fault = xp.select(list(faults.values()), list(map(int, faults)), 0)
     # Rounding errors go, since the solver's tolerance follows the smallest value. Derivatives stay.
-    state = state - xp.where(present if system.diagram.signed else y > floor, 0.0, y)
+    state = moving.state(state[:, free] - x * ~is_held)
     return Settled(xp.where(fault[:, None] == 0, state, start), fault, present, entered)
 
 
@@ -163,7 +175,8 @@ class Settling(Record):
         own = [mask(diagram, carriers(diagram, [name])) & kept for name in self.diseases]
         with np.errstate(all="ignore"):
             masks = np.array(own, bool).reshape(len(own), diagram.size)
-            return _settle(restricted_to(system, kept), kept, masks, seeded=True)
+            moving = restricted_to(system, kept)
+            return _settle(moving, kept, masks[:, moving.free], seeded=True)
 
     def _system(self, model: Model, points: Mapping[str, Array]) -> System:
         return System(model, 0.0, dict(points), importing=self.diseases)
@@ -206,11 +219,8 @@ class Settling(Record):
                 "Add it to settle, or make that rate 0 at t = 0"
             )
         elif fault == Fault.ABSENT:
-            counts = [
-                found.present[0] @ mask(diagram, carriers(diagram, [name]))
-                for name in self.diseases
-            ]
-            reason = _why_absent(model, self.diseases[int(np.argmin(counts))], len(counts) > 1)
+            absent = self.diseases[int(found.present[0].argmin())]
+            reason = _why_absent(model, absent, len(self.diseases) > 1)
         else:
             reason = REASONS.get(fault, "the search for one is at the edge of failing")
         wanted = f"just {listing(self.diseases)}" if self.diseases else "no disease"

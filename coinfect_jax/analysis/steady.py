@@ -96,9 +96,9 @@ def approach(
         x, _, step, count = carry
         value, slope = system.linearise(x)
         move = times(linalg.inverse(linalg.identity_like(slope) / step[..., None] - slope), value)
-        fits, onward = abs(move) <= 0.3 * (xp.abs(x) + 1e-3 * system.sizes(x) + floor), x + move
+        fits, onward = xp.abs(move) <= 0.3 * (xp.abs(x) + 1e-3 * system.sizes(x) + floor), x + move
         if seeds is not None:
-            flips = (onward * x < -1e-6 * x * x) & (abs(x) > TRACE * system.sizes(x))
+            flips = (onward * x < -1e-6 * x * x) & (xp.abs(x) > TRACE * system.sizes(x))
             fits &= ~flips | (step * fastest < 0.1)
             onward, least = xp.where((x == 0) & (value == 0), 0.0, onward), x @ seeds
             onward = xp.where(least > 0, xp.maximum(onward, least), onward)
@@ -156,4 +156,5 @@ def is_at_rest(system: Restricted, x: Vectors, scales: Scales) -> Array:
 
 def is_near(system: Restricted, x: Vectors, chord: Chord, scales: Scales) -> Array:
     """Whether `refine` ended where `approach` did."""
-    return (abs(x - chord.near) <= 1e-3 * system.sizes(x) + 1e-9 * scales.people).all(axis=1)
+    gap = library(x).abs(x - chord.near)
+    return (gap <= 1e-3 * system.sizes(x) + 1e-9 * scales.people).all(axis=1)

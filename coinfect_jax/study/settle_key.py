@@ -53,7 +53,7 @@ def _moves_the_equilibrium(model: Model, settling: Settling, name: str) -> bool:
     """It may, through a conserved total. If there is no equilibrium, the disease-free one tells."""
     start = model.start()
     if name in model.compartments:
-        value, step = start[model.diagram.index[name]], 0.01 * abs(start).sum()
+        value, step = start[model.diagram.index[name]], 0.01 * np.abs(start).sum()
     else:
         value = np.asarray(model.parameters[name])
         step = 0.01 * abs(value).max()

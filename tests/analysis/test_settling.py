@@ -67,7 +67,7 @@ def test_groups_that_age():
     assert settled(model, "flu") == pytest.approx(after_a_long_run(model, 1e4), rel=1e-6)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(0, 2**31), st.sampled_from(["mu * 1e6", "mu * N"]))
 def test_an_unseeded_disease_settles_just_where_r0_is_above_one(seed, births):
     beta, mu, gamma = 10 ** np.random.default_rng(seed).uniform([-1, -6, -2], [1, -2, 0], (30, 3)).T

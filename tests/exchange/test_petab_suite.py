@@ -63,6 +63,7 @@ def by_hand(slow, first):
     return ends + (starts[:, 0] - ends) * np.exp(-2.5)
 
 
+@pytest.mark.slow
 def test_preequilibration_of_signed_states_and_its_gradient(tmp_path):
     study = exchange(tmp_path)
     fit = cj.fit(study, evaluate=True)

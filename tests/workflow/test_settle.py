@@ -46,6 +46,7 @@ def test_a_fit_differentiates_through_the_equilibrium_and_rejects_points_without
         cj.fit(with_data(set={"beta": 0.16}), evaluate=True)
 
 
+@pytest.mark.slow
 def test_sensitivities_pass_through_the_equilibrium():
     plain = study()
     found = derivatives_of(

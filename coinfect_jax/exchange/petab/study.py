@@ -12,6 +12,7 @@ from ...likelihood.observation import Observation
 from ...likelihood.problem import Point, Rows
 from ...model.changes import changed
 from ...model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
+from ...model.model import Model
 from ...model.topology import mask
 from ...solve.settings import Settings
 from ...study.calendar import Calendar
