@@ -105,7 +105,7 @@ def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: 
     """
     system, free, start = moving.system, moving.free, moving.state(moving.start)
     xp, still = library(system), Restricted(stop_gradient(system), stop_gradient(start), free)
-    scales, x0, infected = Scales.of(still), still.start, diseases.any(axis=0)[None]
+    scales, x0, infected = Scales.of(still), still.start, diseases.any(axis=0, keepdims=True)
     near, slope = _search(still, scales, diseases)
     chord, conserved = steady.chord_at(near, slope, scales)
     state = steady.refine(moving, chord)
@@ -122,7 +122,7 @@ def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: 
     is_held = (abs(x) if system.diagram.signed else x) > TRACE * sizes
     holders = xp.where(is_stranded[:, None], near > 100 * _LEAST * sizes, is_held)
     present = 1.0 * holders @ diseases.T > 0
-    is_host = still.sizes(1.0 * infected) > 0
+    is_host = still.sizes(np.asarray(infected, float)) > 0
     is_extinct = (is_host & (still.sizes(near) < 1e-9 * still.sizes(x0))).any(axis=1)
     # A loss to another strain may be why all died out, so then look where some are infected.
     is_lost = is_extinct | ~present.all(axis=1)
