@@ -9,6 +9,7 @@ from .analysis.reproduction.by_disease import rt as rt
 from .analysis.reproduction.by_disease import submodel as submodel
 from .analysis.reproduction.formula_check import FormulaCheck as FormulaCheck
 from .analysis.reproduction.formula_check import check_r0 as check_r0
+from .analysis.reproduction.periodic import periodic_r0 as periodic_r0
 from .analysis.reproduction.scans import critical_values as critical_values
 from .analysis.reproduction.scans import r0_grid as r0_grid
 from .analysis.reproduction.threshold import disease_free_state as disease_free_state

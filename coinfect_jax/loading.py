@@ -1,5 +1,6 @@
 """The ways to a model or a study: from a file of any kind, or from its tables in Python."""
 
+import datetime as dt
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -39,12 +40,16 @@ def load(model: PathLike, *, diseases: Mapping[str, Sequence[str]] | None = None
     return on_device(read_model(model, diseases))
 
 
-def read_model(model: PathLike, diseases: Mapping[str, Sequence[str]] | None = None) -> Model:
-    """`load` with NumPy's arrays, for work that need not wait for JAX to be imported."""
+def read_model(
+    model: PathLike,
+    diseases: Mapping[str, Sequence[str]] | None = None,
+    start: dt.date | None = None,
+) -> Model:
+    """`load` with NumPy's arrays, which need no import of JAX. `start` is the date of t = 0."""
     path = locate(model)
     if is_sbml(path):
         return read_sbml(path, diseases)
-    loaded = _load(path, (), ())
+    loaded = _load(path, (), (), start)
     return with_diseases(loaded, diseases) if diseases else loaded
 
 
@@ -69,7 +74,9 @@ def build(tables: Table | None = None, /, **sections: object) -> Model:
         ... )
         <Model model: 2 compartments, 2 flows, 2 parameters>
     """
-    return on_device(_build({**(tables or {}), **sections}, Location("model"), Path(), (), ()))
+    return on_device(
+        _build({**(tables or {}), **sections}, Location("model"), Path(), (), (), None)
+    )
 
 
 def combine(*models: Model | PathLike | Sequence[Model | PathLike], **sections: object) -> Model:
@@ -90,7 +97,9 @@ def combine(*models: Model | PathLike | Sequence[Model | PathLike], **sections: 
     return build(combine=list(first if isinstance(first, list | tuple) else models), **sections)
 
 
-def _load(path: Path, within: tuple[Path, ...], groups: tuple[str, ...]) -> Model:
+def _load(
+    path: Path, within: tuple[Path, ...], groups: tuple[str, ...], start: dt.date | None
+) -> Model:
     """`within` are the files that combine this one, and `groups` their groups."""
     if is_sbml(path):
         return read_sbml(path)
@@ -101,7 +110,7 @@ def _load(path: Path, within: tuple[Path, ...], groups: tuple[str, ...]) -> Mode
     tables, file = read_toml(path)
     if "model" in tables and "compartments" not in tables:
         raise file.error("this is a study, but a model is needed here. Name its model's file.")
-    return _build(tables, file, path.parent, (*within, path.resolve()), groups)
+    return _build(tables, file, path.parent, (*within, path.resolve()), groups, start)
 
 
 def _build(
@@ -110,10 +119,11 @@ def _build(
     folder: Path,
     within: tuple[Path, ...],
     groups: tuple[str, ...],
+    start: dt.date | None,
 ) -> Model:
     if "combine" not in tables:
         inherited = {"groups": {"names": groups}} if groups else {}
-        return from_tables({**inherited, **tables}, file, folder)
+        return from_tables({**inherited, **tables}, file, folder, start)
     file.table(tables, combination.KEYS)
     file.check_format(tables)
     place, entries = file.key("combine"), tables["combine"]
@@ -128,7 +138,7 @@ def _build(
                 raise place.error(
                     f"{path} combines itself, directly or through another file. Take it out."
                 )
-            entry = _load(path, within, groups)
+            entry = _load(path, within, groups, start)
         if groups and entry.groups not in ((), groups):
             raise place.error(
                 f'the groups of "{entry.name}" are not those of this file. Make them the same.'
@@ -136,7 +146,7 @@ def _build(
         if advice := advice_on_vectors(entry.diagram, "they get the other diseases"):
             warn(f"{place}: in {quote(entry.name)}, {advice}")
         models.append(entry)
-    return combination.combined(models, tables, file, folder)
+    return combination.combined(models, tables, file, folder, start)
 
 
 def find_model(entry: object, folder: Path, place: Location) -> Path:
@@ -211,6 +221,7 @@ def _study(
     changes: Table,
 ) -> "Study":
     from .study import load as study_file
+    from .study.calendar import as_date
 
     file.table(tables, study_file.KEYS, ("model",))
     file.check_format(tables)
@@ -219,7 +230,9 @@ def _study(
         file.at("[diseases]", "diseases").table(tables.get("diseases", {})),
     )
     if not isinstance(model, Model):
-        model = read_model(find_model(model, folder, file.key("model")), diseases)
+        model = read_model(
+            find_model(model, folder, file.key("model")), diseases, as_date(tables.get("start"))
+        )
     elif "diseases" in tables:
         model = with_diseases(model, diseases)
     study = study_file.read_study(tables, model, file, folder, data, changes)

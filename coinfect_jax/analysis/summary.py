@@ -1,12 +1,13 @@
 """`analyse`: the threshold results of a model, in one object."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import NotApplicableError, warn
+from ..model.forcing import forcing
 from ..model.model import Model
 from ..support.progress import Progress
 from .dynamics import Dynamics
@@ -19,11 +20,13 @@ from .equilibria.equilibrium import (
     free_equilibrium,
 )
 from .equilibria.invasion import invasion_numbers
-from .reproduction.by_disease import r0_by_disease
+from .reproduction.by_disease import elasticities_by_disease, r0_by_disease
+from .reproduction.periodic import periodic
 from .reproduction.threshold import (
     assumptions,
     check_model,
     elasticities_at,
+    held_at,
     self_sustaining,
     threshold_or_growth,
 )
@@ -50,6 +53,12 @@ class Analysis:
         search: How they were sought.
         assumptions: What was taken for granted, in sentences.
         r0_note: Why `r0` is NaN, if it is.
+        r0_elasticities_by_disease: Those of each sub-model's R0.
+        period: Of all that depends on time, if it has one. The next four are None without it.
+        r0_periodic: The R0 over that period, which decides whether infection can invade.
+        r0_periodic_by_disease: That of each sub-model.
+        r0_periodic_elasticities: By parameter.
+        r0_periodic_elasticities_by_disease: By disease and parameter.
     """
 
     model: Model
@@ -64,11 +73,23 @@ class Analysis:
     search: str
     assumptions: list[str]
     r0_note: str = ""
+    r0_elasticities_by_disease: dict[str, dict[str, float]] = field(default_factory=dict)
+    period: float | None = None
+    r0_periodic: float | None = None
+    r0_periodic_by_disease: dict[str, float | None] | None = None
+    r0_periodic_elasticities: dict[str, float] | None = None
+    r0_periodic_elasticities_by_disease: dict[str, dict[str, float]] | None = None
+
+    @property
+    def held(self) -> str:
+        """Words such as " at t = 0" for a model that depends on time, and otherwise none."""
+        return held_at(self.model, self.at)
 
     def to_dict(self) -> dict[str, object]:
         """What `coinfect analyse --json` prints."""
         listed = [equilibrium.to_dict() for equilibrium in self.equilibria]
-        return vars(self) | {"model": self.model.name, "equilibria": listed}
+        given = {k: v for k, v in vars(self).items() if self.period or "period" not in k}
+        return given | {"model": self.model.name, "equilibria": listed}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each equilibrium: its kind and stability, then its compartments."""
@@ -82,7 +103,9 @@ class Analysis:
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="equilibrium"), columns)
 
     def _repr_html_(self) -> str:
-        headline = html.escape(self.r0_note) or f"R0 = {self.r0:.6g}"
+        headline = html.escape(self.r0_note) or f"R0{self.held} = {self.r0:.6g}"
+        if self.period:
+            headline = f"Periodic R0 = {self.r0_periodic:.6g}. {headline}"
         return f"<p>{headline}</p>{self.to_pandas().to_html(max_cols=24)}"
 
     def plot(self) -> "Figure":
@@ -92,9 +115,10 @@ class Analysis:
         return plot_elasticities(self)
 
     def __repr__(self) -> str:
-        return (
-            f"<Analysis of {self.model.name}: R0 {self.r0:.6g}, {len(self.equilibria)} equilibria>"
+        number = (
+            f"periodic R0 {self.r0_periodic:.6g}" if self.period else f"R0 {self.r0:.6g}{self.held}"
         )
+        return f"<Analysis of {self.model.name}: {number}, {len(self.equilibria)} equilibria>"
 
 
 def _doubt_the_search(found: list[Equilibrium], invasion: dict[str, float | None]) -> None:
@@ -128,6 +152,27 @@ def analyse(model: Model, *, at: float = 0.0, progress: bool = False) -> Analysi
         (['tb', 'covid'], 'disease-free')
     """
     check_model(model, at)
+    with Progress("Analysing", 2, progress, delay=2) as bar:
+        if not (period := forcing(model).period):
+            return _with_rates_held(model, at, bar)
+        try:
+            held = _with_rates_held(model, at, bar)
+        except NotApplicableError as error:  # as when no mosquitoes hatch at that time of year
+            note = f"With the rates held at t = {at:g}: {error}"
+            held = Analysis(model, at, np.nan, {}, {}, {}, {}, {}, [], "", [], note)
+        bar.note("over the period")
+        cycle = periodic(model, period)
+    return replace(
+        held,
+        period=period,
+        r0_periodic=cycle.r0,
+        r0_periodic_by_disease=cycle.by_disease,
+        r0_periodic_elasticities=cycle.elasticities,
+        r0_periodic_elasticities_by_disease=cycle.elasticities_by_disease,
+    )
+
+
+def _with_rates_held(model: Model, at: float, bar: Progress) -> Analysis:
     dynamics = Dynamics(model, at)
     starts = default_starts(dynamics)
     search, is_searched = SEARCH.format(starts=starts), True
@@ -136,20 +181,19 @@ def analyse(model: Model, *, at: float = 0.0, progress: bool = False) -> Analysi
     except NotApplicableError as limit:
         search, is_searched = str(limit), False
         warn(search)
-    with Progress("Analysing", 2, progress, delay=2) as bar:
-        result = threshold_or_growth(model, at)
-        account = self_sustaining(model, result)
-        elasticities = {} if account else elasticities_at(model, at, result)
-        bar.advance()
-        found = [free_equilibrium(dynamics, result.free.state[0])]
-        alone = r0_by_disease(dynamics.system(), found[0].vector[None])
-        if is_searched:
-            found += endemic_equilibria(dynamics, starts, bar)
-            invasion, notes = invasion_numbers(dynamics, found)
-        else:
-            invasion = dict.fromkeys(model.diseases)
-            notes = dict.fromkeys(model.diseases, "Not found: no endemic equilibrium was sought.")
-        bar.advance()
+    result = threshold_or_growth(model, at)
+    account = self_sustaining(model, result)
+    elasticities = {} if account else elasticities_at(model, at, result)
+    bar.advance()
+    found = [free_equilibrium(dynamics, result.free.state[0])]
+    alone = r0_by_disease(dynamics.system(), found[0].vector[None])
+    if is_searched:
+        found += endemic_equilibria(dynamics, starts, bar)
+        invasion, notes = invasion_numbers(dynamics, found)
+    else:
+        invasion = dict.fromkeys(model.diseases)
+        notes = dict.fromkeys(model.diseases, "Not found: no endemic equilibrium was sought.")
+    bar.advance()
     _doubt_the_search(found, invasion)
     return Analysis(
         model,
@@ -164,4 +208,5 @@ def analyse(model: Model, *, at: float = 0.0, progress: bool = False) -> Analysi
         search,
         assumptions(model, result, at),
         f"R0 is not defined: {account}" if account else "",
+        elasticities_by_disease(dynamics.system(), result.free),
     )

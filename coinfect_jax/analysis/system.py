@@ -19,7 +19,7 @@ from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Scope, Values, ageing_rates, named_rows
+from ..model.scope import Scope, Values, ageing_rates, during_events, named_rows
 from ..model.topology import arrivals, conditions, departures, head_counts
 from ..support import duals
 from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
@@ -65,6 +65,7 @@ class Point:
     def __init__(self, system: "System", values: Values, y: Array) -> None:
         values, model = dict(values), system.model
         self._t, self._held = values.pop("t", system.at), values.pop(Hidden.HELD, None)
+        self._holding = values.pop(Hidden.ON, None)
         for name in model.parameters:
             if (factor := values.pop(Hidden.FACTOR.of(name), None)) is not None:
                 model = model.with_scaled(name, factor)
@@ -77,6 +78,8 @@ class Point:
         diagram = self._diagram
         rows = y.reshape((len(diagram.compartments), *diagram.row_shape))
         known = self._now | named_rows(diagram, rows)
+        if self._holding is not None:
+            known = during_events(diagram, known, list(self._holding))
         return (_Exact if self._exact else Scope)(diagram, known)
 
     def _rates(self) -> tuple[Scope, list[Array], dict[int, Array]]:
@@ -89,7 +92,7 @@ class Point:
             }
             scope.evaluated |= {tree: held.evaluate(tree) for tree in head_counts(diagram)}
         rates = [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
-        return scope, rates, imported_rates(scope, self._now)
+        return scope, rates, imported_rates(scope, {key: scope[key] for key in self._now})
 
     def _by_arrow(self, xp: ModuleType, values: Sequence[Numeric]) -> Array:
         first, alike = _distinct_rates(self._diagram)
@@ -165,7 +168,8 @@ class System(Record):
         model: Its own values hold wherever `points` gives none.
         at: The time at which schedules and `t` are held.
         points: Values by name, whose first axis is the batch. They may be complex. Beside parameters
-            there may be `t`, factors on parameters, and a state at which populations' sizes and switches are held.
+            there may be `t`, which events hold, factors on parameters, and a state at which
+            populations' sizes and switches are held.
         exact: Whether `sqrt(I)` keeps its infinite slope at 0.
         importing: The diseases whose imports are not left out.
     """

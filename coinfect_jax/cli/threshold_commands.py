@@ -1,5 +1,6 @@
 """The commands on thresholds: R0, equilibria and bifurcations."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -92,13 +93,15 @@ def critical(
 ) -> None:
     """Print the values of a parameter at which R0 is 1."""
     from ..analysis.reproduction.scans import span_of
+    from ..analysis.reproduction.threshold import held_at
 
     loaded = o.load_model(model, set_, disease)
     values = cj.critical_values(loaded, parameter, from_, to, at=at)
     low, high = span_of(loaded, loaded.own_name(parameter), from_, to)
-    answer = "".join(f"R0 is 1 at {parameter} = {value:.10g}.\n" for value in values)
+    r0 = f"R0{held_at(loaded, at)}"
+    answer = "".join(f"{r0} is 1 at {parameter} = {value:.10g}.\n" for value in values)
     answer = (
-        answer or f"There is no value of {parameter} from {low:g} to {high:g} at which R0 is 1.\n"
+        answer or f"There is no value of {parameter} from {low:g} to {high:g} at which {r0} is 1.\n"
     )
     result = {"parameter": parameter, "from": low, "to": high, "values": values}
     o.emit(to_json(result) if json else answer, out)
@@ -123,6 +126,7 @@ def r0_grid(
     import numpy as np
 
     from ..analysis.reproduction.scans import span_of
+    from ..analysis.reproduction.threshold import held_at
     from ..model.changes import settable
     from ..model.values import read_range
 
@@ -141,6 +145,8 @@ def r0_grid(
     if len(axes) != 2:
         raise place.error("name two parameters, as in --vary beta=0.1:0.5 --vary gamma.")
     grid = cj.r0_grid(loaded, axes, at=at)
+    if held := held_at(loaded, at):
+        print(f"The model depends on time. This is R0{held}.", file=sys.stderr)
     o.draw(lambda: cj.plot_contours(grid), figure)
     o.emit(to_csv(grid.to_dataframe().reset_index()), out)
 

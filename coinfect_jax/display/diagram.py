@@ -201,7 +201,9 @@ def draw_diagram(model: Model) -> "Figure":
     for arrow in diagram.arrows:
         source, target = (end and diagram.written(end) for end in (arrow.source, arrow.target))
         if arrow.flow not in hidden and source != target:
-            flows.setdefault((source, target), []).append(arrow.flow)
+            flows.setdefault((source, target), []).append(
+                f"{arrow.flow} (event)" if arrow.is_instant else arrow.flow
+            )
     places = _places(model, [(source, target) for source, target in flows if source and target])
     centres, border = np.array([*places.values()]), np.array([0.7, 0.65])
     low, high = centres.min(axis=0) - border, centres.max(axis=0) + border

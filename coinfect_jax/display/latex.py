@@ -7,10 +7,11 @@ import numpy as np
 
 from ..analysis.symbolic.closed_form import TIME_LIMIT, ClosedForms, closed_forms
 from ..errors import NotApplicableError
+from ..model.forcing import forcing
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..support.arrays import Numeric
-from .notation import Latex, equations, latex_text
+from .notation import Latex, equations, events_in_words, latex_text
 
 _HEAD = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
@@ -93,7 +94,8 @@ def _closed(model: Model, forms: ClosedForms) -> list[str]:
                 r"\text{ is set by the initial state}" if is_free else f" = {style.formula(tree)}"
             )
             parts.append(rf"\fitted{{{style.name(name)}{right}}}")
-    parts.append(r"\section*{Basic reproduction number}")
+    held = " with the rates held at one time" if forcing(model).varies else ""
+    parts.append(rf"\section*{{Basic reproduction number{held}}}")
     if forms.new:
         order = ", ".join(f"${Latex().name(name)}$" for name in model.diagram.infected)
         parts.append(f"With the infected compartments in the order {order}:")
@@ -133,6 +135,7 @@ def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -
     """
     parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
     parts += [_aligned(equations(model, Latex())), latex_text(group_notation(model))]
+    parts += [f"\n{latex_text(sentence)}" for sentence in events_in_words(model)]
     parts += [rf"\section*{{Parameters}} Rates are per {model.time_unit}.", _parameters(model)]
     if model.diseases:
         try:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from ..model.expression import Expr, name, product, total
 from ..model.hidden import Hidden
 from ..model.model import Model
+from ..model.write import arrow_text, arrows_by_flow
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -198,13 +199,14 @@ class MathML(Latex):
 def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
     """The left side and the terms of each differential equation, then of each definition used."""
     diagram, lines = model.diagram, []
+    arrows = [arrow for arrow in diagram.arrows if not arrow.is_instant]
     for compartment in model.compartments:
         terms = [
             product(a.rate, name(a.source)) if a.source else a.rate
-            for a in diagram.arrows
+            for a in arrows
             if a.target == compartment
         ]
-        exits = [a.rate for a in diagram.arrows if a.source == compartment]
+        exits = [a.rate for a in arrows if a.source == compartment]
         exits = [term for rate in exits for term in (rate.args if rate.op == "+" else [rate])]
         groups = (
             [[rate] for rate in exits]
@@ -221,7 +223,7 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
             style.row([d, style.name(compartment)]), style.row([d, style.word("t")])
         )
         lines.append((left, style.terms(total(terms))))
-    used = diagram.reads(arrow.rate for arrow in diagram.arrows)
+    used = diagram.reads(arrow.rate for arrow in arrows)
     return lines + [
         (style.name(key), style.terms(tree)) for key, tree in diagram.definitions if key in used
     ]
@@ -231,3 +233,18 @@ def mathml_line(left: str, terms: Sequence[str]) -> str:
     """Each term is a formula of its own, so that the line wraps on a narrow screen."""
     parts = [f"{left}<mo>=</mo>", *terms]
     return " ".join(f'<math displaystyle="true">{part}</math>' for part in parts)
+
+
+def events_in_words(model: Model) -> list[str]:
+    """A sentence for each event, since the equations hold only between them."""
+    flows, sentences = arrows_by_flow(model.diagram), []
+    for event in model.diagram.events:
+        start = f"when {event.when}" if event.when else f"at t = {', '.join(map(str, event.at))}"
+        start += f" and then every {event.every}" if event.every else ""
+        effects = [f"moves {arrow_text(arrow)}" for arrow in flows.get(event.name, [])]
+        effects += [f"sets {key} to {tree}" for key, tree in event.set]
+        effects += [f"multiplies {key} by {tree}" for key, tree in event.scale]
+        end = f", for a time of {event.lasts}" if event.lasts else ""
+        end += f", until {event.until}" if event.until else ""
+        sentences.append(f"The event {event.name}, {start}, {'; '.join(effects)}{end}.")
+    return sentences

@@ -24,43 +24,70 @@ def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
         notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' if len(roots) > 20 else ''}."]
         if found.routh_hurwitz:
             failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
-            verdict = f"those of order {', '.join(failed)} are not" if failed else "all are"
+            verdict = f"not positive at order {', '.join(failed)}" if failed else "all positive"
             notes += [
                 f"Characteristic polynomial, highest power first: "
                 f"{', '.join(f'{c:.4g}' for c in found.characteristic_polynomial)}.",
-                f"Routh-Hurwitz: of the {len(found.routh_hurwitz)} Hurwitz minors, {verdict} positive.",
+                f"Routh-Hurwitz: the minors are {verdict}.",
             ]
         otherwise = "unstable" if found.growth > 0 else "neutral"
         state = "stable" if found.stable else otherwise
         heading = (
             f"Equilibrium {number}: {found.kind}{present}, {state}, growth rate {found.growth:.6g}"
         )
+        heading += f", with the rates held{analysis.held}" if analysis.held else ""
         parts.append(
             (heading, columns(item for item in found.state.items() if item[1]) + bullets(notes))
         )
     return parts
 
 
+def _elasticities(whole: dict[str, float], by_disease: dict[str, dict[str, float]]) -> list[str]:
+    """With several diseases, a column for each. Parameters that move nothing come last."""
+    tables = {"all": whole, **by_disease} if len(by_disease) > 1 else {"": whole}
+    names = sorted(whole, key=lambda p: [-round(abs(t.get(p, 0.0)), 6) for t in tables.values()])
+    rows = [
+        (name, *(f"{round(t[name], 6) + 0:+.6f}" if name in t else None for t in tables.values()))
+        for name in names
+    ]
+    return columns([("", *tables), *rows] if len(tables) > 1 and rows else rows)
+
+
+def _over_the_period(analysis: "Analysis") -> list[tuple[str, list[str]]]:
+    number, alone = analysis.r0_periodic or 0.0, analysis.r0_periodic_by_disease or {}
+    verdict = "can invade" if number > 1 else "dies out from a few cases"
+    span = f"{analysis.period:.6g} {analysis.model.time_unit}s"
+    slopes = analysis.r0_periodic_elasticities or {}
+    return [
+        (analysis.model.name, [f"  Periodic R0 = {number:.7g}, over {span}: infection {verdict}."]),
+        ("Periodic R0 of each disease alone", columns(alone.items()) if len(alone) > 1 else []),
+        (
+            "Elasticities of the periodic R0",
+            _elasticities(slopes, analysis.r0_periodic_elasticities_by_disease or {}),
+        ),
+    ]
+
+
 def describe_analysis(analysis: "Analysis") -> str:
-    ranked = sorted(analysis.r0_elasticities.items(), key=lambda item: -abs(item[1]))
-    several = len(analysis.r0_by_disease) > 1
+    several, held = len(analysis.r0_by_disease) > 1, analysis.held
     invasion = [
         f"{disease}: {'' if number is None else f'{number:.7g}. '}{analysis.invasion_notes[disease]}"
         for disease, number in analysis.invasion.items()
     ]
+    r0 = bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}{held}"]
+    heading = f"If the rates stayed as they are{held}, which they do not"
+    slopes = _elasticities(analysis.r0_elasticities, analysis.r0_elasticities_by_disease)
     return blocks(
+        *(_over_the_period(analysis) if analysis.period else []),
+        (heading if analysis.period else analysis.model.name, r0),
         (
-            analysis.model.name,
-            bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}"],
+            f"R0 of each disease alone{held}",
+            columns(analysis.r0_by_disease.items()) if several else [],
         ),
-        ("R0 of each disease alone", columns(analysis.r0_by_disease.items()) if several else []),
-        ("Invasion numbers", bullets(invasion) if several else []),
-        (
-            "Elasticities of R0",
-            columns((name, f"{round(value, 6) + 0:+.6f}") for name, value in ranked),
-        ),
+        (f"Invasion numbers{held}", bullets(invasion) if several else []),
+        (f"Elasticities of R0{held}", slopes),
         *_equilibria(analysis),
-        ("Assumptions", bullets([*analysis.assumptions, analysis.search])),
+        ("Assumptions", bullets(filter(None, [*analysis.assumptions, analysis.search]))),
     )
 
 
@@ -115,7 +142,7 @@ def describe_bifurcation(result: "Bifurcation") -> str:
         for i in result.invasions
     ]
     return blocks(
-        ("Where R0 is 1", bullets(thresholds or ["nowhere in this range"])),
+        (f"Where R0 is 1{result.held}", bullets(thresholds or ["nowhere in this range"])),
         ("Folds", bullets(f"{name} = {value:.8g}" for value in result.folds)),
         ("Hopf points", bullets(f"{name} = {value:.8g}" for value in result.hopf)),
         ("Invasion thresholds", bullets(invasions)),

@@ -53,7 +53,7 @@ class StudyProblem(Problem):
 
     def _read(self, reader: Reader, values: Values, saved: Array) -> tuple[Array, Array]:
         diagram = self.model.diagram
-        count = len(diagram.compartments)
+        count = diagram.height
 
         def row(t: Array, state: Array, totals: Array) -> tuple[Array, Array]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
@@ -88,8 +88,12 @@ def study_problem(
         [with_totals(tree, model.flows, integrands) for tree in (o.mean, o.noise_parameter)]
         for o in observations
     ]
+    moving = {
+        *model.compartments,
+        *(x for e in model.diagram.lasting for x in (e.name, *e.changes)),
+    }
     middles = [(o.start + o.stop) / 2 for o in observations]
-    needs_state = [bool(model.diagram.reads(trees) & set(model.compartments)) for trees in formulas]
+    needs_state = [bool(model.diagram.reads(trees) & moving) for trees in formulas]
     wanted = [t for o in observations for t in (o.start, o.stop)]
     times = np.unique(
         np.concatenate(wanted + [t for t, need in zip(middles, needs_state, strict=True) if need])

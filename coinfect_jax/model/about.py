@@ -31,6 +31,8 @@ class About:
     totals: tuple[str, ...] = ()  # definitions of the combined models' populations at the start
     outputs: tuple[str, ...] = ()  # definitions that tables show beside the compartments
     columns: int = 0  # for a combination, the compartments of its last part
+    parts: tuple[tuple[str, ...], ...] = ()  # and the names of each part's compartments
+    period: float | None = None  # of all that depends on time, if the file states it
     warnings: tuple[str, ...] = ()
     from_equations: bool = field(default=False, repr=False)  # it, or a part of it, was typed so
     place: Location = field(default=Location("model"), compare=False, repr=False)

@@ -1,5 +1,6 @@
 """From the tables of a model file to a checked `Model`."""
 
+import datetime as dt
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
@@ -18,7 +19,8 @@ from .counts import RATE_FUNCTIONS, without_counts
 from .diagram import Arrow, Diagram
 from .ends import ARROW, arrow_ends, read_diseases, read_members, read_whole_compartments
 from .equation_flows import named_flows, read_terms, with_unpaired_infections
-from .expression import FUNCTIONS, NAME, Expr, Functions, name, total
+from .events import with_events
+from .expression import FUNCTIONS, NAME, Expr, Functions, arithmetic, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
 from .misprints import check_terms
@@ -30,6 +32,7 @@ from .populations import (
     with_crossings_cut,
     with_flows_apart,
 )
+from .schedule_files import from_file
 from .slips import check_rates_are_per_person
 from .stages import read_stages, split_into_stages, through_stages, without_stages
 from .values import read_initial, read_range, read_value, refuse_pi
@@ -38,8 +41,9 @@ KEYS = (
     "format", "name", "description", "citation", "time_unit", "compartments", "diseases",
     "parameters", "parameter_groups", "define", "flows", "new_infections", "groups", "signed", "outputs",
     "equations", "populations", "stages",
+    "events", "period",
 )  # fmt: skip
-PARAMETER_KEYS = ("value", "range", "description", "source", *schedule.KEYS)
+PARAMETER_KEYS = ("value", "file", "range", "description", "source", *schedule.KEYS)
 _SECTIONS = {
     "compartments": "compartment",
     "parameters": "parameter",
@@ -62,8 +66,12 @@ def check_identifier(key: str, place: Location) -> None:
         raise place.error('"t" is the time. Choose another name.')
 
 
-def from_tables(tables: Table, file: Location, folder: Path, **about: Any) -> Model:
-    """`folder` is where relative paths start. `about` fills in further fields of `About`."""
+def from_tables(
+    tables: Table, file: Location, folder: Path, start: dt.date | None = None, **about: Any
+) -> Model:
+    """`folder` is where relative paths start, and `start` is the date of t = 0.
+
+    `about` fills in further fields of `About`."""
     file.table(
         tables, KEYS, ("compartments",) if "equations" in tables else ("compartments", "flows")
     )
@@ -72,7 +80,23 @@ def from_tables(tables: Table, file: Location, folder: Path, **about: Any) -> Mo
             "a model has [flows] or [equations], and this has both. Remove one."
         )
     file.check_format(tables)
-    return _Builder(tables, file, folder).model(**about)
+    unit = _time_unit(tables, file)
+    parameters = {
+        key: from_file(value, folder, start, unit, file.entry("parameter", "parameters", key))
+        for key, value in section(tables, "parameters", file).items()
+    }
+    if "period" in tables:
+        about["period"] = file.key("period").positive(
+            arithmetic(tables["period"], file.key("period"))
+        )
+    model = _Builder({**tables, "parameters": parameters}, file, folder).model(**about)
+    return with_events(model, tables.get("events", {}), file)
+
+
+def _time_unit(tables: Table, file: Location) -> str:
+    place = file.key("time_unit")
+    unit = place.string(tables.get("time_unit", "day"))
+    return place.choice(unit.strip().lower().removesuffix("s"), DAYS)
 
 
 class _Builder:
@@ -172,10 +196,6 @@ class _Builder:
     def _text(self, key: str, default: str = "") -> str:
         return self.file.key(key).string(self.tables.get(key, default))
 
-    def _time_unit(self) -> str:
-        unit = self._text("time_unit", "day").strip().lower().removesuffix("s")
-        return self.file.key("time_unit").choice(unit, DAYS)
-
     def _about(self) -> About:
         parameters = {
             key: self._parameter(key, v) for key, v in self.sections["parameters"].items()
@@ -190,7 +210,7 @@ class _Builder:
             initial.append((key, read_initial(value, self.groups, place)))
         return About(
             name=self._text("name", Path(self.file.source).stem),
-            time_unit=self._time_unit(),
+            time_unit=_time_unit(self.tables, self.file),
             parameters=tuple(parameters.items()),
             initial=tuple(initial),
             description=self._text("description"),
@@ -323,7 +343,7 @@ class _Builder:
             )
         sources, target = arrow_ends(self.frame, sides[0], sides[1], place)
         tree = self._rate(rate, place, RATE_FUNCTIONS)
-        tree = without_counts(tree, sources, self._time_unit(), place)
+        tree = without_counts(tree, sources, _time_unit(self.tables, self.file), place)
         return [Arrow(flow, source, target, tree) for source in sources]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import UnknownNameError, quote, unknown
@@ -11,9 +12,12 @@ from ..support.arrays import is_traced
 from ..support.document import Location
 from .about import ParameterInfo
 from .checks import check_names, check_totals, check_values, has_own_pi, use_own_names, with_pi
+from .diagram import Event
 from .expression import Expr, constant, number, product, total
+from .hidden import Hidden
 from .populations import pooled, unpooled
 from .schedule import Schedule
+from .schedule_files import from_file
 from .scope import Values
 from .values import read_initial, read_numbers, read_value, refuse_pi
 
@@ -43,6 +47,7 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
         if name in model.parameters:
             if isinstance(value, str | list | tuple) and has_own_pi(model):
                 refuse_pi(value, here)
+            value = from_file(value, Path(), None, model.time_unit, here)
             numbers[name] = read_value(value, model.groups, here)
             continue
         if not is_traced(value):
@@ -86,6 +91,11 @@ def check_only_in_rates(model: Model, name: str, place: Location) -> None:
         raise place.error(
             f"{quote(name)} is an initial value, which cannot change with time. Name a parameter."
         )
+    for event in model.diagram.events:
+        if name in model.diagram.reads(event.timing):
+            raise place.error(
+                f"{quote(name)} times the event {quote(event.name)}, so it cannot change during a run."
+            )
     for key in model.scheduled:
         if name in model.diagram.reads(link.tree for link in model.values[key].links):
             raise place.error(
@@ -94,21 +104,31 @@ def check_only_in_rates(model: Model, name: str, place: Location) -> None:
 
 
 def rewired(model: Model, formulas: Mapping[str, Expr]) -> Model:
-    """The model with each of these parameters replaced by a formula wherever a rate uses it."""
+    """The model with each of these parameters replaced by a formula wherever a rate uses it.
+
+    `diagram.renamed` then has what stands for each.
+    """
     diagram = model.diagram
-    return replace(
-        model,
-        diagram=replace(
-            diagram,
-            arrows=tuple(
-                arrow._replace(rate=arrow.rate.substitute(formulas)) for arrow in diagram.arrows
-            ),
-            definitions=tuple(
-                (key, tree.substitute(formulas)) for key, tree in diagram.definitions
-            ),
-            renamed=tuple(formulas.items()),
-        ),
+    current = {key: Expr("name", (), Hidden.CURRENT.of(key)) for key in formulas}
+    definitions = [(Hidden.CURRENT.of(key), tree) for key, tree in formulas.items()]
+    definitions += [(key, tree.substitute(current)) for key, tree in diagram.definitions]
+    diagram = replace(
+        diagram,
+        arrows=tuple(a._replace(rate=a.rate.substitute(current)) for a in diagram.arrows),
+        definitions=tuple(definitions),
+        events=tuple(_with_current(event, current) for event in diagram.events),
+        renamed=tuple(current.items()),
     )
+    return replace(model, diagram=diagram)
+
+
+def _with_current(event: Event, current: Mapping[str, Expr]) -> Event:
+    changed = event.mapped(lambda tree: tree.substitute(current))
+    set_, scale = (
+        tuple((key, tree.substitute(current)) for key, tree in pairs)
+        for pairs in (event.set, event.scale)
+    )
+    return changed._replace(set=set_, scale=scale)
 
 
 def blend(share: str, usual: Expr, other: Expr) -> Expr:

@@ -12,11 +12,12 @@ import numpy as np
 from ..errors import UnknownNameError, listing, quote, unknown, warn
 from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
-from .diagram import Diagram
+from .diagram import Diagram, Event
 from .expression import FUNCTIONS, PI, Expr, Functions, name, parse
+from .hidden import Hidden
 from .populations import counted_once
 from .schedule import Schedule, values_at
-from .scope import DIFFERS_BY_GROUP, Scope, Values, add, arrow_rates, state_scope
+from .scope import DIFFERS_BY_GROUP, Scope, Values, add, arrow_rates, during_events, state_scope
 
 if TYPE_CHECKING:
     from .model import Model
@@ -50,8 +51,7 @@ def has_own_pi(model: Model) -> bool:
 def with_pi(model: Model) -> Model:
     """With `pi` as a definition, if the model uses it and lacks it."""
     diagram = model.diagram
-    trees = [arrow.rate for arrow in diagram.arrows]
-    trees += [tree for _, tree in (*diagram.definitions, *model.about.initial)]
+    trees = diagram.rules + [tree for _, tree in (*diagram.definitions, *model.about.initial)]
     trees += [link.tree for key in model.scheduled for link in model.values[key].links]
     if "pi" in diagram.defined or not any("pi" in tree.names() for tree in trees):
         return model
@@ -114,7 +114,7 @@ def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) ->
     """
     # Rounding may leave "total - a - b" just below zero.
     slack = 1e-14 * state.sum()
-    rates = arrow_rates(state_scope(diagram, values, t, list(state)))
+    rates = arrow_rates(state_scope(diagram, values | {Hidden.INSTANT: 1.0}, t, list(state)))
     margins = [*(row + slack for row in state), *(rate + 1e-15 for rate in rates)]
     return [0 * x if diagram.signed else x + 0 * x for x in margins]
 
@@ -150,7 +150,8 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
             raise place.error(f"an entry of its schedule is not a finite number{after}.")
         if not knots.in_order():
             raise place.error(
-                f"its times must increase, but are {quote(knots.times.tolist())}{after}."
+                f"its times must increase{' and lie within one period' if knots.period else ''}, "
+                f"but are {quote(knots.times.tolist())}{after}."
             )
         by_knot = knots.values.reshape(len(knots.times), -1)
         times.update(knots.times[np.r_[by_knot.argmin(0), by_knot.argmax(0)]].tolist())
@@ -159,6 +160,33 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
         for t in sorted(times):
             for state in (start, with_some_everywhere(model.diagram, start)):
                 _check_state(model, values_at(values, t), t, state, after)
+        for event in model.diagram.events:
+            _check_event(model, event, after)
+
+
+def _check_event(model: Model, event: Event, after: str) -> None:
+    diagram, place = model.diagram, model.about.place.entry("event", "events", event.name)
+    scope = model.scope_at_start().knowing({Hidden.INSTANT: 1.0})
+    for tree in event.timing:
+        time = scope.evaluate(tree)
+        if time.ndim or not np.isfinite(time) or (time <= 0 and tree in (event.every, event.lasts)):
+            raise place.error(
+                f"{quote(tree)} is {quote(time)}{after}, but a time is one number, and a span is above 0."
+            )
+    for source in diagram.compartments:
+        own = [a.rate for a in diagram.arrows if (a.flow, a.source) == (event.name, source)]
+        share = np.max(add([scope.evaluate(rate) for rate in own]))
+        if share > 1 + 1e-12 and not diagram.signed:
+            raise place.error(
+                f"it moves {share:.6g} times all of {quote(source)}{after}, but a share is at most 1. "
+                "For a number of people, write count(...)."
+            )
+    if event.changes:
+        holding = [np.float64(other is event) for other in diagram.lasting]
+        values = during_events(diagram, scope.known, holding)  # type: ignore[arg-type]
+        values = {key: values[key] for key in model.values}
+        during = f" during the event {quote(event.name)}{after}"
+        _check_state(model, values, 0.0, with_some_everywhere(diagram, model.start()), during)
 
 
 def check_totals(model: Model, *, strict: bool = True) -> None:
@@ -235,5 +263,6 @@ def read_expression(
 ) -> Expr:
     """An expression about a model, which may name its flows as well."""
     tree = use_own_names(model, parse(text, place, functions))
-    check_expression(model, tree, dict.fromkeys([*known_names(model), *model.flows]), place)
+    names = [*known_names(model), *model.flows, *model.diagram.indicators]
+    check_expression(model, tree, dict.fromkeys(names), place)
     return counted_once(model.diagram, tree)

@@ -1,5 +1,6 @@
 """Crossing single-disease models into one, as the tables of an ordinary model file."""
 
+import datetime as dt
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -30,11 +31,13 @@ from .write import Tables, groups_table, parameter_table, python_function
 KEYS = (
     "format", "name", "description", "citation", "time_unit", "combine", "groups", "compartments",
     "parameters", "parameter_groups", "define", "interactions", "infectiousness", "flows",
-    "new_infections",
+    "new_infections", "events", "period",
 )  # fmt: skip
 
 
-def combined(models: Sequence[Model], tables: Table, file: Location, folder: Path) -> Model:
+def combined(
+    models: Sequence[Model], tables: Table, file: Location, folder: Path, start: dt.date | None
+) -> Model:
     count = math.prod(len(model.diagram.people) for model in models)
     if count > limits.COMPARTMENTS:
         raise file.key("combine").error(
@@ -46,6 +49,8 @@ def combined(models: Sequence[Model], tables: Table, file: Location, folder: Pat
         crossing.tables(),
         file,
         folder,
+        start,
+        parts=tuple(tuple(map(p.names.get, p.model.compartments)) for p in crossing.parts),
         aliases=tuple(crossing.aliases.items()),
         totals=totals,
         from_equations=any(model.about.from_equations for model in models),
@@ -118,7 +123,12 @@ class _Crossing:
             "parameters": self._parameters(),
             "define": self._definitions(weighers),
             "flows": flows,
+            "events": self._events(),
         }
+        if period := self.own.get("period") or next(
+            filter(None, (m.about.period for m in models)), None
+        ):
+            tables["period"] = period
         # The combined file may turn a parameter into a definition, or the other way round.
         for mine, other in (("define", "parameters"), ("parameters", "define")):
             for key in self._section(mine).keys() - self._section(other).keys():
@@ -138,6 +148,20 @@ class _Crossing:
                 f"the combined models count in {models[0].time_unit}s. Remove it."
             )
         return tables | self._groups() | self._new_infections()
+
+    def _events(self) -> Tables:
+        """The parts' own moves are among their flows."""
+        events = {
+            part.names[event.name]: event.mapped(part.rename)._replace(name=part.names[event.name])
+            for part in self.parts
+            for event in part.model.diagram.events
+        }
+        own = self.file.at("[events]", "events").table(self.own.get("events", {}))
+        for key in own.keys() & events.keys():
+            raise self.file.entry("event", "events", key).error(
+                "the name is used twice. Rename it."
+            )
+        return {**events, **own}
 
     def _groups(self) -> Tables:
         stated = [groups_table(part.model) for part in self.parts if part.model.groups]

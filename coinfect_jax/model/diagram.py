@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +20,58 @@ class Arrow(NamedTuple):
     source: str | None
     target: str | None
     rate: Expr
+
+    @property
+    def is_instant(self) -> bool:
+        """Whether it belongs to an event, and so moves no one at any other time."""
+        return any(node.op == "instant" for node in self.rate.walk())
+
+
+class Event(NamedTuple):
+    """What happens at an instant. Whom it moves is in the arrows of the flow of the same name.
+
+    Attributes:
+        at: The times at which it starts, each again after `every`.
+        when: Or the condition that starts it by becoming true.
+        at_start: Whether that also starts it if it is true at t = 0.
+        until: The condition that ends `set` and `scale`, unless `lasts` has passed before.
+        set: Parameters, each with its value meanwhile.
+        scale: Parameters, each with its factor meanwhile.
+    """
+
+    name: str
+    at: tuple[Expr, ...] = ()
+    every: Expr | None = None
+    when: Expr | None = None
+    at_start: bool = True
+    until: Expr | None = None
+    lasts: Expr | None = None
+    set: tuple[tuple[str, Expr], ...] = ()
+    scale: tuple[tuple[str, Expr], ...] = ()
+
+    @property
+    def timing(self) -> list[Expr]:
+        return [*self.at, *filter(None, (self.every, self.lasts))]
+
+    @property
+    def conditions(self) -> list[Expr]:
+        return list(filter(None, (self.when, self.until)))
+
+    @property
+    def changes(self) -> dict[str, Expr]:
+        return dict(self.set + self.scale)
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> "Event":
+        """With every expression changed, and every parameter's name as if it were one."""
+        every, when, until, lasts = (
+            tree and change(tree) for tree in (self.every, self.when, self.until, self.lasts)
+        )
+        set_, scale = (
+            tuple((change(Expr("name", (), key)).value, change(tree)) for key, tree in pairs)
+            for pairs in (self.set, self.scale)
+        )
+        timed = self._replace(at=tuple(map(change, self.at)), every=every, lasts=lasts)
+        return timed._replace(when=when, until=until, set=set_, scale=scale)
 
 
 class Population(NamedTuple):
@@ -45,6 +97,7 @@ class Diagram:
         populations: Those other than the people.
         stages: Each compartment that has them. Its stages are the rows, and it is their total.
         joined: The sets of compartments that arrows joined, before a sub-model dropped some.
+        events: In the order in which those of one instant happen.
         functions: Python rates, less their arrays.
         renamed: What those read in place of some parameters.
     """
@@ -59,6 +112,7 @@ class Diagram:
     populations: tuple[Population, ...] = ()
     stages: tuple[tuple[str, tuple[str, ...]], ...] = ()
     joined: tuple[tuple[str, ...], ...] = ()
+    events: tuple[Event, ...] = ()
     functions: tuple[tuple[str, PyTree], ...] = ()
     renamed: tuple[tuple[str, Expr], ...] = ()
 
@@ -225,16 +279,38 @@ class Diagram:
             names.update(self.compartments)
         return names
 
+    @property
+    def rules(self) -> list[Expr]:
+        """All that moves people: the arrows' rates, and the events' expressions."""
+        trees = [x for e in self.events for x in (*e.timing, *e.conditions, *e.changes.values())]
+        return [*(arrow.rate for arrow in self.arrows), *trees]
+
     @cached_property
     def for_rates(self) -> "Diagram":
         """Without the definitions that no rate uses, so that changing one compiles nothing."""
-        used = self.reads(arrow.rate for arrow in self.arrows)
+        used = self.reads(self.rules)
         kept = tuple(pair for pair in self.definitions if pair[0] in used)
         return self if self.functions else replace(self, definitions=kept)
 
     @cached_property
+    def lasting(self) -> tuple[Event, ...]:
+        """The events that hold for a time. Each adds a row to a run's state, 1 while it does."""
+        return tuple(event for event in self.events if event.changes)
+
+    @cached_property
+    def indicators(self) -> tuple[str, ...]:
+        """The names of those that are no flow. Along a run, each stands for that row."""
+        return tuple(event.name for event in self.lasting if event.name not in self.flows)
+
+    @property
+    def height(self) -> int:
+        """How many rows of a run's state the rates read: the compartments, then `lasting`."""
+        return len(self.compartments) + len(self.lasting)
+
+    @cached_property
     def uses_time(self) -> bool:
-        return "t" in self.reads(arrow.rate for arrow in self.arrows)
+        changes = [tree for event in self.lasting for tree in event.changes.values()]
+        return "t" in self.reads([*(arrow.rate for arrow in self.arrows), *changes])
 
     @cached_property
     def needs_positive_states(self) -> bool:

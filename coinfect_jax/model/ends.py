@@ -63,13 +63,21 @@ def arrow_ends(
     if entered[0] in sources:
         raise place.error(f"the arrow leads from {quote(target)} to itself. Correct one end.")
     for name in sources:
-        if (home := diagram.home(name)) != (other := diagram.home(entered[0])):
-            homes = [quote(each) if each else "the people" for each in (home, other)]
-            raise place.error(
-                f"the arrow leads from {homes[0]} to {homes[1]}, but no one changes population. "
-                f'For shedding, leave out the source: "-> {target}: rate * {diagram.written(name)}".'
-            )
+        check_one_population(diagram, name, entered[0], place)
     return sources, entered[0]
+
+
+def check_one_population(
+    diagram: Diagram, source: str, target: str | None, place: Location
+) -> None:
+    if target and diagram.home(source) != diagram.home(target):
+        homes = [
+            quote(diagram.home(c)) if diagram.home(c) else "the people" for c in (source, target)
+        ]
+        raise place.error(
+            f"the arrow leads from {homes[0]} to {homes[1]}, but no one changes population. For shedding, "
+            f'leave out the source: "-> {diagram.written(target)}: rate * {diagram.written(source)}".'
+        )
 
 
 def read_diseases(

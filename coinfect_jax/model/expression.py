@@ -1,5 +1,6 @@
 """The expression language: its trees, and a parser that never hands text to Python."""
 
+import contextlib
 import math
 import operator
 import re
@@ -18,7 +19,9 @@ class Expr(NamedTuple):
     - `number` and `name`, which hold theirs in `value`;
     - `pick`, the entry of its argument for the group `value`;
     - `list`, an initial value with one argument for each group;
-    - `python`, the model's Python function with the key `value`.
+    - `python`, the model's Python function with the key `value`;
+    - `instant`, the share that an event moves, which as a rate is 0;
+    - a comparison, `and` or `or`, in an event's condition.
 
     `+` takes any number of terms, and `a - b` is `a + neg(b)`.
     """
@@ -130,11 +133,32 @@ class _Parser:
             f"expected {expected}, found {'the end' if kind == 'end' else quote(text)}."
         )
 
-    def whole(self) -> Expr:
-        tree = self.sum()
+    def whole(self, *, is_condition: bool = False) -> Expr:
+        tree = self.joined("or") if is_condition else self.sum()
         if self.tokens[self.position][0] != "end":
             raise self.unexpected("an operator (+ - * / **)")
         return tree
+
+    def joined(self, word: str) -> Expr:
+        """`and` binds more tightly than `or`."""
+        parts: list[Expr] = []
+        while not parts or self.tokens[self.position] == ("name", word):
+            self.position += bool(parts)
+            parts.append(self.joined("and") if word == "or" else self.comparison())
+        return parts[0] if len(parts) == 1 else Expr(word, tuple(parts))
+
+    def comparison(self) -> Expr:
+        start = self.position, self.depth
+        if self.depth < limits.EXPRESSION_DEPTH and self.take("("):
+            self.depth += 1
+            with contextlib.suppress(InputError):  # the bracket may only hold arithmetic
+                return self.closed(self.joined("or"))
+            self.position, self.depth = start
+        left, sign = self.sum(), self.take("<", ">", "≤", "≥")
+        if sign is None:
+            raise self.fail('expected a comparison with < or >, such as "I > 2000".')
+        sign = {"≤": "<=", "≥": ">="}.get(sign) or sign + (self.take("=") or "")
+        return Expr(sign, (left, self.sum()))
 
     def sum(self) -> Expr:
         terms = [self.product()]
@@ -220,7 +244,9 @@ _TOO_DEEP = (
 )
 
 
-def parse(text: object, place: Location, functions: Functions = FUNCTIONS) -> Expr:
+def parse(
+    text: object, place: Location, functions: Functions = FUNCTIONS, *, is_condition: bool = False
+) -> Expr:
     """The tree of an expression, or of a plain number."""
     if isinstance(text, Expr):
         return text
@@ -232,7 +258,7 @@ def parse(text: object, place: Location, functions: Functions = FUNCTIONS) -> Ex
             "Name its parts in [define]."
         )
     parser = _Parser(text, place, functions)
-    tree = parser.whole()
+    tree = parser.whole(is_condition=is_condition)
     level = [tree]
     for _ in range(limits.EXPRESSION_DEPTH + 1):
         level = [arg for node in level for arg in node.args]
@@ -286,6 +312,7 @@ def arithmetic(value: object, place: Location) -> float:
     return result
 
 
+COMPARISONS = ("<", ">", "<=", ">=")
 _BINDING = {"+": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
 
 
@@ -302,6 +329,12 @@ def _format(tree: Expr, outer: int) -> str:
         text = tree.value
     elif op == "python":
         text = "<Python function>"
+    elif op == "instant":
+        return _format(args[0], outer)
+    elif op in ("and", "or"):
+        text, binding = f" {op} ".join(_format(arg, 1) for arg in args), 0
+    elif op in COMPARISONS:
+        text = f"{args[0]} {op} {args[1]}"
     elif op == "list":
         text = f"[{', '.join(map(str, args))}]"
     elif op == "pick":

@@ -12,6 +12,9 @@ class Hidden(StrEnum):
     INITIAL = "#initial"  # of a compartment: the number that replaces its initial formula
     SHIFT = "#shift"  # of a compartment: an addition to its initial value, to differentiate by
     SIDE = "#side"  # of a condition: which side of `if_positive` to take, whatever its value
+    ON = "#on"  # of an event: 1 while it holds
+    INSTANT = "#instant"  # is there at the instant of an event, and only then
+    CURRENT = "#current"  # of a parameter: its value under a scenario or a plan
     FACTOR = "#factor"  # of a parameter: what multiplies all of it
     HELD = "#held"  # a state, whose populations' sizes hold whatever the compartments are
     INTEGRAL = "#integral"  # this and the next three, of an expression's number: its value in a run

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import NotApplicableError, quote
 from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
 from ..support.document import Location
 from ..support.records import Record, static, updated
@@ -131,20 +132,39 @@ class Model(Record):
         self, t: Numeric, y: Float[Array, "compartments *groups"], args: object = None
     ) -> Float[jax.Array, "compartments *groups"]:
         """dy/dt, with the signature that `diffrax.ODETerm` expects."""
+        if self.diagram.events:
+            raise self.about.place.error(
+                f"a vector field cannot hold the event {quote(self.diagram.events[0].name)}. Use simulate.",
+                NotApplicableError,
+            )
         rows = list(on_host(y))
         with np.errstate(all="ignore"):
             scope = state_scope(self.diagram, values_at(self.resolved_values(), t), t, rows)
             change = derivatives(scope, fluxes(scope, rows), rows)
         return jnp.asarray(scope.xp.stack(change))
 
-    def switch_times(self) -> Float[jax.Array, " times"]:
+    def switch_times(self, until: float | None = None) -> Float[jax.Array, " times"]:
         """The times at which rates switch, in order: the `jump_ts` for your own diffrax controller.
 
         They are those of schedules, and of comparisons that are linear in `t`. With neither there
         is one time, infinity, since diffrax refuses an empty list.
+
+        Args:
+            until: How far to list those of a schedule that repeats.
+
+        Raises:
+            InputError: If one does, and `until` is not given.
         """
-        values = self.resolved_values()
-        times = [values[name].times for name in self.scheduled]
+        values, times = self.resolved_values(), []
+        for key in self.scheduled:
+            own, period = values[key].times, values[key].period
+            if period and until is None:
+                raise self.about.place.error(f"{quote(key)} repeats. Give switch_times an `until`.")
+            if period:
+                own = (
+                    period * np.arange(until // period + 1)[:, None] + own[None] % period
+                ).ravel()
+            times.append(own)
         for signs in signs_over_time(self.diagram, values).values():
             times.append(jnp.where(signs.times[1:] >= 0, signs.times[1:], jnp.inf))
         return jnp.sort(jnp.concatenate(times or [jnp.array([jnp.inf])]))

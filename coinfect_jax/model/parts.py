@@ -45,7 +45,8 @@ class Part:
     def own(self) -> list[str]:
         model = self.model
         totals = [key for key in model.diagram.totals if key not in self.people]
-        return [*model.compartments, *model.parameters, *self.definitions, *self.flows, *totals]
+        named = [*self.definitions, *self.flows, *totals, *model.diagram.indicators]
+        return [*model.compartments, *model.parameters, *named]
 
     def rename_flow(self, old: str, new: str) -> None:
         self.flows = {new if flow == old else flow: arrows for flow, arrows in self.flows.items()}
@@ -66,7 +67,7 @@ class Part:
         arrows = self.flows.get(flow)
         if arrows and self.population_of(flow):
             return None
-        if arrows and all(arrow.source is None for arrow in arrows):
+        if arrows and all(arrow.source is None and not arrow.is_instant for arrow in arrows):
             return "birth"
         return "death" if arrows and is_background_death(self.model.diagram, arrows) else None
 
@@ -85,7 +86,7 @@ def _same_value(first: Array | Schedule, second: Array | Schedule) -> bool:
     if isinstance(first, Schedule) and isinstance(second, Schedule):
         factors = [1.0 if one.factor is None else one.factor for one in (first, second)]
         return (
-            (first.shape, first.links) == (second.shape, second.links)
+            (first.shape, first.links, first.period) == (second.shape, second.links, second.period)
             and _same_value(first.times, second.times)
             and _same_value(first.values, second.values)
             and bool(factors[0] == factors[1])

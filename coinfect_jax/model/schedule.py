@@ -10,11 +10,11 @@ from jaxtyping import Float
 from ..support.arrays import Array, Numeric, as_array, is_traced, library, on_device, on_host
 from ..support.document import Location
 from ..support.records import Record, static, updated
-from .expression import Expr, constant, parse
+from .expression import Expr, arithmetic, constant, parse
 from .scope import Scope, Values
 
 SHAPES = ("step", "linear")
-KEYS = ("times", "values", "shape")
+KEYS = ("times", "values", "shape", "period")
 
 
 class Link(NamedTuple):
@@ -33,6 +33,7 @@ class Schedule(Record):
             expression of constant parameters.
         values: One for each time. With groups, each may be a list with an entry for each group.
         shape: `"step"`, which has its new value at the time of the switch, or `"linear"`.
+        period: With one, it repeats. A linear one then runs from its last value back to its first.
 
     Raises:
         InputError: If the lists are empty, or differ in length.
@@ -48,9 +49,16 @@ class Schedule(Record):
     factor: Numeric | None
     shape: str = static()
     links: tuple[Link, ...] = static()
+    period: float | None = static()
 
     def __init__(
-        self, times: object, values: object, shape: str = "step", *, _place: Location | None = None
+        self,
+        times: object,
+        values: object,
+        shape: str = "step",
+        period: object = None,
+        *,
+        _place: Location | None = None,
     ) -> None:
         place = _place or Location("schedule")
         shape = place.key("shape").choice(shape, SHAPES)
@@ -65,6 +73,10 @@ class Schedule(Record):
             when, levels = on_device((when, levels))
         links = time_links + value_links
         vars(self).update(times=when, values=levels, factor=None, shape=shape, links=links)
+        here = place.key("period")
+        vars(self).update(
+            period=None if period is None else here.positive(arithmetic(period, here))
+        )
 
     def scaled(self, factor: Numeric) -> "Schedule":
         """This schedule with every value multiplied by `factor`."""
@@ -85,7 +97,7 @@ class Schedule(Record):
         values = arrays["values"]
         if self.factor is not None:
             values = values * on_host(self.factor)
-        return Knots(arrays["times"], values, self.shape)
+        return Knots(arrays["times"], values, self.shape, self.period)
 
 
 class Knots(Record):
@@ -94,14 +106,27 @@ class Knots(Record):
     times: Float[Array, " knots"]
     values: Float[Array, "knots *groups"]
     shape: str = static()
+    period: float | None = static(default=None)
 
     def in_order(self) -> Array:
         gaps = self.times[1:] - self.times[:-1]
-        return (gaps >= 0).all() if self.shape == "step" else (gaps > 0).all()  # type: ignore[return-value]
+        rises = (gaps >= 0).all() if self.shape == "step" else (gaps > 0).all()
+        return rises & (self.times[-1] - self.times[0] <= (self.period or np.inf))
+
+    def one_cycle(self) -> "Knots":
+        """From its first time to just past a period later, where it has its first value again."""
+        xp, (times, values) = library(self), on_host((self.times, self.values))
+        again = times[:1] + (1 + 1e-15) * (self.period or 0.0)
+        return Knots(
+            xp.concatenate([times, again]), xp.concatenate([values, values[:1]]), self.shape
+        )
 
     def at(self, t: Numeric) -> Array:
         """The value at one time. A step has its new value at the time of the switch."""
         xp, last = library(self, t), len(self.times) - 1
+        if self.period:
+            cycles = xp.floor((t - on_host(self.times)[0]) / self.period)
+            return self.one_cycle().at(t - cycles * self.period)
         times, values, t = on_host((self.times, self.values, t))
 
         def pick(array: Array, i: Array) -> Array:

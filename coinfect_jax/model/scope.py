@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
 from .diagram import Arrow, Diagram
-from .expression import Expr, constant
+from .expression import Expr, constant, number
 from .hidden import Hidden
 
 # By name: an array, a schedule, or the weights of a Python rate.
@@ -104,6 +104,8 @@ class Scope:
             return np.float64(tree.value)  # type: ignore[return-value]
         if op == "python":
             return self._call(tree.value)
+        if op == "instant":
+            return self.evaluate(tree.args[0] if Hidden.INSTANT in self.known else number(0))
         args = [self.evaluate(arg) for arg in tree.args]
         match op:
             case "+":
@@ -175,12 +177,33 @@ class Scope:
         return self.xp.where(x == 0, at_zero, function(self.xp.where(x == 0, 1.0, x)))
 
 
+def during_events(diagram: Diagram, known: Values, holding: Sequence[Array]) -> Values:
+    """`known`, with what the events change. `holding` is 1 for each of `diagram.lasting` that does."""
+    usual, changed = Scope(diagram, known), {}
+    xp = library(known, holding)
+    for event, holds in zip(diagram.lasting, holding, strict=True):
+        changed[event.name] = holds
+        for key, tree in event.changes.items():
+            own = Hidden.CURRENT.of(key) if Hidden.CURRENT.of(key) in diagram.defined else key
+            before, value = changed.get(own, usual[own]), usual.evaluate(tree)
+            after = before * value if key in dict(event.scale) else value
+            changed[own] = xp.where(holds > 0.5, after, before)
+    return known | changed
+
+
 def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Scope:
-    """The scope at time `t`, given the parameters' values then and a row for each compartment."""
+    """The scope at time `t`, given the parameters' values then and a row for each compartment.
+
+    Further rows say which events hold. Without them, none does.
+    """
+    holding = rows[len(diagram.compartments) : diagram.height]
     if diagram.needs_positive_states:
         xp = library(rows)
         rows = [xp.where(row < 0, 0.0, row) for row in rows]
-    return Scope(diagram, values | named_rows(diagram, rows) | {"t": t})
+    known = values | named_rows(diagram, rows[: len(diagram.compartments)]) | {"t": t}
+    if len(holding):
+        known = during_events(diagram, known, [x[0] if diagram.groups else x for x in holding])
+    return Scope(diagram, known)
 
 
 def named_rows(diagram: Diagram, rows: "Rows | Array") -> Values:

@@ -37,7 +37,10 @@ class _Degrees:
             name: int(isinstance(value, Knots | Schedule) and value.shape == "linear")
             for name, value in values.items()
         }
-        self._named |= {"t": 1} | dict.fromkeys(diagram.compartments, math.inf)
+        # Nor are the turns of a schedule that repeats known, or of what an event changes.
+        unforeseen = [name for name, value in values.items() if getattr(value, "period", None)]
+        unforeseen += [name for event in diagram.lasting for name in event.changes]
+        self._named |= {"t": 1} | dict.fromkeys([*diagram.compartments, *unforeseen], math.inf)
         for name, tree in diagram.definitions:
             self._named[name] = self.of(tree)
 
@@ -73,7 +76,7 @@ class _Degrees:
         return self.of(tree) > 0 and self.turns_are_known(tree)
 
 
-def _compared(node: Expr) -> list[Expr]:
+def compared(node: Expr) -> list[Expr]:
     """What this node compares with zero."""
     if node.op in ("min", "max"):
         return [total([a, Expr("neg", (b,))]) for a, b in itertools.combinations(node.args, 2)]
@@ -83,13 +86,13 @@ def _compared(node: Expr) -> list[Expr]:
 def comparisons(diagram: Diagram, values: Values, trees: Iterable[Expr] = ()) -> Comparisons:
     """Those in the model's rates, and in `trees`. Of `values`, only the schedules' shapes count."""
     nodes = diagram.expand([*(arrow.rate for arrow in diagram.arrows), *trees])
-    switching = [node for node in dict.fromkeys(nodes) if _compared(node)]
+    switching = [node for node in dict.fromkeys(nodes) if compared(node)]
     if not switching:
         return Comparisons((), ())
     degrees = _Degrees(diagram, values)
     conditions = [node.args[0] for node in switching if node.op == "if_positive"]
     # A kink needs no stop of its own, unless it may be the edge of a pulse that is written in t.
-    kinks = [tree for node in switching for tree in _compared(node) if "t" in diagram.reads([tree])]
+    kinks = [tree for node in switching for tree in compared(node) if "t" in diagram.reads([tree])]
     return Comparisons(
         tuple(dict.fromkeys(filter(degrees.is_timed, conditions + kinks))),
         tuple(dict.fromkeys(tree for tree in conditions if not degrees.turns_are_known(tree))),
@@ -112,7 +115,7 @@ def signs_over_time(
     def corners(tree: Expr) -> Float[Array, " corners"]:
         """In order, times between which each factor of `tree` is one straight line."""
         schedules = [values.get(name) for name in sorted(diagram.reads([tree]))]
-        inner = dict.fromkeys(c for node in diagram.expand([tree]) for c in _compared(node))
+        inner = dict.fromkeys(c for node in diagram.expand([tree]) for c in compared(node))
         times: list[Array] = [
             jnp.asarray(knots.times) for knots in schedules if isinstance(knots, Knots)
         ]

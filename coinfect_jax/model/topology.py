@@ -61,7 +61,7 @@ def tallies(diagram: Diagram) -> tuple[str, ...]:
     """Compartments that only count, such as the dead, where births keep them growing for ever."""
     read = diagram.reads(arrow.rate for arrow in diagram.arrows)
     drained = {arrow.source for arrow in diagram.arrows}
-    born = {arrow.target for arrow in diagram.arrows if arrow.source is None}
+    born = {arrow.target for arrow in diagram.arrows if not (arrow.source or arrow.is_instant)}
     return tuple(
         name
         for population in populations(diagram)

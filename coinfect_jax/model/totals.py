@@ -17,6 +17,7 @@ def _shapes(model: Model, tree: Expr) -> tuple[bool, float | None]:
             found[name] = (np.ndim(model.resolved_values()[name].values) > 1, 0)
         else:
             found[name] = (np.ndim(value) > 0, 0)
+    found |= dict.fromkeys(model.diagram.indicators, (False, 0))
     for name in (*model.compartments, *model.flows):
         found[name] = (name not in model.diagram.unsplit, 1)
 

@@ -11,7 +11,7 @@ import tomli_w
 from ..errors import NotApplicableError
 from ..support.arrays import Array, PyTree
 from ..support.document import FORMAT, Table
-from .diagram import Arrow, Diagram, Population
+from .diagram import Arrow, Diagram, Event, Population
 from .expression import Expr, name, number, product
 from .hidden import Hidden
 from .schedule import Schedule
@@ -64,7 +64,9 @@ def schedule_table(schedule: Schedule) -> Tables:
         holder = entries[field] if len(position) == 1 else entries[field][position[0]]
         is_scaled = field == "values" and factor != 1
         holder[position[-1]] = product(number(factor), tree) if is_scaled else tree
-    return {**entries, "shape": schedule.shape}
+    return {**entries, "shape": schedule.shape} | (
+        {"period": schedule.period} if schedule.period else {}
+    )
 
 
 def parameter_table(model: Model, key: str) -> Tables:
@@ -103,7 +105,23 @@ def is_background_death(diagram: Diagram, arrows: list[Arrow]) -> bool:
     """Whether these are the arrows of `* ->`."""
     ends = {(arrow.target, arrow.rate) for arrow in arrows}
     from_all = sorted(arrow.source or "" for arrow in arrows) == sorted(diagram.people)
-    return from_all and ends == {(None, arrows[0].rate)}
+    return from_all and not arrows[0].is_instant and ends == {(None, arrows[0].rate)}
+
+
+def arrow_text(arrow: Arrow) -> str:
+    return f"{arrow.source or ''} -> {arrow.target or ''}".strip() + f": {arrow.rate}"
+
+
+def event_table(event: Event, arrows: list[Arrow]) -> Tables:
+    table = event._asdict() | {"set": dict(event.set), "scale": dict(event.scale)}
+    table |= {
+        "at": event.at[0] if len(event.at) == 1 else event.at,
+        "move": list(map(arrow_text, arrows)),
+    }
+    given = {
+        key: value for key, value in table.items() if value and key not in ("name", "at_start")
+    }
+    return given if event.at_start else given | {"at_start": False}
 
 
 def to_toml(model: Model) -> str:
@@ -116,12 +134,13 @@ def to_toml(model: Model) -> str:
     def flow(arrows: list[Arrow]) -> str | list[str]:
         if is_background_death(diagram, arrows):
             return f"* ->: {arrows[0].rate}"
-        texts = [f"{a.source or ''} -> {a.target or ''}".strip() + f": {a.rate}" for a in arrows]
+        texts = list(map(arrow_text, arrows))
         return texts if len(texts) > 1 else texts[0]
 
     def short(table: Table) -> object:
         return table["value"] if len(table) == 1 else table
 
+    flows = arrows_by_flow(diagram)
     described = {key: {"description": text} for key, text in about.compartment_descriptions if text}
     head = {"format": FORMAT, "name": about.name, "description": about.description}
     head |= {
@@ -130,6 +149,7 @@ def to_toml(model: Model) -> str:
         "new_infections": diagram.new_infections,
         "signed": diagram.signed,
         "outputs": about.outputs,
+        "period": about.period,
     }
     sections = {
         "groups": groups_table(model),
@@ -142,7 +162,10 @@ def to_toml(model: Model) -> str:
         "parameters": {key: short(parameter_table(model, key)) for key in model.parameters},
         "parameter_groups": model.parameter_groups,
         "define": own_definitions(diagram),
-        "flows": {key: flow(arrows) for key, arrows in arrows_by_flow(diagram).items()},
+        "flows": {key: flow(arrows) for key, arrows in flows.items() if not arrows[0].is_instant},
+        "events": {
+            event.name: event_table(event, flows.get(event.name, [])) for event in diagram.events
+        },
     }
     parts = [_entries({k: v for k, v in head.items() if v})]
     parts += [f"[{key}]\n{_entries(table)}" for key, table in sections.items() if table]

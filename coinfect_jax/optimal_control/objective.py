@@ -84,7 +84,7 @@ def _merit(
     planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
     planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
     model = model.with_values(planned | {Hidden.INFLOW: Knots(grid, inflow, "linear")})
-    count = len(model.compartments)
+    count = model.diagram.height
     saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
     states = jnp.stack(saved[:count], axis=1)
 
@@ -106,6 +106,7 @@ def _merit(
     pressed = jnp.maximum(penalty.prices + penalty.stiffness * excess, 0.0) ** 2 - penalty.prices**2
     value = penalty.weight * cost + weights @ pressed / (2 * penalty.stiffness)
     status = codes.max()
+    states = states[:, : len(model.compartments)]
     score = Score(cost, spending, effect, levels, excess, states, status)
     return jnp.where(status == OK, value, jnp.nan), score
 
@@ -146,11 +147,12 @@ class ControlProblem:
             Hidden.PLAN.of(key): Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
             for key in self.names
         }
-        self.formulas = {
+        formulas = {
             key: blend(Hidden.PLANNED.of(key), name(key), name(Hidden.PLAN.of(key)))
             for key in self.names
         }
-        self.model = rewired(with_parameters(model, added), self.formulas)
+        self.model = rewired(with_parameters(model, added), formulas)
+        self.formulas = dict(self.model.diagram.renamed)
         trees = [section.cost, section.spending, section.effect, section.final_cost]
         if section.discount:
             worth = Expr("exp", (product(number(-section.discount), name("t")),))

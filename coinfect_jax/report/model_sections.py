@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..display.diagram import MOST_BOXES
 from ..display.latex import group_notation
-from ..display.notation import MathML, equations
+from ..display.notation import MathML, equations, events_in_words
 from ..display.plotting import plot_bars, plot_series
 from ..display.threshold_figures import plot_rt
 from ..model.model import Model
@@ -62,6 +62,9 @@ def add_model(page: Page, model: Model) -> None:
             equations(model, MathML()),
             f"All {len(model.compartments)} equations" if len(model.compartments) > 12 else "",
         )
+    if model.diagram.events:
+        section.heading("Events")
+        section.text(*events_in_words(model))
     section.heading("Parameters")
     rows = [
         (name, _describe(model.parameters[name]), info.description, info.source)

@@ -12,13 +12,18 @@ from .page import Page, Section, show
 
 def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
     section = page.section("R0")
+    if analysis.period:
+        _add_periodic(page, section, analysis)
+    # What holds at one time of a cycle is no finding.
+    findings, held = [] if analysis.period else page.findings, analysis.held
     if analysis.r0_note:
-        page.findings.append(analysis.r0_note)
+        findings.append(analysis.r0_note)
         section.text(analysis.r0_note, *analysis.assumptions)
         return
     verdict = "can spread" if analysis.r0 > 1 else "cannot spread from a few cases"
     finding = (
-        f"R0 is {show(analysis.r0)}, so infection {verdict} in a population that is free of it."
+        f"R0{held} is {show(analysis.r0)}, so infection {verdict} in a population that is free of it"
+        f"{' while the rates stay as they are then' if held else ''}."
     )
     elasticities = {k: v for k, v in analysis.r0_elasticities.items() if abs(v) > 1e-9}
     if elasticities:
@@ -26,9 +31,9 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
         finding += (
             f" It responds most to {leader}, with an elasticity of {show(elasticities[leader])}."
         )
-    page.findings.append(finding)
+    findings.append(finding)
     section.text(
-        f"R0 = {analysis.r0:.6g}, the spectral radius of the next-generation matrix at the "
+        f"R0{held} = {analysis.r0:.6g}, the spectral radius of the next-generation matrix at the "
         "disease-free state.",
         *analysis.assumptions,
     )
@@ -44,9 +49,8 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
                 rows, columns=["disease", "R0 alone", "invasion number", "note on invasion"]
             )
         )
-        page.findings.append(
-            "Alone, " + "; ".join(f"{d} has R0 {show(number)}" for d, number, *_ in rows) + "."
-        )
+        alone = "; ".join(f"{d} has R0 {show(number)}" for d, number, *_ in rows)
+        findings.append(f"Alone{held}, {alone}.")
     if elasticities:
         section.figure(
             "r0_elasticities",
@@ -54,6 +58,26 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
             pd.DataFrame(analysis.r0_elasticities.items(), columns=["parameter", "elasticity"]),
             "The percentage by which R0 changes when a parameter rises by 1%. Those not shown have no effect.",
         )
+
+
+def _add_periodic(page: Page, section: Section, analysis: Analysis) -> None:
+    number, alone = analysis.r0_periodic or 0.0, analysis.r0_periodic_by_disease or {}
+    verdict = "can spread" if number > 1 else "cannot spread from a few cases"
+    span = f"{analysis.period:.6g} {analysis.model.time_unit}s"
+    page.findings.append(f"Over a period of {span}, R0 is {show(number)}, so infection {verdict}.")
+    if len(alone) > 1:
+        each = "; ".join(f"{d} has a periodic R0 of {show(x)}" for d, x in alone.items())
+        page.findings.append(f"Alone, {each}.")
+    section.text(f"The periodic R0 is {number:.6g}, along the disease-free cycle of {span}.")
+    slopes = analysis.r0_periodic_elasticities or {}
+    if shown := {name: value for name, value in slopes.items() if abs(value) > 1e-6}:
+        section.figure(
+            "periodic_r0_elasticities",
+            plot_bars(shown, "elasticity of the periodic R0"),
+            pd.DataFrame(slopes.items(), columns=["parameter", "elasticity"]),
+            "The percentage by which the periodic R0 changes when a parameter rises by 1%.",
+        )
+    section.heading(f"With the rates held{analysis.held}")
 
 
 def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -> None:
@@ -80,6 +104,8 @@ def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -
 
 
 def add_equilibria(page: Page, analysis: Analysis) -> None:
+    if not analysis.equilibria:
+        return
     section, found = page.section("Equilibria"), analysis.equilibria
     stable = [
         f"one with {' and '.join(e.diseases)}" if e.diseases else "the disease-free one"
@@ -87,10 +113,12 @@ def add_equilibria(page: Page, analysis: Analysis) -> None:
         if e.stable
     ]
     count = "one equilibrium" if len(found) == 1 else f"{len(found)} equilibria"
-    held = f" With rates held at t = {analysis.at:g}, the" if analysis.model.scheduled else " The"
-    page.findings.append(
-        f"{held} search found {count}. Stable: {'; '.join(stable) or 'none'}.".strip()
-    )
+    opening = f"With rates held{analysis.held}, the" if analysis.held else "The"
+    finding = f"{opening} search found {count}. Stable: {'; '.join(stable) or 'none'}."
+    if analysis.period:
+        section.text(finding, "The model itself cycles, and rests at none of them.")
+    else:
+        page.findings.append(finding)
     section.text(analysis.search + " The growth rate is the largest real part of an eigenvalue.")
     for number, equilibrium in enumerate(found, 1):
         if equilibrium.continuum:

@@ -29,7 +29,7 @@ Results = tuple[list[Array], Array]  # what is read, and the status
 
 
 class Reading(NamedTuple):
-    """What is kept of each run. With nothing named, each compartment at each time.
+    """What is kept of each run. With nothing named, each of `diagram.height` at each time.
 
     `numbers` may use the parameters, and names such as `Hidden.PEAK.of(0)`.
     """
@@ -42,7 +42,7 @@ class Reading(NamedTuple):
 
     def shapes(self, model: Model, times: int) -> list[tuple[int, ...]]:
         if not any(self):
-            return [(times, *model.diagram.row_shape)] * len(model.compartments)
+            return [(times, *model.diagram.row_shape)] * model.diagram.height
         return [()] * len(self.numbers) + [(times,)] * len(self.curves)
 
 
@@ -50,7 +50,7 @@ def read_block(
     model: Model, block: Values, times: Array, settings: Settings, reading: Reading
 ) -> Results:
     """The reading's arrays and the status, with lanes last."""
-    diagram, count = model.diagram, len(model.compartments)
+    diagram, count = model.diagram, model.diagram.height
     if any(reading[1:]) or not reading.numbers:
         solution = solve_block(model, block, times, settings, reading.integrands, reading.watched)
         saved, peaks, status = solution.saved, solution.peaks, solution.status

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,7 +11,14 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from ..support.arrays import Array, Numeric, PyTree
-from .timeline import element
+from .timeline import Timeline, element
+
+
+class Crossing(NamedTuple):
+    """What a step tells the controller of its events."""
+
+    time: Array  # at which one is first due; infinite if none is
+    is_endless: Array
 
 
 def _rms(scaled: PyTree) -> Array:
@@ -41,6 +49,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     stops: Array | None
     jumps: bool
     lanes: bool
+    event_tolerance: Array | None  # with events, the solver's error comes with a `Crossing`
     norm: Callable[[PyTree], Array] = eqx.field(
         static=True, default=_rms, kw_only=True
     )  # implicit solvers ask for it
@@ -60,11 +69,14 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             square = functools.reduce(jnp.maximum, list(square.reshape(-1, 8)))
         return jnp.sqrt(jnp.max(square))
 
-    def _step_end(self, t: Numeric, size: Numeric) -> Array:
-        if self.stops is None:
-            return jnp.asarray(t + size)
-        stop = element(self.stops, jnp.sum(self.stops <= t))
-        return jnp.where(t + size < stop, t + size, stop)
+    def _step_end(self, t: Numeric, size: Numeric, timeline: Timeline) -> Array:
+        end = jnp.asarray(t + size)
+        stops = [] if self.stops is None else [element(self.stops, jnp.sum(self.stops <= t))]
+        if timeline.periods:
+            stops.append(timeline.next_turn(t))
+        for stop in stops:
+            end = jnp.where(end < stop, end, stop)
+        return end
 
     def init(
         self,
@@ -78,7 +90,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: object,
     ) -> tuple[Array, Array]:
         size = jnp.minimum(dt0, self.largest)
-        return self._step_end(t0, size), size
+        return self._step_end(t0, size, args), size
 
     def adapt_step_size(
         self,
@@ -91,6 +103,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Numeric,
         controller_state: Array,
     ) -> tuple[PyTree, ...]:
+        if self.event_tolerance is not None:
+            y_error, crossing = y_error
         taken, wanted = stop_gradient(t1 - t0), controller_state
         shortest = self.smallest + 1e-12 * stop_gradient(t0)
         atol = jnp.where(taken < 10 * shortest, self.jump_atol, self.atol)
@@ -99,11 +113,22 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         factor = jnp.clip(0.9 * error ** (-1 / error_order), jnp.where(keep, 1.0, 0.2), 10.0)
         size = jnp.where(keep & (taken < 0.1 * wanted), wanted, taken * factor)
         size = stop_gradient(jnp.minimum(size, self.largest))
-        start = jnp.where(keep, t1, t0)
-        jumped = keep & jnp.any(self.stops == t1) if self.jumps else False
         # Stopping here also avoids diffrax 0.7.2's endless rejection of a last step (its issue 756).
-        stalled = ~keep & (size < shortest)
+        stalled, next_size = ~keep & (size < shortest), size
+        if self.event_tolerance is not None:
+            is_late = (
+                keep & (t1 - crossing.time > self.event_tolerance) & (crossing.is_endless == 0)
+            )
+            to_event = stop_gradient(crossing.time - t0) + self.event_tolerance / 2
+            next_size, size = jnp.where(is_late, to_event, size), jnp.where(is_late, wanted, size)
+            stalled, keep = stalled | (crossing.is_endless > 0), keep & ~is_late
+        start = jnp.where(keep, t1, t0)
+        jumped: Array | bool = False
+        if self.jumps:
+            is_stop = self.stops is not None and jnp.any(self.stops == t1)
+            is_turn = bool(args.periods) and args.next_turn(t0) <= t1 * (1 + 1e-13)
+            jumped = keep & (is_stop | is_turn)
         result = diffrax.RESULTS.where(
             stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
-        return keep, start, self._step_end(start, size), jumped, size, result
+        return keep, start, self._step_end(start, next_size, args), jumped, size, result

@@ -44,7 +44,7 @@ class Crossings:
 
     def levels(self, moment: Moment) -> Float[Array, "conditions *groups"]:
         found = slopes(self.diagram, self.conditions, *moment)
-        return jnp.stack(found[len(self.diagram.compartments) :])
+        return jnp.stack(found[self.diagram.height :])
 
     def _field(self, moment: Moment, sides: Array) -> list[Array]:
         """The vector field, with each condition taken to be on the side given."""
@@ -110,7 +110,7 @@ def chatter_error(model: Model, t: Array, state: Array) -> ComputationError | No
     diagram, values = model.diagram, jax.device_put(model.resolved_values())
     if not (crossings := crossings_in(diagram, values)):
         return None
-    moment = Moment(t, list(state[: len(diagram.compartments)]), values_at(values, t))
+    moment = Moment(t, list(state[: diagram.height]), values_at(values, t))
     chatters = np.asarray(jax.jit(crossings.chatters)(moment))
     if not chatters.any():
         return None
@@ -124,7 +124,7 @@ def chatter_error(model: Model, t: Array, state: Array) -> ComputationError | No
     switch = uses[0][1]
     # The ramp is a hundredth of the threshold wide, or with none, of the level at the start.
     terms = slopes(diagram, condition.args if condition.op == "+" else (), *moment)
-    sizes = terms[len(diagram.compartments) :] or [model.scope_at_start().evaluate(condition)]
+    sizes = terms[diagram.height :] or [model.scope_at_start().evaluate(condition)]
     width = 0.01 * (max(float(np.abs(size).max()) for size in sizes) or 1.0)
     return ComputationError(
         f"The solve failed at t = {float(t):.4g}: the switch {quote(switch)} in "
@@ -148,7 +148,8 @@ def warn_of_short_pulses(model: Model, end: Numeric, settings: Settings) -> None
     diagram, values = model.diagram, model.resolved_values()
     longest = settings.max_step_size or end / STEPS_IN_TIME
     for condition in comparisons(diagram, values).unforeseen:
-        if diagram.reads([condition]) & set(diagram.compartments):
+        reads = diagram.reads([condition])
+        if reads & set(diagram.compartments) or not reads & {"t", *model.scheduled}:
             continue
 
         def holds(t: Array, condition: Expr = condition) -> Array:

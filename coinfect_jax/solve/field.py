@@ -5,32 +5,42 @@ from ..model.expression import Expr
 from ..model.hidden import Hidden
 from ..model.schedule import values_at
 from ..model.scope import Values, derivatives, flow_sums, fluxes, state_scope
-from ..support.arrays import Array, Numeric, for_each, is_traced
+from ..support.arrays import Array, Numeric, for_each, is_traced, jnp
 
 
 def slopes(
     diagram: Diagram, integrands: tuple[Expr, ...], t: Numeric, rows: list[Array], values: Values
 ) -> list[Array]:
-    """d/dt of each compartment, then each integrand. There a flow's name is its current flux."""
+    """d/dt of `diagram.height`, then each integrand. There a flow's name is its current flux."""
+    scope = state_scope(diagram, values, t, rows[: diagram.height])
     rows = rows[: len(diagram.compartments)]
-    scope = state_scope(diagram, values, t, rows)
     amounts = fluxes(scope, rows)
     change = derivatives(scope, amounts, rows)
     if Hidden.INFLOW in values:
         change = [row + push for row, push in zip(change, values[Hidden.INFLOW], strict=True)]
+    change += [scope.per_group(0.0) for _ in diagram.lasting]
     if integrands:
         scope = scope.knowing(flow_sums(diagram.arrows, amounts))
     return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]
 
 
 def along(diagram: Diagram, values: Values, tree: Expr, times: Array, states: Array) -> Array:
-    """An expression at each time of a run. A flow's name is its flux at that instant."""
+    """An expression at each time of a run. A flow's name is its flux at that instant.
+
+    `states` has all of `diagram.height`.
+    """
 
     def at(t: Array, state: Array) -> Array:
-        rows = list(state[: len(diagram.compartments)])
+        rows = list(state[: diagram.height])
         scope = state_scope(diagram, values_at(values, t), t, rows)
         if set(tree.names()) & set(diagram.flows):
             scope = scope.knowing(flow_sums(diagram.arrows, fluxes(scope, rows)))
         return scope.evaluate(tree)
 
     return for_each(at, times, states, by_jax=bool(diagram.functions) or is_traced(values))
+
+
+def first_state(diagram: Diagram, start: Array, integrals: int = 0) -> Array:
+    """With no event holding yet, and nothing integrated."""
+    zeros = jnp.zeros((len(diagram.lasting) + integrals, *start.shape[1:]))
+    return jnp.concatenate([start, zeros])

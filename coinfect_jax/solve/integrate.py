@@ -12,7 +12,8 @@ from ..model.scope import Values
 from ..support.arrays import Array, Numeric, PyTree, jnp, stop_gradient, untraced
 from . import settings as status
 from .crossings import Crossings, Moment, chatter_error, crossings_in
-from .field import slopes
+from .events import Events, endless_error
+from .field import first_state, slopes
 from .peaks import Peak, PeakTracker
 from .settings import Settings, absolute_tolerance, failure
 from .timeline import Inputs, Timeline, in_order, timeline
@@ -33,15 +34,17 @@ class InitialValueProblem(NamedTuple):
     saltation: Saltation | None = None
     series: Expansion | None = None  # asks for Taylor's method
     peaks: PeakTracker | None = None
+    events: Events | None = None
 
 
 class Solution(NamedTuple):
-    saved: PyTree  # the state at each time: compartments, then running integrals
+    saved: PyTree  # the state at each time: `diagram.height`, then running integrals
     status: Int[Array, ""]
     steps: Int[Array, ""]
     reached: Float[Array, ""]  # the time at which the solver stopped
     last: PyTree  # the state there
     peaks: list[Peak]
+    latest_event: Array | None
 
 
 def single_field(diagram: Diagram, integrands: tuple[Expr, ...]) -> Field:
@@ -71,13 +74,13 @@ def integrate(
     settings: Settings,
 ) -> Solution:
     """One run from t = 0. If it fails, every saved number and every gradient is NaN."""
-    y0 = jnp.concatenate([start, jnp.zeros((len(integrands), *diagram.row_shape))])
     problem = InitialValueProblem(
         single_field(diagram, integrands),
-        y0,
+        first_state(diagram, start, len(integrands)),
         timeline(diagram, values, times[-1], integrands),
         diagram.uses_time,
         saltation=single_saltation(crossings_in(diagram, values, integrands)),
+        events=Events(diagram, integrands, times[-1]) if diagram.events else None,
     )
     solution = solve(problem, times, settings._replace(atol=absolute_tolerance(start, settings)))
     return judged(solution, diagram, values, settings)
@@ -87,6 +90,8 @@ def raise_if_failed(model: Model, solution: Solution, settings: Settings) -> Non
     code, chatter = int(solution.status), None
     if code in (status.TOO_MANY_STEPS, status.STALLED):
         chatter = chatter_error(model, solution.reached, solution.last)
+    if code == status.ENDLESS and solution.latest_event is not None:
+        raise endless_error(model.diagram, solution.latest_event, solution.reached)
     if code != status.OK:
         raise chatter or failure(code, float(solution.reached), settings)
 

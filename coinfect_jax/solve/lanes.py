@@ -20,7 +20,8 @@ from ..support.arrays import Array, PyTree, jax, jnp, stop_gradient
 from ..support.records import updated
 from . import settings as status
 from .crossings import Moment, crossings_in
-from .field import slopes
+from .events import Events, on_rows
+from .field import first_state, slopes
 from .integrate import InitialValueProblem, Solution, integrate, solve, verdict
 from .peaks import PeakTracker
 from .series import Series
@@ -42,6 +43,9 @@ def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr,
     """Whether runs that differ in these values switch at different times."""
     timed = comparisons(model.diagram, model.values, integrands).timed
     differing = set(varied) | _linked(model, varied, "values")
+    timed += tuple(tree for event in model.diagram.events for tree in event.timing)
+    if any(event.conditions for event in model.diagram.events):
+        return bool(varied)
     return bool(_linked(model, varied, "times") or model.diagram.reads(timed) & differing)
 
 
@@ -108,6 +112,7 @@ class _Block:
             name for name, v in self.values.items() if isinstance(v, Knots) and v.shape == "linear"
         ]
         may_expand = settings.method.solver == "auto" and settings.method.mode == "none"
+        may_expand &= not self.diagram.events
         self.series = Series.of(self.diagram, integrands, self.sloped) if may_expand else None
 
     def _prepare(self, point: Values) -> tuple[Values, Array, Array, Array]:
@@ -146,7 +151,7 @@ class _Block:
 
     def _watch(self, t: Array, y: PyTree, inputs: Inputs) -> list[Array]:
         def work(rows: list[Array], now: Values) -> list[Array]:
-            levels = slopes(self.diagram, self.watched, t, rows, now)[len(self.start) :]
+            levels = slopes(self.diagram, self.watched, t, rows, now)[self.diagram.height :]
             return [level.ravel()[0] for level in levels]
 
         return self._each_lane(work, y, inputs.at(t))
@@ -159,18 +164,27 @@ class _Block:
 
         return y1 + jnp.stack(self._each_lane(work, [*y0, *y1], inputs.at(t0), inputs.at(t1)))
 
+    def _on_rows(
+        self, work: Callable[..., PyTree], y: Array, memory: PyTree, *tables: Values
+    ) -> PyTree:
+        def lane(both: list[PyTree], *own: Values) -> PyTree:
+            return on_rows(work, both[0], both[1], *own)
+
+        return self._each_lane(lane, (y, memory), *tables)
+
     def problem(self, end: Array) -> InitialValueProblem:
-        diagram, integrals = self.diagram, [jnp.zeros(self.start.shape[1:])] * len(self.integrands)
+        diagram = self.diagram
         smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
         return InitialValueProblem(
             self._field,
-            self._state([*self.start, *integrals]),
+            self._state(list(first_state(diagram, self.start, len(self.integrands)))),
             timeline(diagram, self.values, end, self.integrands),
             diagram.uses_time or "t" in diagram.reads((*self.integrands, *self.watched)),
             lanes=True,
             saltation=self._saltation if self.crossings else None,
             series=self._expand if self.series else None,
             peaks=PeakTracker(self._watch, smooth) if self.watched else None,
+            events=Events(diagram, self.integrands, end, self._on_rows) if diagram.events else None,
         )
 
     def status(self, shared: Array, saved: tuple[Array, ...]) -> Array:
@@ -195,7 +209,7 @@ def solve_block(
 ) -> Solution:
     """A run for each lane. Lanes are the last axis of `block`, and of the result's arrays.
 
-    `saved` has an array for each compartment and integrand, and `peaks` an entry for each of
+    `saved` has an array for each of `diagram.height` and each integrand, and `peaks` an entry for each of
     `watched`. Only `status` marks a lane that failed.
     """
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"

@@ -11,8 +11,8 @@ from ..model.scope import add
 from ..support.arrays import Array, Numeric, PyTree, jnp
 from .timeline import Inputs
 
-_SHARES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2  # Chebyshev's points within a step
-_TO_POWERS = np.linalg.inv(np.vander(2 * _SHARES - 1))
+SHARES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2  # Chebyshev's points within a step
+_TO_POWERS = np.linalg.inv(np.vander(2 * SHARES - 1))
 
 
 class Peak(NamedTuple):
@@ -29,7 +29,7 @@ def _polynomial(terms: list[Array], x: Array, derivative: int = 0) -> Array:
 def _highest(samples: list[Array], smooth: bool) -> tuple[Array, Array]:
     """Within one step, by Newton's method on the polynomial through the samples. The place is -1 to 1."""
     best, place = samples[0], jnp.full_like(samples[0], -1.0)
-    for share, sample in zip(_SHARES[1:], samples[1:], strict=True):
+    for share, sample in zip(SHARES[1:], samples[1:], strict=True):
         place, best = jnp.where(sample > best, 2 * share - 1, place), jnp.maximum(sample, best)
     if not smooth:
         return best, place
@@ -56,7 +56,7 @@ class PeakTracker:
     def after(self, peaks: list[Peak], curve: PyTree, inputs: Inputs) -> list[Peak]:
         """`curve` is one step's interpolant."""
         length = curve.t1 - curve.t0
-        moments = [curve.t0 + share * length for share in _SHARES]
+        moments = [curve.t0 + share * length for share in SHARES]
         samples = zip(*(self.values(t, curve.evaluate(t), inputs) for t in moments), strict=True)
         found = []
         for old, own, smooth in zip(peaks, samples, self.smooth, strict=True):

@@ -33,6 +33,7 @@ class Run(Record):
         states: The compartments at each of them.
         ok: Whether the solve succeeded. It can be false only under a JAX transformation.
         steps: How many steps the solver tried.
+        holding: At each time, 1 for each event with `set` or `scale` that holds.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class Run(Record):
     _totals: Float[Array, "times flows *groups"]
     ok: Bool[Array, ""]
     steps: Int[Array, ""]
+    holding: Float[Array, "times events *groups"]
 
     def __getitem__(self, expression: str) -> Float[Array, "times *groups"]:
         diagram = self.model.diagram
@@ -48,7 +50,10 @@ class Run(Record):
             return on_device(diagram.read_out(expression, on_host(self.states)))
         tree = read_expression(self.model, expression, Location("run"))
         values = self.model.resolved_values()
-        return on_device(along(diagram, values, tree, self.times, self.states))
+        rows = on_host([self.states, self.holding])
+        return on_device(
+            along(diagram, values, tree, self.times, library(rows).concatenate(rows, 1))
+        )
 
     @property
     def _axis(self) -> int:
@@ -153,7 +158,7 @@ def simulate(
 
 def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "forward") -> Run:
     diagram, values = model.diagram, model.resolved_values()
-    count = len(diagram.compartments)
+    count, rows = len(diagram.compartments), diagram.height
     times = read_times(times, diagram.size + len(model.flows) * diagram.width)
     if is_traced((model, times, settings)):
         settings = settings.in_mode(mode)
@@ -162,14 +167,15 @@ def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "f
         diagram.for_rates, integrands, values, model.start(values), times, settings
     )
     if is_traced(solution):
-        states, totals = solution.saved[:, :count], solution.saved[:, count:]
-        return Run(model, jnp.asarray(times), states, totals, solution.status == OK, solution.steps)
+        y, indicators, sums = jnp.split(solution.saved, [count, rows], axis=1)
+        ok = solution.status == OK
+        return Run(model, jnp.asarray(times), y, sums, ok, solution.steps, indicators)
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
-    saved = np.asarray(solution.saved)
+    states, holding, totals = np.split(np.asarray(solution.saved), [count, rows], axis=1)
     if not diagram.signed:
-        _warn_of_reversed_flows(model, times, saved[:, count:], settings)
-    fields = (times, saved[:, :count], saved[:, count:], np.True_, solution.steps)
+        _warn_of_reversed_flows(model, times, totals, settings)
+    fields = (times, states, totals, np.True_, solution.steps, holding)
     return Run(model, *jax.device_put(fields))
 
 

@@ -10,10 +10,12 @@ from ..errors import InputError, unknown
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..model.scope import Values
-from ..support.arrays import Array, jax, jnp, stop_gradient
+from ..support.arrays import Array, PyTree, jax, jnp, stop_gradient
 from ..support.programs import QUICK, Program
 from ..support.records import updated
 from .crossings import crossings_in, warn_of_short_pulses
+from .events import Events, on_rows
+from .field import first_state
 from .integrate import (
     InitialValueProblem,
     Solution,
@@ -86,7 +88,7 @@ def _solve_with_probe(model: Model, shifts: Values, times: Array, settings: Sett
     would take steps far too long for its derivatives.
     """
     diagram, values = model.diagram, model.resolved_values()
-    start = jnp.asarray(model.start(values, shifts))
+    start = first_state(diagram, jnp.asarray(model.start(values, shifts)))
     field = single_field(diagram, ())
 
     def both(t: Array, state: _Probed, inputs: Inputs) -> _Probed:
@@ -109,13 +111,20 @@ def _solve_with_probe(model: Model, shifts: Values, times: Array, settings: Sett
     def saltation(t0: Array, t1: Array, before: _Probed, after: _Probed, inputs: Inputs) -> _Probed:
         return (jump(t0, t1, before[0], after[0], inputs), after[1]) if jump else after
 
+    def beside_probe(work: Callable[..., PyTree], state: _Probed, *others: PyTree) -> PyTree:
+        y, more = on_rows(work, state[0], *others)
+        return (y, state[1]), more
+
+    events = Events(diagram, (), times[-1], beside_probe) if diagram.events else None
     probe = stop_gradient(start + 1e-3 * start.mean() + (start.max() == 0))
     schedules = timeline(diagram, values, times[-1])
     problem = InitialValueProblem(
-        both, (start, probe), schedules, diagram.uses_time, saltation=saltation
+        both, (start, probe), schedules, diagram.uses_time, saltation=saltation, events=events
     )
     solution = solve(problem, times, settings._replace(atol=absolute_tolerance(start, settings)))
-    solution = solution._replace(saved=solution.saved[0], last=solution.last[0])
+    solution = solution._replace(
+        saved=solution.saved[0][:, : len(diagram.compartments)], last=solution.last[0]
+    )
     return judged(solution, diagram, values, settings)
 
 

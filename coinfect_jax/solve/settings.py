@@ -20,6 +20,7 @@ MODES = ("both", "forward", "reverse")
 KEYS = ("rtol", "atol", "solver", "max_steps", "max_step_size")
 
 OK, TOO_MANY_STEPS, STALLED, UNORDERED, NEGATIVE, INVALID, UNDEFINED = range(7)
+ENDLESS = 8
 UNSETTLED = 20  # there is no equilibrium to start from
 
 
@@ -112,6 +113,8 @@ def failure(status: int, reached: float | None, settings: Settings) -> Computati
         f"{implicit} max_steps (--max-steps), or loosen rtol (--rtol).",
         STALLED: f"its steps shrank to nothing{when}. A rate or compartment grows "
         f"without limit there, or is undefined: check the rates. {implicit} rtol or atol.",
+        ENDLESS: f"an event fires again and again{when}, without end. Leave a gap between its "
+        "`when` and its `until`.",
         UNORDERED: "a schedule's times are out of order. They must increase.",
         NEGATIVE: "a compartment fell below zero. Look for a rate that turns negative, or that "
         "takes a fixed number from an empty compartment: write that as count(doses), which stops "

@@ -9,6 +9,8 @@ import optimistix
 from jax.lax import stop_gradient
 
 from ..support.arrays import Array, Numeric, PyTree
+from .controller import Crossing
+from .events import Events, Memory
 from .integrate import Saltation
 from .peaks import PeakTracker
 from .timeline import Timeline
@@ -35,7 +37,7 @@ class Chord(diffrax.VeryChord):
 class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """Runs `solver` with the schedules' pieces at each step's start. Its `args` is a `Timeline`.
 
-    Its state also holds the `peaks` so far, so that those of a rejected step are forgotten.
+    Its state also holds the `peaks` and `memory` so far, so that those of a rejected step are forgotten.
 
     A step that overflows is rejected, but in reverse mode its zero cotangent times NaN would still
     spoil the gradient. So no gradient leaves such a step.
@@ -45,6 +47,8 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     mode: str
     peaks: PeakTracker | None = None
     saltation: Saltation | None = None
+    events: Events | None = None
+    memory: Memory | None = None  # of the events, at the start
 
     @property
     def scan_kind(self) -> str:
@@ -72,9 +76,8 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: PyTree, args: Timeline
     ) -> PyTree:
         inputs = args.during_step_from(t0)
-        return self.solver.init(terms, t0, t1, y0, inputs), self.peaks and self.peaks.begin(
-            t0, y0, inputs
-        )
+        peaks = self.peaks and self.peaks.begin(t0, y0, inputs)
+        return self.solver.init(terms, t0, t1, y0, inputs), peaks, self.memory
 
     def step(
         self,
@@ -86,6 +89,13 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> tuple[PyTree, ...]:
+        memory = solver_state[2]
+        if self.events:
+            y0, memory, fired = self.events.fire(
+                jnp.asarray(t0), y0, memory, args, with_derivatives=self.mode != "none"
+            )
+            made_jump = made_jump | fired
+
         def step(inputs: PyTree) -> PyTree:
             y1, *rest = self.solver.step(terms, *inputs, made_jump)
             if self.saltation:
@@ -103,7 +113,10 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             result = diffrax.RESULTS.successful
         curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
         peaks = self.peaks and self.peaks.after(solver_state[1], curve, inputs[3])
-        return y1, error, dense, (state, peaks), result
+        if self.events:
+            time = self.events.first_crossing(*stop_gradient((curve, memory, inputs[3])))
+            error = error, Crossing(time, 1.0 * (memory.streak.max() > self.events.longest_streak))
+        return y1, error, dense, (state, peaks, memory), result
 
 
 def _is_sound(error: PyTree) -> Array:

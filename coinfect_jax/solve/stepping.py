@@ -19,8 +19,12 @@ def step_through(
     problem: InitialValueProblem, times: Float[Array, " times"], settings: Settings
 ) -> Solution:
     method, end, peaks = settings.method, stop_gradient(times[-1]), problem.peaks
+    events = problem.events
+    y0, memory = events.begin(problem.y0, problem.timeline) if events else (problem.y0, None)
     # A smooth pulse in t has no switch times to stop at.
     default_step = end / STEPS_IN_TIME if problem.uses_time else jnp.inf
+    if problem.events and any(event.conditions for event in problem.events.diagram.events):
+        default_step = end / STEPS_IN_TIME  # so that a condition cannot come and go unseen
     if peaks and not all(peaks.smooth):
         default_step = end / 1000
     controller = Controller(
@@ -32,20 +36,21 @@ def step_through(
         stops=problem.timeline.stops(),
         jumps=problem.timeline.jumps(),
         lanes=problem.lanes,
+        event_tolerance=events.tolerance if events else None,
     )
     stepper = Taylor(problem.series) if problem.series else _stepper(method)
     saltation = None if method.mode == "none" else problem.saltation
     result: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.field),
-        Piecewise(stepper, method.mode, peaks, saltation),
+        Piecewise(stepper, method.mode, peaks, saltation, events, memory),
         t0=0.0,
         t1=end,
         dt0=jnp.where(end > 0, 1e-3 * end, 1.0),
-        y0=problem.y0,
+        y0=y0,
         args=problem.timeline,
         saveat=diffrax.SaveAt(
             subs=(diffrax.SubSaveAt(ts=jnp.asarray(times)), diffrax.SubSaveAt(t1=True)),
-            solver_state=peaks is not None,
+            solver_state=bool(peaks or events),
         ),
         stepsize_controller=controller,
         adjoint=_adjoint(method),
@@ -54,6 +59,9 @@ def step_through(
     )
     ran_out = result.result == diffrax.RESULTS.max_steps_reached
     code = jnp.where(ran_out, status.TOO_MANY_STEPS, status.STALLED)
+    memory = result.solver_state[2] if events else None
+    if events and memory:
+        code = jnp.where(memory.streak.max() > events.longest_streak, status.ENDLESS, code)
     reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))
     return Solution(
         result.ys[0],
@@ -62,6 +70,7 @@ def step_through(
         reached,
         last,
         result.solver_state[1] if peaks else [],
+        stop_gradient(memory.latest) if memory else None,
     )
 
 

@@ -5,6 +5,7 @@ leap, 2001), so the mean of a large population is right to second order in the s
 them for all runs at once, and NumPy draws the counts, since its binomial is far faster on a CPU.
 """
 
+import collections
 import functools
 import itertools
 import math
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ComputationError, InputError, quote, warn
+from ..errors import ComputationError, InputError, NotApplicableError, quote, warn
 from ..model.diagram import Diagram
 from ..model.hidden import Hidden
 from ..model.model import Model
@@ -74,10 +75,21 @@ class _Channels:
             :-1
         ]
 
-    def draw(self, random: np.random.Generator, state: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def draw(
+        self,
+        random: np.random.Generator,
+        state: np.ndarray,
+        means: np.ndarray,
+        *,
+        arrivals_are_certain: bool = False,
+    ) -> np.ndarray:
         """A multinomial split of each compartment among its exits, as a chain of binomials."""
         moved = np.zeros(means.shape, np.int64)
-        moved[self.births] = random.poisson(means[self.births])
+        births = means[self.births]
+        if arrivals_are_certain:  # only a fraction of a person is left to chance
+            moved[self.births] = np.floor(births + random.random(births.shape))
+        else:
+            moved[self.births] = random.poisson(births)
         left, room = state.copy(), state.astype(float)
         for channels in self.rounds:
             sources, wanted = self.sources[channels], means[channels]
@@ -121,12 +133,42 @@ def _slopes(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
     return jax.jacfwd(functools.partial(_amounts, diagram, values, t))(y)
 
 
-_MEANS, _SLOPES = Program(_means, 1), Program(_slopes, 1)
+def _moves(diagram: Diagram, event: str, values: Values, t: Numeric, states: Array) -> Array:
+    """As `_means`, for the instant of one event."""
+    amounts = jax.vmap(
+        functools.partial(_amounts, diagram, values | {Hidden.INSTANT: 1.0}, t), -1, -1
+    )
+    moved = amounts(states.astype(float))
+    own = np.repeat([arrow.flow == event for arrow in diagram.arrows], diagram.width)
+    return moved * np.pad(own, (0, len(moved) - len(own)))[:, None]
+
+
+_MEANS, _SLOPES, _MOVES = Program(_means, 1), Program(_slopes, 1), Program(_moves, 2)
+
+
+def _event_times(model: Model, times: np.ndarray) -> dict[float, list[str]]:
+    """The events at each time. One within rounding of a saved time is at that time."""
+    scope, due = model.scope_at_start(), collections.defaultdict(list)
+    for event in model.diagram.events:
+        if event.when or event.changes:
+            raise model.about.place.entry("event", "events", event.name).error(
+                "a stochastic run takes only moves at stated times, and no `when`, `set` or `scale`. "
+                "Use a schedule in its place, or a deterministic run.",
+                NotApplicableError,
+            )
+        every = float(scope.evaluate(event.every)) if event.every else 0.0
+        for first in (float(scope.evaluate(tree)) for tree in event.at):
+            count = int((times[-1] - first) / every + 1e-9) + 1 if every else 1
+            check_size(count, 1)
+            for t in first + every * np.arange(count):
+                nearest = times[np.abs(times - t).argmin()]
+                due[nearest if abs(nearest - t) <= 1e-12 * times[-1] else t].append(event.name)
+    return {t: names for t, names in due.items() if 0 <= t <= times[-1]}
 
 
 def default_step(model: Model, end: float, channels: _Channels, settings: Settings) -> float:
     """A small share of the time scale of the fastest turnover along the deterministic run."""
-    switches = np.asarray(model.switch_times())
+    switches = np.asarray(model.switch_times(end))
     times = np.unique(np.r_[np.linspace(0, end, 50), np.clip(switches[:200], 0, end)])
     states = np.asarray(run_model(model, times, settings).states).reshape(len(times), -1)
     jacobian = _SLOPES.bind(model.diagram.for_rates, model.resolved_values())
@@ -204,6 +246,7 @@ def simulate_stochastic(
     diagram, values = model.diagram, model.resolved_values()
     times, runs = np.asarray(read_times(times)), Location("runs").count(runs)
     seed = Location("seed").count(seed, 0, 2**53)
+    due = _event_times(model, times)
     channels, start = _Channels(diagram, Hidden.AGEING in values), whole_people(model)
     width = diagram.width
     check_size(len(times), runs * (channels.size + len(diagram.flows) * width))
@@ -221,7 +264,9 @@ def simulate_stochastic(
             f"Steps of {step:g} are past the limit of {limits.STOCHASTIC_STEPS:,} steps. "
             "Shorten the run, or choose a longer step."
         )
-    stops = np.unique(np.r_[0.0, times, np.clip(model.switch_times(), 0, times[-1])])
+    stops = np.unique(
+        np.r_[0.0, times, np.clip(model.switch_times(times[-1]), 0, times[-1]), list(due)]
+    )
     effect = channels.effect()
     in_flow = np.array(
         [[a.flow == flow for a in diagram.arrows] for flow in diagram.flows], np.int64
@@ -234,11 +279,10 @@ def simulate_stochastic(
         mine = slice(first, first + _BLOCK)
         random = np.random.default_rng([seed, first])
         state = np.repeat(start[:, None], len(states[mine]), axis=1)
-        states[mine, times == 0] = start
         expected = _MEANS.bind(diagram.for_rates, values)
         moved = np.zeros((len(channels.sources), state.shape[1]), np.int64)
-        for begin, end in itertools.pairwise(stops):
-            count = max(1, math.ceil((end - begin) / step - 1e-9))
+        for begin, end in itertools.pairwise([0.0, *stops]):
+            count = max(int(end > 0), math.ceil((end - begin) / step - 1e-9))
             for t in np.linspace(begin, end, count, endpoint=False):
                 means = np.asarray(expected(t, (end - begin) / count, state))
                 if not (means.min() >= -1e-9 and means.max() < 1e15):
@@ -247,6 +291,13 @@ def simulate_stochastic(
                         "huge in a state that a run reached. Check the rates where a compartment is empty."
                     )
                 drawn = channels.draw(random, state, np.maximum(means, 0))
+                state += effect @ drawn
+                moved += drawn
+            for event in due.get(end, ()):
+                means = np.asarray(_MOVES(diagram.for_rates, event, values, end, state))
+                drawn = channels.draw(
+                    random, state, np.maximum(means, 0), arrivals_are_certain=True
+                )
                 state += effect @ drawn
                 moved += drawn
             rows = np.flatnonzero(times == end)

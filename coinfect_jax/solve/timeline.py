@@ -1,5 +1,6 @@
 """Schedules as the solver sees them: smooth pieces, and the times at which a step must end."""
 
+import functools
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -39,7 +40,21 @@ class Inputs(NamedTuple):
 class Timeline(NamedTuple):
     constants: Values
     switches: dict[str, Float[Array, " switches"]]
-    pieces: dict[str, Piece]  # one more than the switches
+    pieces: dict[str, Piece]  # one more than the switches; or for a cycle, one fewer
+    periods: dict[str, float]  # of those that repeat, whose switches span one cycle
+
+    def _in_cycle(self, name: str, t: Numeric) -> tuple[Array, Array]:
+        """The piece that is in force just after `t`, and how much later its cycle is than the first."""
+        times, period = self.switches[name], self.periods[name]
+        moment = stop_gradient(t + 1e-14 * (t + period))  # past any rounding in a stop's time
+        shift = period * jnp.floor((moment - stop_gradient(times[0])) / period)
+        return jnp.sum(times[1:-1] + shift <= moment), shift
+
+    def next_turn(self, t: Numeric) -> Array:
+        """The first switch after `t` of a schedule that repeats."""
+        places = {name: self._in_cycle(name, t) for name in self.periods}
+        turns = [element(self.switches[name], i + 1) + shift for name, (i, shift) in places.items()]
+        return functools.reduce(jnp.minimum, turns)
 
     def during_step_from(self, t: Numeric) -> Inputs:
         """The pieces in force just after `t`.
@@ -49,8 +64,16 @@ class Timeline(NamedTuple):
         """
 
         def current(name: str) -> Piece:
-            i = jnp.sum(self.switches[name] <= t)
-            return jax.tree.map(lambda all_pieces: element(all_pieces, i), self.pieces[name])
+            repeats = name in self.periods
+            i, shift = (
+                self._in_cycle(name, t) if repeats else (jnp.sum(self.switches[name] <= t), 0)
+            )
+            piece = jax.tree.map(lambda all_pieces: element(all_pieces, i), self.pieces[name])
+            return (
+                piece._replace(anchor=piece.anchor + shift)
+                if repeats and piece.slope is not None
+                else piece
+            )
 
         return Inputs(self.constants, {name: current(name) for name in self.pieces})
 
@@ -58,10 +81,9 @@ class Timeline(NamedTuple):
         return self.during_step_from(t).at(t)
 
     def stops(self) -> Float[Array, " stops"] | None:
-        """Every switch in order, then infinity."""
-        if not self.switches:
-            return None
-        return jnp.sort(jnp.concatenate([*self.switches.values(), jnp.array([jnp.inf])]))
+        """Every switch that does not repeat, in order, then infinity."""
+        once = [times for name, times in self.switches.items() if name not in self.periods]
+        return jnp.sort(jnp.concatenate([*once, jnp.array([jnp.inf])])) if once else None
 
     def jumps(self) -> bool:
         return any(piece.slope is None for piece in self.pieces.values())
@@ -80,10 +102,16 @@ def timeline(
     values = values | {Hidden.SIDE.of(tree): knots for tree, knots in signs.items()}
     constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
     switches: dict[str, Array] = {}
-    pieces, count = {}, 0
+    pieces, periods, count = {}, {}, 0
     for name in sorted(values.keys() - constants.keys()):
         times, levels = jnp.asarray(values[name].times), jnp.asarray(values[name].values)
-        if values[name].shape == "step":
+        if period := values[name].period:
+            cycle = values[name].one_cycle()
+            switches[name], periods[name] = jnp.asarray(cycle.times), period
+            gaps = jnp.diff(cycle.times).reshape(-1, *[1] * (levels.ndim - 1))
+            rises = jnp.diff(cycle.values, axis=0) / jnp.where(gaps > 1e-12 * period, gaps, jnp.inf)
+            pieces[name] = Piece(levels) if cycle.shape == "step" else Piece(levels, rises, times)
+        elif values[name].shape == "step":
             # Switches that coincide are set a rounding error apart. Each then ends a step of its
             # own, and so has its own gradient.
             order = count + jnp.arange(1, len(times))
@@ -99,7 +127,7 @@ def timeline(
                 jnp.concatenate([flat, jnp.diff(levels, axis=0) / gaps, flat]),
                 jnp.concatenate([times[:1], times]),
             )
-    return Timeline(constants, switches, pieces)
+    return Timeline(constants, switches, pieces, periods)
 
 
 def in_order(values: Values) -> Array:

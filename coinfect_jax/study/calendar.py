@@ -33,6 +33,10 @@ class Calendar:
             )
         return (date - self.start).days / DAYS[self.unit]
 
+    def undated(self, value: object, place: Location) -> object:
+        """A date as a time of the model, and anything else as it is."""
+        return self.time(value, place) if as_date(value) else value
+
     def from_ordinals(self, days: np.ndarray) -> np.ndarray:
         assert self.start is not None
         return (days - self.start.toordinal()) / DAYS[self.unit]

@@ -14,6 +14,7 @@ from ..model import schedule
 from ..model.build import check_identifier
 from ..model.changes import changed, settable, with_parameters
 from ..model.checks import has_own_pi, known_names
+from ..model.events import with_events
 from ..model.expression import NAME
 from ..model.model import Model
 from ..model.schedule import Schedule, values_at
@@ -37,6 +38,7 @@ from .sweep_section import read_sweep
 KEYS = (
     "format", "name", "description", "model", "start", "end", "until", "set", "estimate", "observe",
     "solver", "fit", "sample", "outcomes", "scenarios", "sweep", "control", "diseases", "settle",
+    "events",
 )  # fmt: skip
 STUDY_RTOL = 1e-7
 
@@ -57,7 +59,7 @@ def read_study(
         return places[key].table(tables.get(key, {}))
 
     calendar = read_calendar(tables, model.time_unit, file)
-    fixed = {**flatten(section("set"), schedule.KEYS), **extra}
+    fixed = {**flatten(section("set"), (*schedule.KEYS, "file")), **extra}
     estimated = flatten(section("estimate"), estimates.KEYS)
     own = {*model.parameters, *model.diagram.entry}
     model = _declare(model, fixed, estimated, tables, file)
@@ -66,7 +68,8 @@ def read_study(
         refuse_pi(
             [s.get("scale") for s in section("scenarios").values() if isinstance(s, Mapping)], file
         )
-    model = changed(model, undated(fixed, calendar, places["set"]), places["set"])
+    model = changed(model, undated(fixed, calendar, folder, places["set"]), places["set"])
+    model = with_events(model, section("events"), file, calendar.undated)
     unknowns: list[Unknown] = []
     for name, entry in estimated.items():
         place = file.entry("estimate", "estimate", name)
@@ -83,6 +86,11 @@ def read_study(
         raise file.error(
             f"the unknowns are past the limit of {limits.UNKNOWNS:,}. Use fewer knots."
         )
+    for event in model.diagram.events:
+        for key in model.diagram.reads(event.timing) & set(model.scheduled):
+            raise file.error(
+                f"{quote(key)} times the event {quote(event.name)}, so it must be constant."
+            )
     settings = read_settings({"rtol": STUDY_RTOL, **section("solver")}, places["solver"])
     folders = (folder, None if data is None else Path(data))
     notes = list(model.about.warnings)
@@ -155,7 +163,9 @@ def _declare(
         for key in ("mean", "noise")
     ]
     texts += [str(value) for value in fixed.values() if isinstance(value, str | Mapping)]
-    texts += [str(tables.get(key, "")) for key in ("outcomes", "control")]
+    texts += [str(tables.get(key, "")) for key in ("outcomes", "control", "events")]
+    scenarios = file.at("[scenarios]", "scenarios").table(tables.get("scenarios", {})).values()
+    texts += [str(entry.get("events", "")) for entry in scenarios if isinstance(entry, Mapping)]
     used = set(re.findall(NAME, " ".join(texts)))
     known = {*known_names(model), *model.flows}
     added = {}

@@ -71,7 +71,7 @@ def check_noise(
     names = diagram.reads([tree])
     for key in names & set(model.scheduled):
         names |= diagram.reads(link.tree for link in model.parameters[key].links)
-    if names & {*estimated, *model.compartments, *model.flows}:
+    if diagram.lasting or names & {*estimated, *model.compartments, *model.flows}:
         return
     values, times = model.resolved_values(), (observation.start + observation.stop) / 2
     changes = bool(names & {"t", *model.scheduled})

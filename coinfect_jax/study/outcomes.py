@@ -31,7 +31,7 @@ def read_outcome(model: Model, entry: object, place: Location) -> Expr:
     if group is not None and group not in model.groups:
         raise place.key("group").error(unknown("group", group, model.groups))
 
-    changing = {*model.compartments, *model.flows, "t"}
+    changing = {*model.compartments, *model.flows, *model.diagram.indicators, "t"}
 
     def pooled(node: Expr) -> Expr:
         if node.op == "r0":

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +13,13 @@ from ..errors import InputError, quote, warn
 from ..model import schedule
 from ..model.catalogue import relative_path
 from ..model.changes import blend, changed, check_only_in_rates, rewired, settable, with_parameters
+from ..model.diagram import Arrow, Event
+from ..model.events import with_events
 from ..model.expression import Expr, arithmetic, name, product
 from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.schedule import Knots, Schedule, values_at
+from ..model.schedule import Schedule, values_at
+from ..model.schedule_files import from_file
 from ..model.values import read_value
 from ..support.arrays import Array, as_array
 from ..support.document import Location, Table, flatten
@@ -24,16 +27,17 @@ from ..support.files import read_csv
 from .calendar import Calendar, as_date
 from .outcomes import check_label
 
-KEYS = ("set", "scale", "hold", "plan", "from", "to", "description")
+KEYS = ("set", "scale", "hold", "plan", "from", "to", "description", "events")
 BASELINE = "baseline"
 
 
-def undated(values: Table, calendar: Calendar, place: Location) -> Table:
-    """With the dates among schedules' times turned into the model's time."""
+def undated(values: Table, calendar: Calendar, folder: Path, place: Location) -> Table:
+    """With schedules read from their files, and their dates turned into the model's time."""
     found = dict(values)
     for key, value in values.items():
+        found[key] = from_file(value, folder, calendar.start, calendar.unit, place.key(key))
         if isinstance(value, Mapping) and isinstance(value.get("times"), list):
-            times = [calendar.time(t, place.key(key)) if as_date(t) else t for t in value["times"]]
+            times = [calendar.undated(t, place.key(key)) for t in value["times"]]
             found[key] = {**value, "times": times}
     return found
 
@@ -54,8 +58,13 @@ class Scenario:
     begin: float
     end: float
     description: str
+    events: tuple[Event, ...] = ()
+    moves: tuple[Arrow, ...] = ()  # of those events
 
     def apply(self, model: Model, points: Mapping[str, np.ndarray]) -> Variant:
+        diagram = model.diagram
+        arrows, events = diagram.arrows + self.moves, diagram.events + self.events
+        model = replace(model, diagram=replace(diagram, arrows=arrows, events=events))
         if self.begin or self.hold or math.isfinite(self.end):
             return self._for_a_time(model, dict(points))
         model = changed(model, self.set, Location("scenario"))
@@ -83,7 +92,7 @@ class Scenario:
         for key in self.hold:
             added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin)[key])
             if key in points and key in model.scheduled and points[key].ndim > 1:
-                knots = Knots(resolved[key].times, points[key].T, resolved[key].shape)
+                knots = replace(resolved[key], values=points[key].T)
                 points[Hidden.SCENARIO.of(key)] = np.asarray(knots.at(self.begin))
             elif key in points:
                 points[Hidden.SCENARIO.of(key)] = points[key]
@@ -92,7 +101,8 @@ class Scenario:
             second = name(Hidden.SCENARIO.of(key))
             during = product(second, name(key)) if key in self.scale else second
             formulas[key] = blend(Hidden.SCENARIO, name(key), during)
-        return Variant(rewired(with_parameters(model, added), formulas), points, formulas)
+        model = rewired(with_parameters(model, added), formulas)
+        return Variant(model, points, dict(model.diagram.renamed))
 
 
 def read_plan(path: Path) -> dict[str, object]:
@@ -121,10 +131,12 @@ def read_scenario(
     check_label(key, place)
     if key == BASELINE and set(table) - {"description"}:
         raise place.error('"baseline" is the run without changes. Choose another name.')
-    given = flatten(place.key("set").table(table.get("set", {})), schedule.KEYS)
+    given = flatten(place.key("set").table(table.get("set", {})), (*schedule.KEYS, "file"))
     if "plan" in table:
         given = read_plan(relative_path(place.key("plan").string(table["plan"]), folder)) | given
-    values = {settable(model, k, place): v for k, v in undated(given, calendar, place).items()}
+    values = {
+        settable(model, k, place): v for k, v in undated(given, calendar, folder, place).items()
+    }
     scale = {
         settable(model, k, place): arithmetic(v, place.key("scale"))
         for k, v in flatten(place.key("scale").table(table.get("scale", {}))).items()
@@ -158,4 +170,7 @@ def read_scenario(
                 f"the schedule {quote(held)} uses other parameters. Use set instead."
             )
     description = place.key("description").string(table.get("description", ""))
-    return Scenario(values, scale, hold, begin, end, description)
+    own = model.diagram
+    diagram = with_events(model, table.get("events", {}), place, calendar.undated).diagram
+    added = diagram.events[len(own.events) :], diagram.arrows[len(own.arrows) :]
+    return Scenario(values, scale, hold, begin, end, description, *added)

@@ -34,7 +34,7 @@ def _only_sets_the_start(study: Study, name: str) -> bool:
     model = study.model
     if name in model.compartments:
         return True
-    trees = [arrow.rate for arrow in model.diagram.arrows]
+    trees = model.diagram.rules
     trees += [link.tree for key in model.scheduled for link in model.values[key].links]
     trees += [tree for o in study.observations for tree in (o.mean, o.noise_parameter)]
     trees += [*study.outcomes.values(), *(study.sweep.keep.values() if study.sweep else ())]

@@ -217,3 +217,11 @@ sqrt = functools.partial(_chain, np.sqrt, lambda x: 0.5 / np.sqrt(x))
 sin = functools.partial(_chain, np.sin, np.cos)
 cos = functools.partial(_chain, np.cos, lambda x: -np.sin(x))
 tanh = functools.partial(_chain, np.tanh, lambda x: 1 - np.tanh(x) ** 2)
+
+
+def floor(x: Operand) -> Dual:
+    return Dual(np.floor(asarray(x).value.real))
+
+
+def concatenate(parts: Sequence[Operand]) -> Dual:
+    return stack([row for part in parts for row in asarray(part)])

@@ -265,7 +265,7 @@ def test_a_rate_that_has_no_meaning_is_refused(rate, named, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "named"),
     [
-        (lambda make: make("Trigger", "time > 3", make("Event", Id="pulse")), "event"),
+        (lambda make: make("Delay", "3", make("Event", Id="pulse")), "delay"),
         (lambda make: make("AlgebraicRule", "S - I"), "algebraic rule"),
         (lambda make: make("InitialAssignment", "delay(S, 2)", Symbol="B"), '"delay"'),
         (lambda make: make("InitialAssignment", "floor(S)", Symbol="B"), '"floor"'),

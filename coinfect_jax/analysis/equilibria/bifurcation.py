@@ -14,7 +14,7 @@ from ...support.progress import Progress
 from ..dynamics import Dynamics
 from ..reproduction.disease_free import disease_free, tidy_free_state
 from ..reproduction.scans import crossings, r0_many, span_of, spread_over, varied_name
-from ..reproduction.threshold import check_model, held_and_left_out, threshold
+from ..reproduction.threshold import check_model, held_and_left_out, held_at, threshold
 from .centre_manifold import Coefficients, coefficients, critical_vector
 from .continuation import Node, Tracer, changes, passes_through, unstable_count
 from .equilibrium import check_searchable, default_starts
@@ -63,6 +63,7 @@ class Bifurcation:
         invasions: Where infection can enter another branch: `value`, `invaders` and `residents`.
         branches: Each has `diseases`, and lists of `values`, `stable`, `growth` and each `state`.
         assumptions: What was taken for granted, in sentences.
+        held: Words such as " at t = 0", for a model that depends on time.
     """
 
     model: Model
@@ -73,6 +74,7 @@ class Bifurcation:
     invasions: list[Invasion]
     branches: list[Branch]
     assumptions: list[str]
+    held: str = ""
 
     def to_dict(self) -> dict[str, object]:
         """What `coinfect bifurcation --json` prints."""
@@ -298,4 +300,6 @@ def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -
     )
     thresholds = list(map(coefficients_at, critical))
     folds, hopf = sorted(atlas.folds), sorted(atlas.hopf)
-    return Bifurcation(model, name, thresholds, folds, hopf, invasions, atlas.tables(), notes)
+    return Bifurcation(
+        model, name, thresholds, folds, hopf, invasions, atlas.tables(), notes, held_at(model, at)
+    )

@@ -15,6 +15,7 @@ from ...support.arrays import Array
 from ...support.document import Location
 from ...support.programs import Program
 from ..dynamics import Dynamics
+from ..reproduction.threshold import held_at
 from ..system import System
 from .equilibrium import Equilibrium, equilibria
 from .subspaces import subspace_of
@@ -98,7 +99,11 @@ def _advance(system: System, y: Array, times: Array) -> Solution:
     # Between waves infection can fall to 1e-100 of its peak and come back, so only rtol may act.
     settings = Settings(Method(max_steps=200_000), rtol=1e-6, atol=1e-280)
     problem = InitialValueProblem(
-        lambda t, y, _: system.field(y.T).T, y, Timeline({}, {}, {}), uses_time=False, lanes=True
+        lambda t, y, _: system.field(y.T).T,
+        y,
+        Timeline({}, {}, {}, {}),
+        uses_time=False,
+        lanes=True,
     )
     return solve(problem, times, settings)
 
@@ -210,4 +215,10 @@ def global_behaviour(
         "These runs are evidence from a finite search, and no proof.",
     ]
     states = model.diagram.in_columns(states, axis=1)
+    if held := held_at(model, at):
+        findings.insert(
+            0, f"The model depends on time. All that follows is with its rates held{held}."
+        )
+    if model.diagram.events:
+        findings.append("Events are left out.")
     return GlobalBehaviour(model, found, reached, times, states, example, findings)

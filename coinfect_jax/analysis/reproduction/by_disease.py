@@ -11,9 +11,11 @@ from ...model.hidden import Hidden
 from ...model.model import Model
 from ...model.topology import mask, membership, populations
 from ...solve.run import Run
-from ...support.arrays import Array, as_array, is_traced, on_device, on_host
+from ...support.arrays import Array, as_array, is_traced, library, on_device, on_host
 from ..imports import import_terms
 from ..system import States, System, require_diseases
+from .disease_free import DiseaseFree
+from .elasticities import elasticities
 from .next_generation import Counting, next_generation
 from .scans import in_batches
 
@@ -77,6 +79,7 @@ def submodel(model: Model, disease: str) -> Model:
             if (members := tuple(c for c in population.compartments if c in kept))
         ),
         stages=tuple(chain for chain in diagram.stages if chain[1][0] in kept),
+        events=tuple(event for event in diagram.events if event.changes or event.name in flows),
         definitions=tuple((name, number(0)) for name in sorted(dropped)) + diagram.definitions,
         diseases=((disease, tuple(name for name in model.diseases[disease] if name in kept)),),
         new_infections=diagram.new_infections
@@ -111,8 +114,29 @@ def r0_by_disease(system: System, free: States) -> dict[str, Array]:
     }
 
 
+def elasticities_by_disease(system: System, free: DiseaseFree) -> dict[str, dict[str, float]]:
+    """Of each sub-model's R0. A disease whose R0 is 0, or is not defined, has none."""
+    found: dict[str, dict[str, float]] = {}
+    for disease in system.model.diseases:
+        counting, found[disease] = alone(system.diagram, disease), {}
+        if counting.infected.any():
+            generation = next_generation(system, free.state, counting)
+            if generation.if_defined[0] > 0:
+                found[disease] = elasticities(system, free, counting, generation)
+    return found
+
+
 def effective_numbers(model: Model, points: dict[str, Array], states: Array) -> dict[str, Array]:
-    """Each disease's Rt at each of `states`. `points` has the time `t` of each, and any parameters."""
+    """Each disease's Rt at each of `states`. `points` has the time `t` of each, and any parameters.
+
+    The states have all of `diagram.height`.
+    """
+    count = len(model.compartments)
+    if model.diagram.lasting:
+        points = points | {
+            Hidden.ON: states[:, count:].reshape(len(states), -1)[:, :: model.diagram.width]
+        }
+    states = states[:, :count]
     countings = {disease: Counting.of(model.diagram, disease) for disease in model.diseases}
 
     def numbers(system: System) -> list[Array]:
@@ -137,7 +161,8 @@ def rt(run: Run) -> dict[str, Array]:
         NotApplicableError: If the model lists no diseases.
     """
     require_diseases(run.model)
-    numbers = effective_numbers(run.model, {"t": run.times}, on_host(run.states))
+    rows = on_host([run.states, run.holding])
+    numbers = effective_numbers(run.model, {"t": run.times}, library(rows).concatenate(rows, 1))
     if not is_traced(numbers) and (gaps := [d for d, v in numbers.items() if np.isnan(v).any()]):
         warn(
             f"Rt of {listing(gaps)} is NaN at some times: infection never ends in one of its "

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import NotApplicableError, listing, quote, warn
 from ...model.diagram import Arrow
+from ...model.forcing import forcing
 from ...model.model import Model
 from ...model.scope import add
 from ...model.topology import (
@@ -282,6 +283,13 @@ def held_and_left_out(model: Model, at: float, imported: Array) -> list[str]:
         notes.append(f"Schedules are held at their value at t = {at:g}: {listing(scheduled)}.")
     if diagram.uses_time:
         notes.append(f"Rates that use t are held at their value at t = {at:g}.")
+    if diagram.events:
+        notes.append(f"Events are left out: {listing(event.name for event in diagram.events)}.")
+    if period := forcing(model).period:
+        notes.append(
+            f"The model repeats every {period:.6g} {model.time_unit}s, so results at one time do not "
+            "say whether infection persists. The periodic R0 does."
+        )
     pairs = zip(diagram.arrows, np.asarray(imported), strict=True)
     if flows := dict.fromkeys(arrow.flow for arrow, rate in pairs if rate > 0):
         notes.append(
@@ -290,3 +298,8 @@ def held_and_left_out(model: Model, at: float, imported: Array) -> list[str]:
     if counters := tallies(diagram):
         notes.append(f"Compartments that only count keep their initial value: {listing(counters)}.")
     return notes
+
+
+def held_at(model: Model, at: float) -> str:
+    """Words to follow any verdict on a model that depends on time."""
+    return f" at t = {at:g}" if forcing(model).varies else ""

@@ -25,7 +25,12 @@ _FUNCTIONS = {
 }
 _FUNCTIONS |= {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
 _OPERATORS = {"+": sympy.Add, "*": sympy.Mul, "**": sympy.Pow, "sqrt": sympy.sqrt}
-_OPERATORS |= {"neg": lambda x: -x, "mix": lambda x: x, "sum": lambda x: x}
+_OPERATORS |= {
+    "neg": lambda x: -x,
+    "instant": lambda x: 0 * x,
+    "mix": lambda x: x,
+    "sum": lambda x: x,
+}
 
 
 class _Algebra:

@@ -38,8 +38,6 @@ def open_document(path: Path) -> "libsbml.SBMLDocument":
         package = plugin.getPackageName()
         if package in ("fbc", "comp", "qual", "multi", "spatial", "arrays", "distrib"):
             raise refusal(file, f"the package {quote(package)}")
-    for event in model.getListOfEvents():
-        raise refusal(file, f"the event {quote(event.getId() or event.getName())}")
     if model.getNumConstraints():
         raise refusal(file, "a constraint")
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):

@@ -49,6 +49,7 @@ DERIVED: dict[str, Callable[..., Expr]] = {
     "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
 }
 _SAME = ("exp", "sin", "cos", "tanh", "abs")
+SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<="}
 _COMPARISONS = ("gt", "lt", "geq", "leq", "eq", "neq")
 _LOGIC = ("and", "or", "xor", "not", "implies")
 # The fewest and the most arguments. Other operators take any number.
@@ -114,6 +115,20 @@ class Reader:
             return _apply(word, args)
         except KeyError:
             raise refusal(place, f"the function {quote(word)}") from None
+
+    def condition(self, node: "libsbml.ASTNode", place: Location) -> Expr:
+        """An event's trigger."""
+        word = self._kinds[node.getType()].split("_", 1)[-1]
+        children = [node.getChild(i) for i in range(node.getNumChildren())]
+        if word in ("and", "or") and children:
+            parts = [self.condition(child, place) for child in children]
+            return parts[0] if len(parts) == 1 else call(word, *parts)
+        if word not in SIGNS or len(children) != 2:
+            raise refusal(place, f"a trigger with {quote(word)}, and not only <, >, and, or,")
+        left, right = (self.read(child, place) for child in children)
+        if right == TIME and "<" in SIGNS[word]:
+            return call(SIGNS[word].replace("<", ">"), right, left)
+        return call(SIGNS[word], left, right)
 
     def _name(self, key: str, place: Location) -> Expr:
         if key not in self._names:

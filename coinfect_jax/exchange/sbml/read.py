@@ -16,11 +16,13 @@ from ...model.model import Model
 from ...support.document import Location, Table
 from . import arrows
 from .document import open_document, own_note, time_unit
+from .events import read_events
 from .mathml import Reader, call, refusal
 from .symbols import (
     Setting,
     Symbol,
     flow_name,
+    is_state,
     local_parameters,
     model_name,
     stated_number,
@@ -88,7 +90,7 @@ class _Translation:
                 continue
             if rule is not None:
                 self.slopes[key] = self._math(rule, "rate rule for", given)
-            if rule is not None or element.getElementName() == "species":
+            if is_state(self.model, element):
                 self.states[key] = self._start(given, self._own_start(element))
             else:
                 self._add_constant(given, self._own_start(element))
@@ -222,6 +224,9 @@ class _Translation:
         definitions = dict(self.definitions)
         flows = self._flows()
         rates = [rate for _, rate in flows.values()]
+        events = list(read_events(self.model, self.reader, definitions, moving, self.file))
+        rates += [share for _, moves in events for _, share in moves]
+        rates += [tree for event, _ in events for tree in event.conditions]
         trees = [*definitions.values(), *self.states.values(), *rates]
         used = {*observed, *(key for tree in trees for key in tree.names())}
         for reaction in self.model.getListOfReactions():
@@ -246,7 +251,8 @@ class _Translation:
             "compartments": described(self.states),
             "parameters": described(self.parameters),
             "define": definitions,
-            "flows": flows,
+            "flows": {**flows, **{event.name: moves for event, moves in events}},
+            "events": {event.name: event for event, _ in events},
         }
 
 

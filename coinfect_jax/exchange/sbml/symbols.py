@@ -88,6 +88,14 @@ def _constant(name: str, value: float) -> Symbol:
     return Symbol(name, "constant", has_value, value if has_value else None)
 
 
+def is_state(model: "libsbml.Model", element: "libsbml.SBase") -> bool:
+    """Whether it is a species, or has a rule, or an event assigns to it."""
+    events = model.getListOfEvents()
+    is_assigned = any(event.getEventAssignment(element.getId()) for event in events)
+    has_rule = model.getRule(element.getId()) is not None
+    return is_assigned or has_rule or element.getElementName() == "species"
+
+
 def symbols_of(model: "libsbml.Model") -> dict[str, Symbol]:
     """By id, for a libSBML model."""
     symbols = {}
@@ -97,7 +105,7 @@ def symbols_of(model: "libsbml.Model") -> dict[str, Symbol]:
         has_value = is_assigned or not math.isnan(value)
         if rule is not None and rule.isAssignment():
             symbols[key] = Symbol(model_name(key), "rule")
-        elif rule is not None or is_assigned or element.getElementName() == "species":
+        elif is_assigned or is_state(model, element):
             symbols[key] = Symbol(model_name(key), "initial", has_value)
         else:
             symbols[key] = _constant(model_name(key), value)

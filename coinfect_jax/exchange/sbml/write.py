@@ -9,13 +9,14 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from ...errors import NotApplicableError
-from ...model.expression import Expr, name, number, product, total
+from ...model.expression import Expr, constant, name, number, product, total
 from ...model.hidden import Hidden
 from ...model.model import Model
 from ...model.schedule import Schedule
 from ...model.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
-from .mathml import TIME, call, load_libsbml, minus
+from .events import changed_parameters, written_events
+from .mathml import SIGNS, TIME, call, load_libsbml, minus
 
 if TYPE_CHECKING:
     import libsbml
@@ -28,6 +29,7 @@ _TAGS = {
     "**": "power",
     "log": "ln",
     "sqrt": "root",
+    **{sign: tag for tag, sign in SIGNS.items()},
 }
 _SBML = "http://www.sbml.org/sbml/level3/version2/core"
 
@@ -43,9 +45,13 @@ class _Writer:
         self.groups = range(len(model.groups) or 1)
         self.ids: dict[tuple[str, int], str] = {}
         self.taken: set[str] = set()
+        self.rules = changed_parameters(self.diagram)
+        self.values = {
+            f"{k}.usual" if k in self.rules else k: v for k, v in model.parameters.items()
+        }
         self.shared = {
             key
-            for key, value in model.parameters.items()
+            for key, value in self.values.items()
             if not isinstance(value, Schedule) and not np.ndim(value)
         } | self.diagram.unsplit
 
@@ -159,15 +165,16 @@ class _Writer:
             for group in self.groups_of(key):
                 self._species(key, group, tree, row[group], home.getId())
         for group in self.groups:
-            for key, value in source.parameters.items():
+            for key, value in self.values.items():
                 if isinstance(value, Schedule):
                     self.parameter(key, group, _piecewise(value, group))
                 elif not (group and key in self.shared):
                     self.parameter(key, group, float(np.ravel(value)[group]))
-            for key, tree in self.diagram.definitions:
+            for key, tree in (*self.diagram.definitions, *self.rules.items()):
                 if group in self.groups_of(key):
                     self.parameter(key, group, tree)
         named = self._reactions()
+        self._events()
         diseases = {
             disease: [self.id(c, g) for c in members for g in self.groups_of(c)]
             for disease, members in self.diagram.diseases
@@ -192,6 +199,28 @@ class _Writer:
         }
         return {key: table} if table else {}
 
+    def _events(self) -> None:
+        events, variables = written_events(self.diagram)
+        for key, start in variables.items():
+            self.parameter(key, 0, 0.0)
+            self.model.getParameter(self.id(key)).setConstant(False)
+            assignment = self.model.createInitialAssignment()
+            assignment.setSymbol(self.id(key))
+            self.set_math(assignment, start, 0)
+        for written in events:
+            event = self.model.createEvent()
+            event.setId(self.id(written.name))
+            event.setUseValuesFromTriggerTime(False)
+            trigger = event.createTrigger()
+            trigger.setInitialValue(not written.at_start)
+            trigger.setPersistent(True)
+            self.set_math(trigger, written.trigger, 0)
+            for key, tree in written.assignments.items():
+                for variable, group in {self.id(key, g): g for g in reversed(self.groups)}.items():
+                    assignment = event.createEventAssignment()
+                    assignment.setVariable(variable)
+                    self.set_math(assignment, tree, group)
+
     def _species(self, key: str, group: int, tree: Expr, value: float, home: str) -> None:
         species = self.model.createSpecies()
         species.setId(self.id(key, group))
@@ -209,7 +238,7 @@ class _Writer:
         """Returns those that the model names as new infections."""
         named = []
         for flow, arrows in arrows_by_flow(self.diagram).items():
-            for group in self.groups_of(flow):
+            for group in () if arrows[0].is_instant else self.groups_of(flow):
                 for i, arrow in enumerate(arrows, 1):
                     ends = [end and self.id(end, group) for end in (arrow.source, arrow.target)]
                     rate = product(arrow.rate, name(arrow.source)) if arrow.source else arrow.rate
@@ -232,12 +261,18 @@ def _piecewise(schedule: Schedule, group: int) -> Expr:
         return [entry if isinstance(entry, Expr) else number(entry) for entry in own]
 
     times, values = trees("times"), trees("values")
-    pieces = [values[0], call("lt", TIME, times[0])]
+    now = TIME
+    if schedule.period:
+        period = number(schedule.period)
+        now = minus(TIME, product(period, call("floor", call("/", minus(TIME, times[0]), period))))
+        if times[-1] != number((constant(times[0]) or 0.0) + schedule.period):
+            times, values = [*times, total([times[0], period])], [*values, values[0]]
+    pieces = [values[0], call("lt", now, times[0])]
     for i in range(1, len(times)):
         slope = call("/", minus(values[i], values[i - 1]), minus(times[i], times[i - 1]))
-        line = total([values[i - 1], product(slope, minus(TIME, times[i - 1]))])
+        line = total([values[i - 1], product(slope, minus(now, times[i - 1]))])
         value = line if schedule.shape == "linear" else values[i - 1]
-        pieces += [value, call("lt", TIME, times[i])]
+        pieces += [value, call("lt", now, times[i])]
     return call("piecewise", *pieces, values[-1])
 
 

@@ -1,0 +1,100 @@
+"""How a model depends on time: not at all, with a period, or in some other way."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from .diagram import Event
+from .expression import Expr
+from .model import Model
+from .topology import gained
+
+_NONE = math.inf  # the period of what does not repeat
+_MOST_CYCLES = 1000  # of the shortest period in a common one
+
+
+class Forcing(NamedTuple):
+    varies: bool
+    period: float | None = None  # of all that varies
+
+
+def _is_straight(model: Model, tree: Expr) -> bool:
+    """Whether it is a constant times t, plus a constant."""
+    diagram = model.diagram
+    moving = {"t", *model.scheduled, *model.compartments}
+    if tree.op == "name" and tree.value in diagram.defined:
+        return _is_straight(model, diagram.defined[tree.value])
+    if tree.value == "t" or not diagram.reads([tree]) & moving:
+        return True
+    parts = [arg for arg in tree.args if diagram.reads([arg]) & moving]
+    is_scaled = (tree.op == "*" and len(parts) == 1) or (tree.op == "/" and parts == [tree.args[0]])
+    return (tree.op in ("+", "neg") or is_scaled) and all(_is_straight(model, x) for x in parts)
+
+
+def _periods_in(model: Model, trees: list[Expr]) -> Iterator[float]:
+    diagram, values, start = model.diagram, model.resolved_values(), model.scope_at_start()
+    later = start.knowing({})
+    later.known = {key: x for key, x in start.known.items() if key not in diagram.defined}
+    later.known["t"] = np.float64(1)
+    pending, seen = list(trees), set()
+    while pending:
+        node = pending.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if node.op in ("sin", "cos") and _is_straight(model, node.args[0]):
+            speeds = np.ravel(later.evaluate(node.args[0]) - start.evaluate(node.args[0]))
+            yield from (2 * math.pi / abs(speed) for speed in speeds.tolist() if speed)
+        elif node.op != "name":
+            pending += node.args if node.op != "instant" else ()
+        elif node.value in diagram.defined:
+            pending.append(diagram.defined[node.value])
+        elif node.value == "t":
+            yield _NONE
+        elif node.value in model.scheduled and np.ptp(values[node.value].values, axis=0).any():
+            yield values[node.value].period or _NONE
+
+
+def is_seeding(model: Model, event: Event) -> bool:
+    """Whether all that it does is import infection, which thresholds leave out."""
+    arrows = [arrow for arrow in model.diagram.arrows if arrow.flow == event.name]
+    return not event.changes and all(gained(model.diagram, arrow) for arrow in arrows)
+
+
+def repeats(event: Event) -> bool:
+    return bool(event.every and not event.until and (event.lasts or not event.changes))
+
+
+def _common(periods: list[float]) -> float | None:
+    """A stated period comes first, and stays exact where one from `cos` is only near it."""
+    unit, multiple = periods[0], Fraction(1)
+    for period in periods:
+        ratio = Fraction(max(period, unit) / min(period, unit)).limit_denominator(30)
+        ratio = ratio if period > unit else 1 / ratio
+        if abs(ratio * unit - period) > 2e-6 * period:
+            return None
+        shared = math.gcd(multiple.denominator, ratio.denominator)
+        multiple = Fraction(math.lcm(multiple.numerator, ratio.numerator), shared)
+    common = float(multiple * unit)
+    return common if common <= _MOST_CYCLES * min(periods) else None
+
+
+def forcing(model: Model) -> Forcing:
+    """Events that the state triggers do not count: near the disease-free state they never start."""
+    diagram, periods = model.diagram, []
+    trees = [arrow.rate for arrow in diagram.arrows]
+    for event in diagram.events:
+        if event.when and not diagram.reads([event.when]) & set(model.compartments):
+            periods.append(_NONE)
+        elif event.at and not is_seeding(model, event):
+            every = event.every and float(model.scope_at_start().evaluate(event.every))
+            periods.append(every if every and repeats(event) else _NONE)
+            trees += event.changes.values()
+    found = list(_periods_in(model, trees))
+    periods += sorted(found, key=lambda period: not float(period).is_integer())
+    if model.about.period or not periods:
+        return Forcing(model.about.period is not None, model.about.period)
+    return Forcing(True, None if _NONE in periods else _common(periods))
