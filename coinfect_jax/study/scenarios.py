@@ -173,4 +173,9 @@ def read_scenario(
     own = model.diagram
     diagram = with_events(model, table.get("events", {}), place, calendar.undated).diagram
     added = diagram.events[len(own.events) :], diagram.arrows[len(own.arrows) :]
+    if table.get("events") and (begin or "to" in table):
+        problem = "`from` and `to` do not limit events, which keep their own times."
+        if not names:
+            raise place.key("events").error(f"{problem} Remove them, and use `at` and `until`.")
+        warn(f"{place}: {problem}")
     return Scenario(values, scale, hold, begin, end, description, *added)

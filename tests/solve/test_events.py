@@ -101,6 +101,15 @@ def test_runs_on_lanes_share_timed_events_that_a_scenario_adds():
     assert_allclose(data["kept"], [expected, expected + 50], rtol=1e-6)
 
 
+@pytest.mark.parametrize("window", [{"from": 30}, {"to": 5}])
+def test_a_scenario_says_that_its_window_does_not_limit_its_events(window):
+    late = {"events": {"more": {"at": 10, "move": "S -> R: 0.5"}}, **window}
+    with pytest.raises(cj.InputError, match="do not limit events"):
+        cj.build_study(model=sir(), until=60, scenarios={"late": late})
+    with pytest.warns(cj.CoinfectWarning, match="do not limit events"):
+        cj.build_study(model=sir(), until=60, scenarios={"late": late | {"scale": {"beta": 0.5}}})
+
+
 @pytest.mark.parametrize("until", ["I < 400", "I < 2000"])
 def test_a_trigger_that_fires_without_end_is_named(until):
     model = sir(events={"lockdown": {"when": "I > 400", "until": until, "scale": {"beta": 0.1}}})
