@@ -285,7 +285,7 @@ def test_every_spelling_has_the_equations_of_the_reference(case, tmp_path):
             assert_allclose(written.change_at(y), reference.field(y), rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", seeds(range(200), quick=[6, 31, 49]))
+@pytest.mark.parametrize("seed", seeds(range(200), quick=[4, 6, 31, 49]))
 def test_a_random_model_has_the_results_of_the_reference(seed, tmp_path):
     case = random_case(Random(seed))
     checks = CHECKS if seed % 3 else [*CHECKS, check_derivatives]  # which are slow to compile
