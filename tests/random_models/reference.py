@@ -3,6 +3,7 @@
 A state has each compartment in the recipe's order, within it each stage, and within that each group.
 """
 
+import copy
 import functools
 import itertools
 import operator
@@ -171,6 +172,13 @@ class Reference:
     def present(self, y: np.ndarray) -> set[str]:
         return {d for d in self.recipe.diseases if y[self.carriers([d])].max() > PRESENT}
 
+    def with_imports(self) -> "Reference":
+        """One whose long runs and eigenvalues count the imports."""
+        other = copy.copy(self)
+        other.local_field = self.field
+        other.jacobian = lambda y, values=self.values: self._slopes(y, values)[:, : len(y)]
+        return other
+
     def start_without(self, diseases) -> np.ndarray:
         """Their carriers are shared among those of the same population and group who are like them
         in the other diseases; or if there are none, among the uninfected."""
@@ -220,8 +228,8 @@ class Reference:
     def disease_free(self, values: np.ndarray | None = None) -> np.ndarray:
         return self.settle(self.start_without(self.recipe.diseases), values)
 
-    def _radius(self, y, rows, is_new, values=None) -> float | None:
-        """Of the next-generation matrix on `rows`. None if infection lasts with no new cases."""
+    def linearised(self, y, rows, is_new, values=None) -> tuple[np.ndarray, np.ndarray]:
+        """F and V of the next-generation method, on `rows`."""
         values = self.values if values is None else values
         new = np.zeros((len(y), len(y)))
         for flux, slopes in zip(self.local_fluxes, self._flux_slopes(y, values), strict=True):
@@ -230,7 +238,11 @@ class Reference:
             ):
                 new[flux.target] += slopes
         block = np.ix_(rows, rows)
-        f, v = new[block], (new - self.jacobian(y, values))[block]
+        return new[block], (new - self.jacobian(y, values))[block]
+
+    def _radius(self, y, rows, is_new, values=None) -> float | None:
+        """Of the next-generation matrix on `rows`. None if infection lasts with no new cases."""
+        f, v = self.linearised(y, rows, is_new, values)
         if np.linalg.eigvals(v).real.min() <= 0:
             return None
         return float(np.abs(np.linalg.eigvals(f @ np.linalg.inv(v))).max())
