@@ -146,7 +146,7 @@ def initial_values(diagram: Diagram, state: Array) -> dict[str, Array]:
     """Flattened states by compartment, with any leading axes kept."""
     width, shape = diagram.width, (*state.shape[:-1], *diagram.row_shape)
     return {
-        name: state[..., i * width : (i + 1) * width].reshape(shape)
+        name: diagram.without_spares(name, state[..., i * width : (i + 1) * width].reshape(shape))
         for i, name in enumerate(diagram.compartments)
     }
 
