@@ -122,6 +122,7 @@ def test_a_count_of_the_dead_does_not_hide_the_state():
 def test_new_infections_can_be_named():
     tables = dict(
         compartments={"W": 0},
+        populations={"water": ["W"]},
         diseases={"flu": ["I", "W"]},
         flows={"infection": "S -> I: beta * W / N", "shedding": "-> W: 8 * I", "decay": "W ->: 2"},
     )

@@ -72,7 +72,8 @@ def test_equilibria_are_differentiable():
 
     slopes = jax.grad(infected, (0, 1))(0.5, 1e4)
     assert slopes == pytest.approx((1e4 * 0.2 / 0.25 / 21, 0.6 / 21))
-    assert np.isnan(infected(0.1, 1e4))
+    with pytest.warns(cj.CoinfectWarning, match="no longer exists"):
+        assert np.isnan(infected(0.1, 1e4))
 
 
 def test_ross_macdonald():

@@ -133,7 +133,7 @@ def test_flows_are_named_by_their_ends_and_can_be_written_out(tmp_path):
     ],
 )
 def test_sound_equations_get_no_warning(text):
-    model = typed(text)
+    model = typed(text, populations={})
     check_field(model, text)
     assert not model.diagram.signed
 
