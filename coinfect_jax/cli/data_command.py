@@ -38,6 +38,9 @@ def data(
     missing: Annotated[
         list[str] | None, typer.Option(help="Text that stands for no value. Repeatable.")
     ] = None,
+    zero: Annotated[
+        list[str] | None, typer.Option(help="Text that stands for 0. Repeatable.")
+    ] = None,
     label: Annotated[
         str, typer.Option(help="Whether a date is its period's end or start.")
     ] = "end",
@@ -59,6 +62,7 @@ def data(
         value=value, time=time, where=wanted, kind=kind, sheet=sheet, sum=sum_
     )
     keys |= dict(weeks=weeks, date_order=date_order, decimal=decimal, missing=missing, label=label)
+    keys |= dict(zero=zero)
     series = cj.read_series(file, keys, from_=from_, to=to, trials=trials, encoding=encoding)
     o.emit(to_csv(series.to_pandas()), out)
     left_out = "".join(

@@ -8,7 +8,7 @@ from ..tables.cells import Cell, as_cell
 KINDS = ("incidence", "cumulative", "prevalence")
 KEYS = (
     "sheet", "where", "time", "value", "trials", "kind", "sum", "weeks", "date_order", "decimal",
-    "missing", "label", "from", "to", "encoding",
+    "missing", "label", "from", "to", "encoding", "zero",
 )  # fmt: skip
 _CHOICES = {
     "kind": KINDS,
@@ -36,6 +36,7 @@ class Keys:
     date_order: str | None = None
     decimal: str | None = None
     label: str = "end"
+    zero: tuple[Cell, ...] = ()
 
 
 def _cells(value: object) -> tuple[Cell, ...]:
@@ -54,6 +55,7 @@ def read_keys(table: Table, place: Location) -> Keys:
         value=place.key("value").strings(given.get("value", ())),
         where={column: _cells(values) for column, values in where.items()},
         missing=_cells(given.get("missing", ())),
+        zero=_cells(given.get("zero", ())),
         first=as_cell(given["from"]) if "from" in given else None,
         last=as_cell(given["to"]) if "to" in given else None,
         sum=place.key("sum").flag(given.get("sum", False)),
