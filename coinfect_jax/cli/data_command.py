@@ -15,9 +15,9 @@ from . import options as o
 def data(
     file: Annotated[Path, typer.Argument(help="A CSV, TSV or Excel file.")],
     value: Annotated[
-        list[str],
-        typer.Option(help="The column of values, a pattern, or repeated, 12 or 4 columns."),
-    ],
+        list[str] | None,
+        typer.Option(help="The column of values, a pattern, or repeated, several columns."),
+    ] = None,
     time: Annotated[
         list[str] | None,
         typer.Option(help="The column of times; repeated, year and week or month."),
@@ -42,8 +42,24 @@ def data(
         list[str] | None, typer.Option(help="Text that stands for 0. Repeatable.")
     ] = None,
     label: Annotated[
-        str, typer.Option(help="Whether a date is its period's end or start.")
-    ] = "end",
+        str | None, typer.Option(help="Whether a date is its period's end (the default) or start.")
+    ] = None,
+    time_end: Annotated[
+        str | None, typer.Option("--time-end", "--time_end", help="The column of last days.")
+    ] = None,
+    period: Annotated[
+        str | None, typer.Option(help="day, week, month, quarter or year. Shorter rows add up.")
+    ] = None,
+    absent: Annotated[
+        str | None, typer.Option(help="0, if a period with no row had no cases.")
+    ] = None,
+    count: Annotated[bool, typer.Option("--count", help="Count the rows of a line list.")] = False,
+    season_start: Annotated[
+        str | None,
+        typer.Option(
+            "--season-start", "--season_start", help="The month in which a season starts."
+        ),
+    ] = None,
     from_: Annotated[
         str | None, typer.Option("--from", help="Leave out rows labelled before this.")
     ] = None,
@@ -62,7 +78,8 @@ def data(
         value=value, time=time, where=wanted, kind=kind, sheet=sheet, sum=sum_
     )
     keys |= dict(weeks=weeks, date_order=date_order, decimal=decimal, missing=missing, label=label)
-    keys |= dict(zero=zero)
+    keys |= dict(zero=zero, time_end=time_end, period=period, absent=absent, count=count)
+    keys |= dict(season_start=season_start)
     series = cj.read_series(file, keys, from_=from_, to=to, trials=trials, encoding=encoding)
     o.emit(to_csv(series.to_pandas()), out)
     left_out = "".join(

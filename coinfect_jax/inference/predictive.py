@@ -183,7 +183,13 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
     series = observation.series
     lengths = series.stop_times - series.start_times
     gaps = np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
-    spacing = float(np.median(gaps)) or 1.0
+    usual = np.ones(len(gaps), bool)
+    if series.merged is not None and not series.merged.all():
+        usual = ~series.merged
+    if series.unit == "range":  # periods of mixed lengths go on as the latest are
+        usual &= (gaps < 1.5 * gaps[usual][-1]) & (gaps > gaps[usual][-1] / 1.5)
+    spacing = float(np.median(gaps[usual])) or 1.0
+    stops = series.stop_times[-len(gaps) :][usual] if series.unit == "range" else series.stop_times
     per_row = spacing if series.unit == "number" else spacing * study.calendar.day
     count = math.ceil((study.until - observation.stop[-1]) / per_row * 1.1) + 1
     if count > limits.SAVED_TIMES:
@@ -193,7 +199,7 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
     edges = series.stop_times[-1] + spacing * np.arange(count + 1)
     months = round(spacing / 30.4) if series.unit != "number" else 0
     for shift in (0, 1, -1):  # calendar months, labelled by their first or last day
-        days = np.datetime64("0001-01-01") + (series.stop_times - 1 + shift).astype(int)
+        days = np.datetime64("0001-01-01") + (np.append(stops, edges[0]) - 1 + shift).astype(int)
         if months and (days.astype("M8[M]") == days).all():
             ahead = (days[-1].astype("M8[M]") + months * np.arange(count + 1)).astype("M8[D]")
             edges = edges[0] + (ahead - ahead[0]).astype(float)
@@ -204,6 +210,7 @@ def _future_rows(observation: Observation, study: Study) -> Observation:
         stop_times=edges[1:],
         readings=np.full((count, series.readings.shape[1]), np.nan),
         trials=None if series.trials is None else np.full(count, series.trials[-1]),
+        merged=None,
     )
     start, stop = row_times(future, study.calendar)
     rows = replace(observation, series=future, start=start, stop=stop)

@@ -29,8 +29,10 @@ def from_file(
     from ..surveillance import keys as table_keys
     from ..surveillance.series import series_from
 
-    kept = ("shape", "period", "range", "description", "source")
+    kept = ["shape", "period", "range", "description", "source"]
     table = place.table(value, ("file", *kept, *table_keys.KEYS))
+    if isinstance(table.get("period"), str) and str(table["period"]).strip().isalpha():
+        kept.remove("period")  # a word is the length of a row; a number, of the cycle
     given = {key: entry for key, entry in table.items() if key not in ("file", *kept)}
     keys = table_keys.read_keys({"kind": "prevalence"} | given, place)
     source = table["file"]

@@ -110,7 +110,7 @@ def read_observation(
     folders: tuple[Path, Path | None],
     place: Location,
 ) -> Observation:
-    table = place.table(entry, KEYS, ("file", "value", "mean", "noise"))
+    table = place.table(entry, KEYS, ("file", "mean", "noise"))
     keys = table_keys.read_keys({k: v for k, v in table.items() if k in table_keys.KEYS}, place)
     mean = read_expression(model, table["mean"], place.key("mean"), MEAN_FUNCTIONS)
     _check_kind(model, mean, keys.kind, place.key("mean"))

@@ -10,6 +10,7 @@ from ..errors import quote, warn
 from ..tables.cells import Cell, key, text
 from .keys import Keys
 from .numbers import Fail, column_reader, is_number
+from .seasons import NEEDS_START, calendar_years, season_year
 from .spellings import MONTHS, Spelling, full_year, is_year, spelling
 
 _Label = TypeVar("_Label", Cell, tuple[Cell, ...])
@@ -21,12 +22,10 @@ _EXCEL_EPOCH = dt.date(1899, 12, 30)
 class Labels(NamedTuple):
     """For a calendar, `values` are the ordinals of the labels' first days."""
 
-    unit: str  # number, day, week, month, quarter or year
+    unit: str  # number, day, week, month, quarter or year; or range, for any other periods
     values: list[float]
-
-
-def is_label(cell: Cell) -> bool:
-    return is_number(cell) or is_year(cell) or spelling(cell) is not None
+    stops: list[float] | None = None  # if the table gives both ends
+    are_seasons: bool = False
 
 
 def _date(year: int, month: int, day: int = 1) -> int | None:
@@ -89,7 +88,7 @@ def read_column(
         return _read_days(cells, spelt, everywhere, keys, fail)
     if form == "year_part":
         form = _kind_of_part(header, [s.parts[1] for s in spelt.values()], keys) or "month"
-    elif form == "week" and all(re.fullmatch(r"\d{4}-?w\d\d", key(c)) for c in spelt):
+    elif form == "week" and _are_iso_weeks(spelt, header):
         header += " iso"
     labels = _read_parts(form, {c: s.parts for c, s in spelt.items()}, header, keys, fail)
     if any(s.form == "short_month" for s in spelt.values()) and len(spelt) > 1:
@@ -101,10 +100,21 @@ def read_column(
     return Labels(form, [labels[cell] for cell in cells])
 
 
+def _are_iso_weeks(cells: Collection[Cell], header: str) -> bool:
+    """Whether weeks are written as ISO 8601 or DHIS2 has them, under no heading that denies it."""
+    is_dhis2 = re.fullmatch(r"pe|period ?(id|code)?", header)
+    pattern = r"\d{4}-?w\d\d" + ("?" if is_dhis2 else "")
+    is_epi = re.search(r"(?<![a-z])epi(?!s)", header)
+    return not is_epi and all(re.fullmatch(pattern, key(cell)) for cell in cells)
+
+
 def read_columns(
     rows: Sequence[tuple[Cell, ...]], headers: Sequence[str], keys: Keys, fail: Fail
 ) -> Labels:
     """A year with a week, month or quarter; or a year, a month and a day."""
+    if len(headers) == 2 and season_year(rows[0][1]):
+        turned = {row: row[::-1] for row in rows}
+        return read_columns([turned[row] for row in rows], headers[::-1], keys, fail)
     parts = {row: tuple(_whole(cell, fail) for cell in row) for row in dict.fromkeys(rows)}
     if len(headers) == 2 and all(first < 100 <= second for first, second in parts.values()):
         parts, headers = {row: numbers[::-1] for row, numbers in parts.items()}, headers[::-1]
@@ -119,14 +129,35 @@ def read_columns(
             f'{quote(headers[1])} could hold months or weeks. For weeks, set weeks = "iso" or '
             '"mmwr"; for months, head the column "month".',
         )
-    labels = _read_parts(form, parts, " ".join(headers), keys, fail)
-    return Labels(form, [labels[row] for row in rows])
+    are_seasons = any(season_year(row[0]) for row in parts)
+    if are_seasons or (keys.season_start and re.search("season|saison|temporada", headers[0])):
+        are_seasons, parts = True, _in_calendar_years(form, parts, keys, fail)
+    named = "month" if are_seasons and form == "quarter" else form
+    labels = _read_parts(named, parts, " ".join(headers), keys, fail)
+    return Labels(form, [labels[row] for row in rows], are_seasons=are_seasons)
+
+
+def _in_calendar_years(
+    form: str, parts: dict[tuple[Cell, ...], tuple[int, ...]], keys: Keys, fail: Fail
+) -> dict[tuple[Cell, ...], tuple[int, ...]]:
+    """Parts of seasons as parts of years. A season's quarter is given as its first month."""
+    first = keys.season_start
+    if form == "week" and (years := calendar_years(list(parts.values()), first)):
+        return {row: (years[numbers], numbers[1]) for row, numbers in parts.items()}
+    if not first:
+        raise fail(None, f"the rows do not show where a season's year turns. {NEEDS_START}.")
+    if form == "quarter":
+        parts = {
+            row: (year, (first + 3 * part - 4) % 12 + 1 if 1 <= part <= 4 else 0)
+            for row, (year, part) in parts.items()
+        }
+    return {row: (year + (rest[0] < first), *rest) for row, (year, *rest) in parts.items()}
 
 
 def whole_number(cell: Cell) -> int | None:
-    """A year or a part of one: 2020, 7, "W07", "Q3" or "July"."""
+    """A year or a part of one: 2020, 7, "W07", "Q3" or "July". A season gives its first year."""
     match = re.fullmatch(r"(?:w|wk|week|kw|q|m)? ?([0-9]{1,4})(?:\.0)?\*?", key(cell))
-    return int(match[1]) if match else MONTHS.get(key(cell).rstrip("."))
+    return int(match[1]) if match else MONTHS.get(key(cell).rstrip(".")) or season_year(cell)
 
 
 def _whole(cell: Cell, fail: Fail) -> int:
@@ -143,7 +174,9 @@ def _kind_of_part(hints: str, parts: list[int], keys: Keys) -> str | None:
         return "quarter"
     if re.search(r"mon|m[eê]s\b|mois|bulan", hints):
         return "month"
-    return "week" if len({part for part in parts if part > 12}) > 1 else None
+    if keys.period == "week" or len({part for part in parts if part > 12}) > 1:
+        return "week"
+    return "month" if keys.period == "month" else None
 
 
 def _read_parts(
@@ -168,9 +201,10 @@ def _read_parts(
 
 
 def _week_system(weeks: Collection[tuple[int, ...]], header: str) -> str:
-    for system in ("mmwr", "iso"):
-        if system in header:
-            return system
+    if re.search(r"mmwr|(?<![a-z])cdc", header):
+        return "mmwr"
+    if re.search(r"(?<![a-z])iso(?![a-z])|iso(week|year|wk|woche)|(week|year)iso", header):
+        return "iso"
     possible = [s for s in ("iso", "mmwr") if all(_week(year, week, s) for year, week in weeks)]
     if len(possible) == 2:
         warn(
@@ -188,6 +222,7 @@ def _read_days(
     fail: Fail,
 ) -> Labels:
     order = keys.date_order or _date_order(spelt, everywhere, fail)
+    spelt = spelt | _years_first(spelt, keys, fail)
     days = {}
     for cell, found in spelt.items():
         day = _day(found, order)
@@ -210,6 +245,24 @@ def _read_days(
             )
         warn(str(fail(cell, problem)))
     return Labels("day", [days[cell] for cell in cells])
+
+
+def _years_first(spelt: dict[Cell, Spelling], keys: Keys, fail: Fail) -> dict[Cell, Spelling]:
+    """Dates such as `21-Jan-04` with the year first, if `date_order` says that it is."""
+    usual = {
+        c: s.parts for c, s in spelt.items() if re.fullmatch(r"\d\d\W?[^\W\d]+\W*\d\d", key(c))
+    }
+    turned = {c: (full_year(day), month, year % 100) for c, (year, month, day) in usual.items()}
+    if keys.date_order == "ymd":
+        return {cell: Spelling("day", parts) for cell, parts in turned.items()}
+    as_read, other = ([_date(*parts) or 0 for parts in way.values()] for way in (usual, turned))
+    if not keys.date_order and len(other) > 1 and all(other):
+        on_edges = all(day == 1 or day >= 28 for *_, day in usual.values())
+        if max(other) - min(other) < max(as_read) - min(as_read) and not on_edges:
+            cell = next(iter(usual))
+            problem = 'may start with its day or its year. Set date_order = "dmy" or "ymd".'
+            raise fail(cell, f"{quote(text(cell))} {problem}")
+    return {}
 
 
 def _date_order(spelt: dict[Cell, Spelling], everywhere: Collection[Cell], fail: Fail) -> str:

@@ -3,18 +3,21 @@
 from dataclasses import dataclass
 
 from ..support.document import Location, Table
-from ..tables.cells import Cell, as_cell
+from ..tables.cells import Cell, as_cell, key
+from .spellings import MONTHS
 
 KINDS = ("incidence", "cumulative", "prevalence")
 KEYS = (
     "sheet", "where", "time", "value", "trials", "kind", "sum", "weeks", "date_order", "decimal",
-    "missing", "label", "from", "to", "encoding", "zero",
+    "missing", "label", "from", "to", "encoding", "zero", "time_end", "period", "absent", "count",
+    "season_start",
 )  # fmt: skip
 _CHOICES = {
     "kind": KINDS,
     "weeks": ("iso", "mmwr"),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
+    "period": ("day", "week", "month", "quarter", "year"),
     "label": ("end", "start"),
 }
 
@@ -35,20 +38,40 @@ class Keys:
     weeks: str | None = None
     date_order: str | None = None
     decimal: str | None = None
-    label: str = "end"
+    label: str | None = None
     zero: tuple[Cell, ...] = ()
+    time_end: str | None = None
+    period: str | None = None
+    absent_is_zero: bool = False
+    count: bool = False
+    season_start: int | None = None
 
 
 def _cells(value: object) -> tuple[Cell, ...]:
     return tuple(map(as_cell, value if isinstance(value, list | tuple) else [value]))
 
 
+def _month(value: object, place: Location) -> int:
+    word = key(as_cell(value))
+    month = (MONTHS | {str(i): i for i in range(1, 13)}).get(word.lstrip("0"))
+    if month is None:
+        raise place.error('expected a month, such as 7 or "July".')
+    return month
+
+
 def read_keys(table: Table, place: Location) -> Keys:
-    given = {k: v for k, v in place.table(table, KEYS, ("value",)).items() if v is not None}
+    given = {k: v for k, v in place.table(table, KEYS).items() if v is not None}
+    count = place.key("count").flag(given.get("count", False))
+    place.table(given, KEYS, ("time",) if count else ("value",))
+    if key(as_cell(given.get("absent", 0))) != "0":
+        raise place.key("absent").error("it can only be 0. Without it, a missing row is a gap.")
+    season = given.get("season_start")
     words = {
         k: place.key(k).choice(given[k], choices) for k, choices in _CHOICES.items() if k in given
     }
-    words |= {k: place.key(k).string(given[k]) for k in ("trials", "encoding") if k in given}
+    words |= {
+        k: place.key(k).string(given[k]) for k in ("trials", "encoding", "time_end") if k in given
+    }
     where = place.key("where").table(given.get("where", {}))
     keys = Keys(
         time=place.key("time").strings(given.get("time", ())),
@@ -60,6 +83,9 @@ def read_keys(table: Table, place: Location) -> Keys:
         last=as_cell(given["to"]) if "to" in given else None,
         sum=place.key("sum").flag(given.get("sum", False)),
         sheet=given.get("sheet"),
+        count=count,
+        absent_is_zero=count or "absent" in given,
+        season_start=None if season is None else _month(season, place.key("season_start")),
         **words,
     )
     if len(keys.time) > 3:
@@ -69,6 +95,16 @@ def read_keys(table: Table, place: Location) -> Keys:
             'the key "time" is missing. Name the column of dates; or if each column is headed '
             'by a date, write value = "*".'
         )
-    if len(keys.value) not in (1, 4, 12):
-        raise place.key("value").error("name one column, or 12 months, or 4 quarters.")
+    if count and (clash := [k for k in ("value", "trials", "time_end") if given.get(k)]):
+        raise place.key(clash[0]).error("count = true counts rows by their time. Leave one out.")
+    if not count and len(keys.value) not in (1, 4, 12) and not (keys.sum and keys.value):
+        raise place.key("value").error(
+            "name one column, or 12 months, or 4 quarters; or add columns up with sum = true."
+        )
+    if keys.absent_is_zero and keys.kind != "incidence":
+        raise place.key("count" if count else "absent").error(
+            f'it is for counts of events, not for kind = "{keys.kind}". Set kind = "incidence".'
+        )
+    if keys.time_end and len(keys.time) != 1:
+        raise place.key("time_end").error('"time" must then be one column, of first days.')
     return keys

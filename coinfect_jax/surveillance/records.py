@@ -10,11 +10,12 @@ import numpy as np
 from ..errors import InputError, quote
 from ..tables.cells import Cell, key, text
 from ..tables.grid import Row
-from .dates import Labels, is_label, read_column, read_columns, whole_number
+from .columns import months_into_year
+from .dates import Labels, read_columns, whole_number
 from .keys import Keys
-from .numbers import holds_value
+from .labels import is_label, read_ends, read_labels
+from .numbers import Fail, holds_value
 from .periods import add_months
-from .spellings import is_year
 from .table import DataTable
 
 _TOTAL = re.compile(r"\b((sub|grand )?total\w*|sum|summe|(ins)?gesamt\w*|jumlah|all)\b")
@@ -22,6 +23,7 @@ _TOTAL = re.compile(r"\b((sub|grand )?total\w*|sum|summe|(ins)?gesamt\w*|jumlah|
 
 class Record(NamedTuple):
     time: float
+    stop: float | None  # if the table gives both ends
     line: int
     row: Sequence[Cell]
     column: int
@@ -80,37 +82,53 @@ def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:
 
     def fail(cell: object, message: str) -> InputError:
         for line, row in rows if table.time else ():
-            times = tuple(row[i] for i in table.time)
+            times = tuple(row[i] for i in [*table.time, table.time_end] if i is not None)
             if cell == times or cell in times:
                 return table.error(line, table.time[-1], message)
         return table.error(None, None, message)
 
+    labels = _read_labels(table, rows, keys, fail)
+    if keys.season_start and not labels.are_seasons and keys.period not in ("quarter", "year"):
+        raise fail(
+            None,
+            '"season_start" is set, but no time is a season such as 2008-09. Leave it out, or '
+            'add the rows up into seasons with period = "year".',
+        )
+    unit, shape = labels.unit, (len(rows), len(table.value))
+    times, stops = np.array(labels.values), np.array(labels.stops)
+    if table.time:
+        times, stops = times[:, None], stops.reshape(-1, 1)
+    if table.time and len(table.value) > 1:
+        headings = [table.header[i] for i in table.value]
+        if months := months_into_year(headings, unit == "year", keys, fail):
+            times, stops = add_months(times, np.array(months)), np.array(None)
+            unit = "month" if len(months) == 12 else "quarter"
+    starts, ends = (np.broadcast_to(edges, shape).tolist() for edges in (times, stops))
+    records = [
+        Record(time, stop, line, row, column)
+        for (line, row), own, own_stops in zip(rows, starts, ends, strict=True)
+        for time, stop, column in zip(own, own_stops, table.value, strict=True)
+    ]
+    return unit, sorted(records, key=lambda record: (record.time, record.stop or 0)), left_out
+
+
+def _read_labels(table: DataTable, rows: list[Row], keys: Keys, fail: Fail) -> Labels:
+    """One label for each row; or if no column holds times, for each column of values."""
     headers = [key(table.header[i]) for i in table.time]
     if not table.time:
         dates = [table.header[i] for i in table.value]
-        labels = read_column(dates, dates, "", keys, fail)
-        times = np.tile(labels.values, (len(rows), 1))
-    else:
-        if len(table.time) == 1:
-            cells = [row[table.time[0]] for _, row in rows]
-            labels = read_column(cells, table.seen[table.time[0]], headers[0], keys, fail)
-        else:
-            labels = read_columns(
-                [tuple(row[i] for i in table.time) for _, row in rows], headers, keys, fail
-            )
-        times = np.array(labels.values)[:, None]
-        if len(table.value) > 1:
-            if labels.unit != "year":
-                years = (row[table.time[0]] for _, row in rows)
-                odd = next((cell for cell in years if not is_year(cell)), None)
-                raise fail(
-                    odd, 'with 12 or 4 columns in "value", "time" must be a column of years.'
-                )
-            times = add_months(times, np.arange(0, 12, 12 // len(table.value)))
-            labels = Labels("month" if len(table.value) == 12 else "quarter", [])
-    records = [
-        Record(time, line, row, column)
-        for (line, row), own in zip(rows, times.tolist(), strict=True)
-        for time, column in zip(own, table.value, strict=True)
-    ]
-    return labels.unit, sorted(records, key=lambda record: record.time), left_out
+        return read_labels(dates, dates, "", keys, fail)
+    if len(table.time) > 1:
+        parts = [tuple(row[i] for i in table.time) for _, row in rows]
+        return read_columns(parts, headers, keys, fail)
+    first, last = table.time[0], table.time_end
+    if last is None:
+        return read_labels(
+            [row[first] for _, row in rows], table.seen[first], headers[0], keys, fail
+        )
+    has_end = functools.cache(is_label)
+    for line, row in rows:
+        if not has_end(row[last]):
+            raise table.error(line, last, f"{quote(text(row[last]))} is not a date. Correct it.")
+    pairs = [(row[first], row[last]) for _, row in rows]
+    return read_ends(pairs, table.seen[first] | table.seen[last], headers[0], keys, fail)

@@ -12,15 +12,23 @@ from ..errors import InputError, listing, quote, warn
 from ..support.document import Location, Table
 from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
+from .cumulative import rows_between_updates
 from .dates import Labels, read_column
 from .keys import Keys, read_keys
+from .labels import read_labels
+from .line_lists import warn_of_undated
 from .numbers import column_reader, holds_value
-from .periods import spans, to_dates
+from .periods import calendar_stops, spans, to_dates
 from .records import Record, read_records
+from .regroup import add_readings, into_periods, with_falls_merged, with_zeros
+from .seasons import season_year
 from .table import DataTable, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_OUTSIDE = 'outside "from" and "to"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,8 @@ class Series:
     Attributes:
         source: The file, and the sheet, that it came from.
         kind: `incidence`, `cumulative` or `prevalence`.
-        unit: How the rows are labelled: `number`, `day`, `week`, `month`, `quarter` or `year`.
+        unit: How the rows are labelled: `number`, `day`, `week`, `month`, `quarter` or `year`;
+            or `range`, for periods of other or of mixed lengths.
         start_times: Where each period starts: a day's ordinal, unless the unit is `number`.
         stop_times: Where each stops. A day d runs from d to d + 1.
         readings: Four columns: the value; and if it is suppressed (interval-censored), the least
@@ -38,6 +47,8 @@ class Series:
         trials: Each row's binomial denominator, if a column of them was named.
         left_out: How many rows were left out, by reason.
         simulated: Whether the file marks its rows as simulated.
+        merged: Whether each period joins a fall in a cumulative total to the rise that it
+            corrects. None if no period does.
     """
 
     source: str
@@ -49,6 +60,7 @@ class Series:
     trials: np.ndarray | None
     left_out: dict[str, int]
     simulated: bool
+    merged: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.start_times)
@@ -103,7 +115,10 @@ class Series:
             stop_times=self.stop_times[~rows],
             readings=self.readings[~rows],
             trials=None if self.trials is None else self.trials[~rows],
-            left_out=self.left_out | {reason: int(rows.sum())},
+            left_out=self.left_out | {reason: self.left_out.get(reason, 0) + int(rows.sum())},
+            merged=self.merged[~rows]
+            if self.merged is not None and self.merged[~rows].any()
+            else None,
         )
 
     def __repr__(self) -> str:
@@ -126,7 +141,7 @@ def read_series(
         keys: The table keys of a study's `[observe]`. `time` and `value` name columns, `where`
             picks rows, and `kind` is `incidence`, `cumulative` or `prevalence`. The others are
             `sheet`, `trials`, `sum`, `weeks`, `date_order`, `decimal`, `missing`, `label`, `from`,
-            `to` and `encoding`.
+            `to`, `encoding`, `zero`, `time_end`, `period`, `absent`, `count` and `season_start`.
         **named: The same keys, as arguments. `from` is reserved in Python, so write `from_`.
 
     Returns:
@@ -153,32 +168,73 @@ def read_series(
 def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     table = read_table(source, keys)
     unit, records, notes = read_records(table, keys)
-    periods = [list(group) for _, group in itertools.groupby(records, lambda record: record.time)]
-    if not keys.sum:
+    periods = [list(group) for _, group in itertools.groupby(records, lambda record: record[:2])]
+    low, high = _bound(keys.first, "from", unit, keys), _bound(keys.last, "to", unit, keys)
+    if not keys.sum and not keys.count:
         _refuse_repeats(table, periods)
     readings = _read_values(table, keys, periods, lambda record: record.column)
     trials = None
     if (column := table.trials) is not None:
         trials = _read_values(table, keys, periods, lambda _: column)[:, 0]
-    labels = np.array([period[0].time for period in periods])
-    start, stop = spans(Labels(unit, list(labels)), keys.kind, keys.label, table.grid.source)
-    left_out = {"totals or notes": notes} if notes else {}
-    if keys.kind == "cumulative":
-        known = np.flatnonzero(np.isfinite(readings[:, 0]))
-        left_out["cumulative totals that give no difference"] = len(labels) - len(known[1:])
-        labels, start, stop = labels[known[1:]], stop[known[:-1]], stop[known[1:]]
-        readings = np.diff(readings[known], axis=0)
-        trials = None if trials is None else np.diff(trials[known])
+    times = [period[0].time for period in periods]
+    stops = [period[0].stop for period in periods if period[0].stop is not None] or None
+    labels = np.array(times)
+    if stops and table.time_end is None and keys.label != "start":
+        labels = np.array(stops) - 1  # a range is labelled by its last day, as other rows are
+    used = (labels >= low) & (labels <= high)
+    source, heading = table.grid.source, " ".join(key(table.header[i]) for i in table.time)
+    start, stop = spans(Labels(unit, times, stops), keys, source, heading, used)
+    left_out = {"totals or notes": notes, "rows with no date": table.undated}
+    left_out = {reason: count for reason, count in left_out.items() if count}
+    if keys.count:
+        warn_of_undated(table, int(np.nansum(readings[:, 0])))
     simulated = any(key(cell) == "simulated" for cell in records[0].row)
-    series = Series(
-        table.grid.source, keys.kind, unit, start, stop, readings, trials, left_out, simulated
-    )
-    low, high = _bound(keys.first, "from", unit, keys), _bound(keys.last, "to", unit, keys)
-    series = series.without((labels < low) | (labels > high), 'outside "from" and "to"')
+    series = Series(source, keys.kind, unit, start, stop, readings, trials, left_out, simulated)
+    if stops and keys.kind == "incidence":
+        _refuse_overlaps(table, list(itertools.compress(periods, used)))
+        series, labels = series.without(~used, _OUTSIDE), labels[used]
+    elif stops and keys.kind == "cumulative":
+        _refuse_overlaps(table, periods, from_one_start=True)
+    if len(series):
+        series, labels = _regrouped(series, labels, keys)
+    series = series.without((labels < low) | (labels > high), _OUTSIDE)
     if not len(series):
         raise table.error(None, None, 'no rows are left. Check "from", "to" and "kind".')
-    _warn_of_odd_values(series, text(table.header[table.value[0]]))
+    _warn_of_odd_values(series, text(table.header[table.value[0]]), keys)
     return series
+
+
+def _differenced(series: Series) -> Series:
+    known = np.flatnonzero(np.isfinite(series.values))
+    unused = {"cumulative totals that give no difference": len(series) - len(known[1:])}
+    return replace(
+        series,
+        start_times=series.stop_times[known[:-1]],
+        stop_times=series.stop_times[known[1:]],
+        readings=np.diff(series.readings[known], axis=0),
+        trials=None if series.trials is None else np.diff(series.trials[known]),
+        left_out=series.left_out | unused,
+    )
+
+
+def _regrouped(rows: Series, labels: np.ndarray, keys: Keys) -> tuple[Series, np.ndarray]:
+    """The series in its final periods, and the labels by which `from` and `to` cut them."""
+    series = _differenced(rows) if keys.kind == "cumulative" else rows
+    if not len(series):
+        return series, labels[:0]
+    before = len(series)
+    if keys.period and (keys.period, keys.kind, rows.unit) != ("day", "prevalence", "day"):
+        series = into_periods(series, keys, keys.period)
+    added_up = len(series) < before or keys.count
+    if keys.absent_is_zero:
+        series = with_zeros(series)
+    if keys.kind == "cumulative":
+        series = with_falls_merged(series)
+    if added_up:
+        return series, series.start_times
+    # A period that stops where a row does keeps that row's label.
+    row = np.minimum(np.searchsorted(rows.stop_times, series.stop_times), len(rows) - 1)
+    return series, labels[row] - (rows.stop_times[row] - series.stop_times)
 
 
 def _bound(cell: Cell | None, name: str, unit: str, keys: Keys) -> float:
@@ -191,10 +247,13 @@ def _bound(cell: Cell | None, name: str, unit: str, keys: Keys) -> float:
         example = "a number" if unit == "number" else f"a date such as {dt.date(2020, 3, 15)}"
         return InputError(f'"{name}" is {quote(text(cell))}, but this table needs {example}.')
 
-    label = read_column([cell], [cell], header, replace(keys, decimal="."), fail)
+    own = replace(keys, decimal=".", period=None if keys.season_start else "month")
+    read = read_labels if season_year(cell) and keys.season_start else read_column
+    label = read([cell], [cell], header, own, fail)
     if (label.unit == "number") != (unit == "number"):
         raise fail()
-    start, stop = spans(label, "prevalence", "end", "")
+    start = np.array(label.values, float)
+    stop = calendar_stops(start, label.unit)
     return float(start[0] if name == "from" else max(start[0], stop[0] - 1))
 
 
@@ -218,6 +277,23 @@ def _refuse_repeats(table: DataTable, periods: list[list[Record]]) -> None:
         )
 
 
+def _refuse_overlaps(
+    table: DataTable, periods: list[list[Record]], from_one_start: bool = False
+) -> None:
+    """Running totals may all start on one day, but must stop in order."""
+    for (first, *_), (second, *_) in itertools.pairwise(periods):
+        if (first.stop or 0) > ((second.stop or 0) - 1e-9 if from_one_start else second.time):
+            unread = [i for i in range(len(table.header)) if i not in table.seen]
+            names = [text(table.header[i]) for i in unread if first.row[i] != second.row[i]]
+            differ = f"They differ in {listing(names)}. " if names else ""
+            raise table.error(
+                second.line,
+                None,
+                f"its period overlaps that of line {first.line}, so cases would count twice. "
+                f'{differ}Pick rows with "where", "from" or "to". A period includes its last day.',
+            )
+
+
 def _read_values(
     table: DataTable, keys: Keys, periods: list[list[Record]], column: Callable[[Record], int]
 ) -> np.ndarray:
@@ -236,14 +312,19 @@ def _read_values(
         return readings
     sizes = np.array([len(period) for period in periods])
     firsts = np.cumsum(sizes) - sizes
-    totals = np.add.reduceat(np.where(np.isnan(readings), readings[:, :1], readings), firsts)
-    totals[np.isfinite(totals[:, 0]), 1:] = np.nan
-    _warn_of_odd_sums(table, sizes, totals, readings[:, 0], firsts)
+    totals = add_readings(readings, firsts)
+    if not keys.count:
+        _warn_of_odd_sums(table, keys, sizes, totals, readings[:, 0], firsts)
     return totals
 
 
 def _warn_of_odd_sums(
-    table: DataTable, sizes: np.ndarray, totals: np.ndarray, values: np.ndarray, firsts: np.ndarray
+    table: DataTable,
+    keys: Keys,
+    sizes: np.ndarray,
+    totals: np.ndarray,
+    values: np.ndarray,
+    firsts: np.ndarray,
 ) -> None:
     source, positive = table.grid.source, totals[:, 0] > 0
     doubled = np.isclose(totals[:, 0], 2 * np.maximum.reduceat(values, firsts))
@@ -252,7 +333,7 @@ def _warn_of_odd_sums(
             f"{source}: in each period one row equals all the others together, so sum = true seems "
             'to count everything twice. Pick the total, or its parts, with "where".'
         )
-    if sizes.min() != sizes.max():
+    if sizes.min() != sizes.max() and not keys.absent_is_zero:
         warn(
             f"{source}: the sums are of {sizes.min()} to {sizes.max()} rows. Check that none is missing."
         )
@@ -263,7 +344,7 @@ def _warn_of_odd_sums(
         )
 
 
-def _warn_of_odd_values(series: Series, column: str) -> None:
+def _warn_of_odd_values(series: Series, column: str, keys: Keys) -> None:
     where, values = f"{series.source}, column {quote(column)}", series.values
     negative = np.flatnonzero(values < 0)
     if len(negative):
@@ -272,8 +353,29 @@ def _warn_of_odd_values(series: Series, column: str) -> None:
             f"{where}: {len(negative)} {what}, the first at {series.end[negative[0]]}. "
             "A fit of counts treats them as missing."
         )
+    if series.merged is not None:
+        longest = int(np.argmax((series.stop_times - series.start_times) * series.merged))
+        warn(
+            f"{where}: the cumulative total falls, so {series.merged.sum()} longer periods each "
+            "merge a fall with the rise that it corrects. The longest is from "
+            f"{series.start[longest]} to {series.end[longest]}."
+        )
+    if series.kind == "cumulative" and (wait := rows_between_updates(values)):
+        remedy = 'Add them up into longer periods, as with period = "week".'
+        if series.unit != "day":
+            remedy = 'Set a longer "period", or remove the rows that repeat a total.'
+        warn(
+            f"{where}: the total seems at times to be updated only every {wait} rows, which a fit "
+            f"would take for zeros and spikes. {remedy}"
+        )
     steps = np.diff(values[np.isfinite(values)])
-    if series.kind == "incidence" and len(steps) >= 4 and steps.min() >= 0 and steps.max() > 0:
+    if (
+        series.kind == "incidence"
+        and not keys.count
+        and len(steps) >= 4
+        and steps.min() >= 0
+        and steps.max() > 0
+    ):
         warn(
             f'{where}: the values never fall. If they are running totals, set kind = "cumulative".'
         )

@@ -77,7 +77,7 @@ def spelling(cell: Cell) -> Spelling | None:
 def _with_month_name(month: int, years: list[int], small: list[int]) -> Spelling | None:
     if len(years) == 1 and len(small) <= 1:
         return Spelling("day" if small else "month", (*years, month, *small))
-    if not years and len(small) == 2:
+    if not years and len(small) == 2:  # the column settles whether the year comes first
         return Spelling("day", (full_year(small[1]), month, small[0]))
     if not years and len(small) == 1:
         return Spelling("short_month", (full_year(small[0]), month))

@@ -13,6 +13,9 @@ from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
 from ..tables.grid import Grid, Row, open_grids
 from .keys import Keys
+from .line_lists import tally
+from .ranges import ends
+from .seasons import season_year
 from .spellings import MONTHS, is_calendar
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ class DataTable:
     trials: int | None
     rows: list[Row]
     seen: dict[int, set[Cell]]  # every cell of the time and value columns, whatever `where` says
+    time_end: int | None = None
+    undated: int = 0  # rows of a line list
 
     def error(self, line: int | None, column: int | None, message: str) -> InputError:
         parts = [self.grid.source]
@@ -49,7 +54,11 @@ def _find(header: Sequence[Cell], name: str) -> list[int]:
 def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
     """The columns of a pattern, in calendar order."""
     if not keys.time:
-        return [i for i, cell in enumerate(header) if is_calendar(cell)]
+        return [
+            i
+            for i, cell in enumerate(header)
+            if is_calendar(cell) or season_year(cell) or ends(cell)
+        ]
     pattern = key(keys.value[0])
     if not re.search(r"[*?\[]", pattern) or pattern.count("*") > 10:
         return []
@@ -67,7 +76,7 @@ def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
 
 
 def _missing_names(header: Sequence[Cell], keys: Keys) -> list[str]:
-    names = [*keys.time, *keys.value, *keys.where, *([keys.trials] if keys.trials else [])]
+    names = [*keys.time, *keys.value, *keys.where, *filter(None, [keys.trials, keys.time_end])]
     if len(keys.value) == 1 and len(_value_columns(header, keys)) > (0 if keys.time else 1):
         names.remove(keys.value[0])
     return [name for name in names if not _find(header, name)]
@@ -129,17 +138,20 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
         value = [column(name) for name in keys.value]
     else:
         value = _value_columns(header, keys)
-        if keys.time and len(value) not in (1, 4, 12):
+        if keys.time and len(value) not in (1, 4, 12) and not keys.sum:
             raise InputError(
                 f"{grid.source}: {quote(keys.value[0])} matches {len(value)} columns "
                 f"({listing(text(header[i]) for i in value)}). It must match 12 months or 4 quarters."
             )
     time = [column(name) for name in keys.time]
     trials = column(keys.trials) if keys.trials else None
-    seen: dict[int, set[Cell]] = {i: set() for i in [*time, *value, trials] if i is not None}
-    table = DataTable(grid, header, time, value, trials, [], seen)
+    end = column(keys.time_end) if keys.time_end else None
+    seen: dict[int, set[Cell]] = {i: set() for i in [*time, *value, trials, end] if i is not None}
+    table = DataTable(grid, header, time, value, trials, [], seen, end)
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
-    for line, row in grid.rows():
+    if keys.count:
+        table = tally(table, header_line, filters)
+    for line, row in () if keys.count else grid.rows():
         if line <= header_line:
             continue
         if len(row) < len(header):
@@ -151,7 +163,7 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
                 break
         else:
             table.rows.append((line, [sys.intern(c) if type(c) is str else c for c in row]))
-    if not table.rows:
+    if not table.rows and not table.undated:
         raise _no_rows(table, header_line, {column(name): v for name, v in keys.where.items()})
     return table
 

@@ -23,8 +23,10 @@ def as_cell(value: object) -> Cell:
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
-    if hasattr(value, "end_time") and getattr(value, "freqstr", "").startswith("W"):
-        return value.end_time.date()  # of a pandas weekly period
+    if hasattr(value, "end_time") and hasattr(value, "start_time"):  # a pandas period
+        first, last = value.start_time.date(), value.end_time.date()
+        if first < last and getattr(value, "freqstr", "") not in ("M", "Q-DEC", "Y-DEC", "A-DEC"):
+            return f"{first}/{last}"
     return str(value)
 
 
