@@ -1,8 +1,16 @@
 """Running totals that are corrected, or are updated less often than their rows."""
 
 import bisect
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from ..errors import warn
+from .keys import Keys
+from .periods import calendar_starts, to_dates
+
+if TYPE_CHECKING:
+    from .series import Series
 
 _BRIEF = 3  # rows
 
@@ -32,7 +40,7 @@ def standing_totals(totals: np.ndarray) -> np.ndarray:
     return np.array(kept)
 
 
-def rows_between_updates(rises: np.ndarray) -> int | None:
+def _rows_between_updates(rises: np.ndarray) -> int | None:
     """How many rows a total usually stands still for, if that is unlikely to be chance."""
     updates = np.flatnonzero(rises > 0)
     waits = np.diff(updates)
@@ -43,3 +51,40 @@ def rows_between_updates(rises: np.ndarray) -> int | None:
         return int(np.median(waits[sudden]))
     is_regular = len(waits) >= 5 and waits.min() > 1 and not (waits % waits.min()).any()
     return int(waits.min()) if is_regular else None
+
+
+def warn_of_stale_totals(series: "Series", where: str) -> None:
+    if wait := _rows_between_updates(series.values):
+        remedy = 'Add them up into longer periods, as with period = "week".'
+        if series.unit != "day":
+            remedy = 'Set a longer "period", or remove the rows that repeat a total.'
+        warn(
+            f"{where}: the total seems at times to be updated only every {wait} rows, which a fit "
+            f"would take for zeros and spikes. {remedy}"
+        )
+
+
+def warn_of_midweek_updates(series: "Series", keys: Keys) -> None:
+    """Weekly updates that are added up into weeks which end on another day seem to come late."""
+    updates = series.stop_times[series.values > 0]
+    if series.unit != "day" or not _rows_between_updates(series.values):
+        return
+    lags = (calendar_starts(updates, "week", keys) - updates) % 7
+    if lags[0] and (lags == lags[0]).all():
+        day = f"{to_dates(updates - 1)[0].item():%A}"
+        system = {"Saturday": "mmwr", "Sunday": "iso"}.get(day)
+        remedy = f'Set weeks = "{system}".' if system else f"Keep only the rows of {day}s."
+        warn(
+            f"{series.source}: the total is updated on {day}s, so each week's cases are dated "
+            f"{lags[0]:g} days late. {remedy}"
+        )
+
+
+def warn_of_merges(series: "Series", where: str) -> None:
+    if series.merged is not None:
+        longest = int(np.argmax((series.stop_times - series.start_times) * series.merged))
+        warn(
+            f"{where}: {series.merged.sum()} falls in the cumulative total are each merged with the "
+            "rise that they correct, into one longer period. The longest is from "
+            f"{series.start[longest]} to {series.end[longest]}."
+        )

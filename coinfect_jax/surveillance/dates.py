@@ -232,7 +232,7 @@ def _read_days(
                 cell, f'{quote(text(cell))} is not a date{how}. Correct it, or check "date_order".'
             )
         days[cell] = day
-    stray = _first_swapped(list(days.values()))
+    stray = None if keys.count else _first_swapped(list(days.values()))
     if stray is not None:
         cell = list(days)[stray]
         problem = (

@@ -77,8 +77,8 @@ def _stated_spans(days: np.ndarray, keys: Keys) -> tuple[np.ndarray, np.ndarray]
     """The periods of dates, if `count` or `period` settles them."""
     if keys.count or (keys.period == "day" and keys.kind != "prevalence"):
         return days, days + 1
-    if keys.period in (None, "day"):
-        return None
+    if keys.period in (None, "day") or (keys.kind == "cumulative" and keys.label != "start"):
+        return None  # a running total is as of its date
     gaps, length = np.diff(days), DAYS_IN[keys.period]
     if keys.absent_is_zero and keys.period == "week" and (gaps % 7).any():
         return days, days + 1
@@ -167,7 +167,8 @@ def _warn_of_spacing(
     as_days = (
         'If each row is one day, set period = "day", and absent = 0 if the others had no cases.'
     )
-    remedy = f"{as_days} {_REMEDY}" if unit == "day" else 'Name a column of ends in "time_end".'
+    others = 'Otherwise name a column of last days in "time_end", or set "period".'
+    remedy = f"{as_days} {others}" if unit == "day" else 'Name a column of ends in "time_end".'
     if short.any():
         warn(
             f"{source}: {short.sum()} rows lie closer to a neighbour than the usual spacing of "

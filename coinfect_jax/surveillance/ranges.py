@@ -8,7 +8,7 @@ from .spellings import MONTHS, is_year, spelling
 
 _BETWEEN = re.compile(r" (?:to|bis|au?|al|hasta|s/d) | ?(?:--?|/|_|\.\.|~) ?")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-FINANCIAL_YEAR = re.compile(r"([12][0-9]{3})(april|july|sep|oct|nov)")
+_FINANCIAL_YEAR = re.compile(r"([12][0-9]{3})(april|july|sep|oct|nov)")
 
 
 def months_from(year: int, month: int, months: int) -> tuple[dt.date, dt.date]:
@@ -39,14 +39,14 @@ def _dhis2(word: str) -> tuple[dt.date, dt.date] | None:
 
 def financial_year(cell: Cell) -> tuple[dt.date, dt.date] | None:
     """DHIS2's `2023April`. Its year from November is named for the year in which it ends."""
-    match = FINANCIAL_YEAR.fullmatch(key(cell))
+    match = _FINANCIAL_YEAR.fullmatch(key(cell))
     return match and months_from(int(match[1]) - (match[2] == "nov"), MONTHS[match[2]], 12)
 
 
 def ends(cell: Cell) -> tuple[Cell, Cell] | None:
     """The labels of a range's first and last part, or None if the cell is no range."""
     word = key(cell)
-    if len(word) > 80 or spelling(cell):
+    if len(word) > 80 or word.replace(".", "", 1).isdigit() or spelling(cell):
         return None
     if found := _dhis2(word):
         return found

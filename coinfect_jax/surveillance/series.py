@@ -12,11 +12,11 @@ from ..errors import InputError, listing, quote, warn
 from ..support.document import Location, Table
 from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
-from .cumulative import rows_between_updates
+from .cumulative import warn_of_merges, warn_of_midweek_updates, warn_of_stale_totals
 from .dates import Labels, read_column
 from .keys import Keys, read_keys
 from .labels import read_labels
-from .line_lists import warn_of_undated
+from .line_lists import warn_of_odd_dates
 from .numbers import column_reader, holds_value
 from .periods import calendar_stops, spans, to_dates
 from .records import Record, read_records
@@ -187,7 +187,7 @@ def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     left_out = {"totals or notes": notes, "rows with no date": table.undated}
     left_out = {reason: count for reason, count in left_out.items() if count}
     if keys.count:
-        warn_of_undated(table, int(np.nansum(readings[:, 0])))
+        warn_of_odd_dates(table, start[used], readings[:, 0])
     simulated = any(key(cell) == "simulated" for cell in records[0].row)
     series = Series(source, keys.kind, unit, start, stop, readings, trials, left_out, simulated)
     if stops and keys.kind == "incidence":
@@ -224,12 +224,16 @@ def _regrouped(rows: Series, labels: np.ndarray, keys: Keys) -> tuple[Series, np
         return series, labels[:0]
     before = len(series)
     if keys.period and (keys.period, keys.kind, rows.unit) != ("day", "prevalence", "day"):
+        if keys.kind == "cumulative" and keys.period == "week":
+            warn_of_midweek_updates(series, keys)
         series = into_periods(series, keys, keys.period)
     added_up = len(series) < before or keys.count
     if keys.absent_is_zero:
         series = with_zeros(series)
     if keys.kind == "cumulative":
         series = with_falls_merged(series)
+    if series is rows:
+        return rows, labels
     if added_up:
         return series, series.start_times
     # A period that stops where a row does keeps that row's label.
@@ -271,6 +275,7 @@ def _refuse_repeats(table: DataTable, periods: list[list[Record]]) -> None:
             )
         else:
             remedy = "No other column tells them apart. Remove the repeats, or add them up with sum = true."
+        remedy += " If each row is one case, set count = true and name no value."
         when = " ".join(text(first.row[i]) for i in table.time) or text(table.header[first.column])
         raise table.error(
             others[0].line, None, f"{len(rows)} rows are for the period {quote(when)}. {remedy}"
@@ -306,6 +311,8 @@ def _read_values(
         return table.error(record.line, column(record), message)
 
     everywhere = set().union(*(table.seen[i] for i in set(map(column, records))))
+    if keys.count:  # "missing" is then about dates
+        keys = replace(keys, missing=(), zero=())
     read = column_reader(cells, everywhere, keys, fail, table.grid.separator)
     readings = np.array([read(cell) for cell in cells])
     if len(records) == len(periods):
@@ -353,21 +360,9 @@ def _warn_of_odd_values(series: Series, column: str, keys: Keys) -> None:
             f"{where}: {len(negative)} {what}, the first at {series.end[negative[0]]}. "
             "A fit of counts treats them as missing."
         )
-    if series.merged is not None:
-        longest = int(np.argmax((series.stop_times - series.start_times) * series.merged))
-        warn(
-            f"{where}: the cumulative total falls, so {series.merged.sum()} longer periods each "
-            "merge a fall with the rise that it corrects. The longest is from "
-            f"{series.start[longest]} to {series.end[longest]}."
-        )
-    if series.kind == "cumulative" and (wait := rows_between_updates(values)):
-        remedy = 'Add them up into longer periods, as with period = "week".'
-        if series.unit != "day":
-            remedy = 'Set a longer "period", or remove the rows that repeat a total.'
-        warn(
-            f"{where}: the total seems at times to be updated only every {wait} rows, which a fit "
-            f"would take for zeros and spikes. {remedy}"
-        )
+    if series.kind == "cumulative":
+        warn_of_merges(series, where)
+        warn_of_stale_totals(series, where)
     steps = np.diff(values[np.isfinite(values)])
     if (
         series.kind == "incidence"

@@ -150,7 +150,7 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     table = DataTable(grid, header, time, value, trials, [], seen, end)
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
     if keys.count:
-        table = tally(table, header_line, filters)
+        table = tally(table, header_line, filters, keys)
     for line, row in () if keys.count else grid.rows():
         if line <= header_line:
             continue

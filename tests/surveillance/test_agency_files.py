@@ -40,7 +40,8 @@ def test_a_file_gives_its_known_total(data, name, options, rows, total):
 def test_a_wide_cumulative_file_shows_its_falls(data):
     options = "--value * --where Country/Region=India --kind cumulative"
     table, err = data("covid/jhu_confirmed.csv", options)
-    assert len(table) == 1128 and (table["value"] < 0).sum() == 4
+    assert len(table) == 1123 and (table["value"] >= 0).all()
+    assert table["value"].sum() == 44686842
     assert "4 falls" in err
 
 

@@ -107,7 +107,8 @@ def test_a_missing_row_is_a_gap_but_a_cumulative_difference_spans_it(read):
     assert periods(read(text))[-1] == "5.0 6.0"
     with pytest.warns(cj.CoinfectWarning, match="1 falls"):
         series = read(text, kind="cumulative")
-    assert periods(series)[-1] == "3.0 6.0" and series.values.tolist() == [4, -1, 12]
+    assert periods(series) == ["1.0 3.0", "3.0 6.0"] and series.values.tolist() == [3, 12]
+    assert series.merged.tolist() == [True, False]
 
 
 @pytest.mark.parametrize(
