@@ -19,6 +19,11 @@ _MISSING = {
     *(".", "..", "...", "-", "--", ":", "*", "?"),
 }
 _LIMIT = re.compile(r"(<=|<|≤) ?(.*)")
+_DASHES = ("-", "--")
+_BOUND = r"[<>]? ?-?[0-9][0-9 .,'’]*"
+_WITH_BOUNDS = re.compile(  # 5 200 [4 000-6 600], or 52 (95% CI 40 to 66)
+    rf"([^\[(]+?) ?[\[(] ?(?:[0-9]+ ?% ?[a-z]+[:,]? ?)?{_BOUND}(?:-|to|;|, ) ?{_BOUND}[\])][*†]*"
+)
 
 
 class Reading(NamedTuple):
@@ -48,6 +53,8 @@ def _number(word: str, decimal: str) -> float | None:
     if not match:
         return None
     sign, whole, fraction, exponent = match.groups("")
+    if exponent and whole and not whole.isdigit():  # 1.200E+03 has no thousands mark
+        return None
     value = float(f"{sign}{re.sub('[^0-9]', '', whole)}.{fraction}0{exponent}")
     return value if abs(value) < 1e100 else None
 
@@ -59,8 +66,11 @@ def to_number(cell: Cell, decimal: str) -> float | None:
 
 
 def _digits(cell: Cell) -> Cell:
-    """The cell without the `<` of a suppressed count."""
-    match = _LIMIT.fullmatch(key(cell))
+    """The cell without the `<` of a suppressed count, or the bounds after an estimate."""
+    word = key(cell)
+    if estimate := len(word) < 100 and _WITH_BOUNDS.fullmatch(word):
+        cell = word = estimate[1]
+    match = _LIMIT.fullmatch(word)
     return match[2] if match else cell
 
 
@@ -81,12 +91,17 @@ def column_reader(
 ) -> Callable[[Cell], Reading]:
     """How to read `cells`, which are in time order. `everywhere` has the column's other cells too."""
     declared = {key(cell) for cell in keys.missing}
-    cells = [cell for cell in cells if key(cell) not in declared] if declared else cells
+    zeros = {key(cell) for cell in keys.zero}
+    if declared or zeros:
+        cells = [cell for cell in cells if key(cell) not in declared and key(cell) not in zeros]
+    _warn_of_dashes(cells, fail)
     decimal = keys.decimal or _decimal_mark(cells, everywhere, fail, separator)
     codes = {to_number(cell, decimal) for cell in keys.missing} - {None}
 
     @functools.cache
     def read(cell: Cell) -> Reading:
+        if key(cell) in zeros:
+            return Reading(0.0)
         number = to_number(_digits(cell), decimal)
         limit = _LIMIT.fullmatch(key(cell))
         if key(cell) in declared or key(cell) in _MISSING or (number in codes and not limit):
@@ -103,6 +118,15 @@ def column_reader(
         return Reading(number)
 
     return read
+
+
+def _warn_of_dashes(cells: Sequence[Cell], fail: Fail) -> None:
+    """Some agencies write a dash for no cases, and others for no report."""
+    if dashes := [cell for cell in dict.fromkeys(cells) if key(cell) in _DASHES]:
+        dash, count = quote(text(dashes[0])), sum(map(cells.count, dashes))
+        problem = f"{dash} is read as missing, in {count:,} of {len(cells):,} cells."
+        remedy = f"If it stands for 0, set zero = {dash}; missing = {dash} ends this warning."
+        warn(str(fail(dashes[0], f"{problem} {remedy}")))
 
 
 def _decimal_mark(
@@ -134,7 +158,7 @@ def _decimal_mark(
         f'Set decimal = "." if it is {own[cell][0]:g}, or decimal = "," if it is {own[cell][1]:g}.'
     )
     if not point and not comma:
-        if separator == "," and not any("." in str(c) for c in open_cells):
+        if separator == "," and not any("." in str(_digits(c)) for c in open_cells):
             problem = f"in {quote(text(cell))} the comma is read as a thousands mark."
             warn(str(fail(cell, f"{problem} {remedy}")))
             return "."
@@ -154,7 +178,7 @@ def _jumps_about(cells: Sequence[Cell], readings: dict[Cell, _TwoWays], decimal:
     for cell in cells:
         value = readings[cell][0 if decimal == "." else 1]
         if value and value > 0:
-            has_fraction = isinstance(cell, str) and decimal in cell
+            has_fraction = isinstance(cell, str) and decimal in text(_digits(cell))
             as_read.append(math.log10(value))
             thousands.append(as_read[-1] + 3 if has_fraction else as_read[-1])
 

@@ -8,18 +8,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..errors import InputError, listing, quote, unknown
 from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
+from ..tables.frames import distinct_cells
 from ..tables.grid import Grid, Row, open_grids
 from .keys import Keys
 from .line_lists import tally
+from .positions import header_above_data, position, with_positions
 from .ranges import ends
 from .seasons import season_year
 from .spellings import MONTHS, is_calendar
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Filter = tuple[int, Callable[[Cell], bool]]  # a column, and whether a cell of it is wanted
 
 
 @dataclass(frozen=True)
@@ -44,9 +50,20 @@ class DataTable:
             parts.append(f"column {quote(text(self.header[column]))}")
         return InputError(f"{', '.join(parts)}: {message}")
 
+    def samples(self) -> str:
+        """What the columns of times and values hold, for a message."""
+        found = []
+        for i in [*self.time, *self.value][:5]:
+            cells = dict.fromkeys(filter(None, (text(row[i]) for _, row in self.rows)))
+            holds = f"holds {listing(cells, 3)}" if cells else "is empty"
+            found.append(f"{quote(text(self.header[i]))} {holds}")
+        return f"Column {'; '.join(found)}."
+
 
 def _find(header: Sequence[Cell], name: str) -> list[int]:
     exact = [i for i, cell in enumerate(header) if text(cell) == text(name)]
+    if not exact and (place := position(name)) is not None:
+        return [place] if place < len(header) else []
     loose = [i for i, cell in enumerate(header) if key(cell).lstrip("# ") == key(name).lstrip("# ")]
     return exact or loose
 
@@ -75,35 +92,55 @@ def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
     return sorted(found, key=lambda i: int(digits[i][-1])) if all(digits.values()) else found
 
 
+def _names(keys: Keys) -> list[str]:
+    return [*keys.time, *keys.value, *keys.where, *filter(None, [keys.trials, keys.time_end])]
+
+
 def _missing_names(header: Sequence[Cell], keys: Keys) -> list[str]:
-    names = [*keys.time, *keys.value, *keys.where, *filter(None, [keys.trials, keys.time_end])]
+    names = _names(keys)
     if len(keys.value) == 1 and len(_value_columns(header, keys)) > (0 if keys.time else 1):
         names.remove(keys.value[0])
     return [name for name in names if not _find(header, name)]
 
 
+def _header_by_position(grids: list[Grid], keys: Keys) -> dict[str | None, tuple[Grid, Row]]:
+    """Each sheet's header, if no column is named by its heading."""
+    places = {name: i for name in _names(keys) if (i := position(name)) is not None}
+    found: dict[str | None, tuple[Grid, Row]] = {}
+    if set(places) == set(_names(keys)):
+        time, value = ([places[name] for name in names] for names in (keys.time, keys.value))
+        for grid in grids:
+            if grid.sheet not in found and (
+                row := header_above_data(grid, time, value, max(places.values()) + 1)
+            ):
+                found[grid.sheet] = grid, row
+    return found
+
+
 def _find_header(grids: list[Grid], keys: Keys) -> tuple[Grid, Row]:
     """The first row that holds every named column, under the separator or on the sheet that has one."""
-    matches, nearest = [], []
-    for grid in grids:
+    matches, nearest = _header_by_position(grids, keys), []
+    by_position = all(position(name) is not None for name in _names(keys))
+    for grid in [] if matches else grids:
+        if grid.sheet in matches or (by_position and grid.separator == " "):
+            continue
         for row in grid.head:
             missing = _missing_names(row[1], keys)
             if not missing:
-                matches.append((grid, row))
+                matches[grid.sheet] = grid, row
                 break
             width = 0 if grid.separator == " " else sum(bool(key(cell)) for cell in row[1])
             nearest.append((-len(missing), width, -row[0], grid.source, missing, row[1]))
-        if matches and grid.sheet is None:
-            break
     if len(matches) > 1:
+        file, *part = re.split(r', (sheet|file|table) "', grids[-1].source)
         raise InputError(
-            f"{grids[0].source.rsplit(', sheet', 1)[0]}: the sheets "
-            f'{listing(grid.sheet for grid, _ in matches)} all have these columns. Pick one with "sheet".'
+            f"{file}: the {part[0]}s {listing(matches)} all have these columns. "
+            'Pick one with "sheet".'
         )
     if matches:
-        return matches[0]
-    for grid in grids[:1]:
-        list(grid.rows())  # a broken quote may be hiding the header
+        return next(iter(matches.values()))
+    if grids and grids[0].separator:
+        list(grids[0].rows())  # a broken quote may be hiding the header
     if not nearest:
         raise InputError(f"{grids[0].source}: there are no rows. Download or save it again.")
     *_, source, missing, header = max(nearest, key=lambda entry: entry[:3])
@@ -111,7 +148,13 @@ def _find_header(grids: list[Grid], keys: Keys) -> tuple[Grid, Row]:
         raise InputError(
             f'{source}: no columns are headed by dates. Name the "time" and "value" columns.'
         )
-    raise InputError(f"{source}: {unknown('column', missing[0], filter(None, map(text, header)))}")
+    if position(missing[0]) is not None:
+        raise InputError(
+            f'{source}: there is no column {quote(missing[0])}. The last is "#{len(header)}".'
+        )
+    raise InputError(
+        f"{source}: {unknown('column', missing[0], map(text, with_positions(header)))}"
+    )
 
 
 def _matcher(wanted: Sequence[Cell]) -> Callable[[Cell], bool]:
@@ -130,7 +173,8 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
         found = _find(header, name)
         if len(found) > 1:
             raise InputError(
-                f"{grid.source}: {len(found)} columns are headed {quote(name)}. Rename one."
+                f"{grid.source}: {len(found)} columns are headed {quote(name)}. "
+                f"Name one by its position: {listing((f'#{i + 1}' for i in found), last='or')}."
             )
         return found[0]
 
@@ -147,30 +191,59 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     trials = column(keys.trials) if keys.trials else None
     end = column(keys.time_end) if keys.time_end else None
     seen: dict[int, set[Cell]] = {i: set() for i in [*time, *value, trials, end] if i is not None}
-    table = DataTable(grid, header, time, value, trials, [], seen, end)
+    table = DataTable(grid, with_positions(header), time, value, trials, [], seen, end)
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
     if keys.count:
         table = tally(table, header_line, filters, keys)
-    for line, row in () if keys.count else grid.rows():
-        if line <= header_line:
-            continue
-        if len(row) < len(header):
-            row = [*row, *[""] * (len(header) - len(row))]
-        for i, cells in seen.items():
-            cells.add(row[i])
-        for i, matches in filters:
-            if not matches(row[i]):
-                break
-        else:
-            table.rows.append((line, [sys.intern(c) if type(c) is str else c for c in row]))
+    elif grid.frame is None:
+        _pick_rows(table, header_line, filters)
+    else:
+        _pick_frame_rows(table, grid.frame.iloc[header_line:], header_line + 1, filters)
     if not table.rows and not table.undated:
         raise _no_rows(table, header_line, {column(name): v for name, v in keys.where.items()})
     return table
 
 
+def _pick_rows(table: DataTable, header_line: int, filters: Sequence[_Filter]) -> None:
+    """Fill `table.rows` and `table.seen`."""
+    width, notes = len(table.header), [(i, cells.add) for i, cells in table.seen.items()]
+    for line, row in table.grid.rows():
+        if line <= header_line:
+            continue
+        if len(row) < width:
+            row = [*row, *[""] * (width - len(row))]
+        for i, note in notes:
+            note(row[i])
+        for i, matches in filters:
+            if not matches(row[i]):
+                break
+        else:
+            table.rows.append((line, [sys.intern(c) if type(c) is str else c for c in row]))
+
+
+def _pick_frame_rows(
+    table: DataTable, frame: "pd.DataFrame", first_line: int, filters: Sequence[_Filter]
+) -> None:
+    """The same a column at a time, which is far quicker."""
+    for i, seen in table.seen.items():
+        seen.update(distinct_cells(frame.iloc[:, i])[1])
+    kept = np.ones(len(frame), bool)
+    for i, matches in filters:
+        codes, cells = distinct_cells(frame.iloc[:, i])
+        kept &= np.array([matches(cell) for cell in cells], bool)[codes]
+    columns = [distinct_cells(column) for _, column in frame[kept].items()]
+    rows = zip(*([cells[code] for code in codes.tolist()] for codes, cells in columns), strict=True)
+    table.rows.extend(zip((np.flatnonzero(kept) + first_line).tolist(), rows, strict=True))
+
+
 def _no_rows(table: DataTable, header_line: int, where: dict[int, tuple[Cell, ...]]) -> InputError:
     for i, wanted in where.items():
-        present = {row[i] for line, row in table.grid.rows() if line > header_line and i < len(row)}
+        if table.grid.frame is None:
+            present = {
+                row[i] for line, row in table.grid.rows() if line > header_line and i < len(row)
+            }
+        else:
+            present = set(distinct_cells(table.grid.frame.iloc[header_line:, i])[1])
         if present and not any(map(_matcher(wanted), present)):
             choices = sorted(filter(None, map(text, present)))[:5000]
             problem = unknown("value", text(wanted[0]) if wanted else "", choices)

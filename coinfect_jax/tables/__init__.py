@@ -1,1 +1,1 @@
-"""The rows and cells of CSV files, workbooks and DataFrames."""
+"""The rows and cells of text files, workbooks, JSON, Parquet, Stata and DataFrames."""

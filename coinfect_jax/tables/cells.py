@@ -1,6 +1,7 @@
 """One cell of a table: text as typed, or a number or date that a spreadsheet holds exactly."""
 
 import datetime as dt
+import decimal
 import math
 import numbers
 import unicodedata
@@ -15,13 +16,15 @@ def as_cell(value: object) -> Cell:
     """A value from a workbook, a DataFrame or a study file."""
     if isinstance(value, str):
         return value
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
     if value is None or str(value) in ("NaT", "<NA>"):
         return ""
     if isinstance(value, dt.datetime):
         return value.date()
     if isinstance(value, dt.date):
         return value
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
     if hasattr(value, "end_time") and hasattr(value, "start_time"):  # a pandas period
         first, last = value.start_time.date(), value.end_time.date()

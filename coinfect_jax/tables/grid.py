@@ -1,21 +1,23 @@
-"""The rows of a CSV file, a workbook or a DataFrame, before anything is made of them."""
+"""The rows of a file or a DataFrame, before anything is made of them."""
 
 import contextlib
 import csv
+import datetime as dt
 import functools
 import io
 import itertools
 import re
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError, unknown
+from ..errors import InputError, quote, unknown, warn
 from ..support import limits
 from ..support.files import PathLike, decode, read_bytes
+from . import formats, frames
 from .cells import Cell, as_cell, key
+from .json_tables import json_tables, looks_like_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,17 +25,24 @@ if TYPE_CHECKING:
 Row = tuple[int, Sequence[Cell]]  # with its line number
 
 _HEAD_ROWS = 200
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NOTES = re.compile(r"read_?me|licen[cs]e|\.(md|pdf|docx?|html?|png)$", re.IGNORECASE)
+_LAYERS = 3  # of archives and compression round a table
+EXCEL_DAY_ZERO = dt.date(1899, 12, 30)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """One way to read a file: with one separator, or one of its sheets."""
+    """One way to read a file: with one separator, or one of its sheets.
+
+    The files of an archive and the tables of a JSON document count as sheets.
+    """
 
     source: str
     rows: Callable[[], Iterator[Row]]
     separator: str | None = None
     sheet: str | None = None
+    frame: "pd.DataFrame | None" = field(default=None, compare=False)  # whose row i is line i + 1
+    day_zero: dt.date = EXCEL_DAY_ZERO  # of dates that are stored as numbers
 
     @functools.cached_property
     def head(self) -> list[Row]:
@@ -49,20 +58,95 @@ def open_grids(
     source: "PathLike | pd.DataFrame", sheet: str | int | None = None, encoding: str | None = None
 ) -> list[Grid]:
     if hasattr(source, "itertuples"):
-        return [Grid("DataFrame", lambda: _frame_rows(source))]
+        return [_frame_grid("DataFrame", source)]
     path = Path(source)
-    content = read_bytes(path, limits.TABLE_BYTES)
-    if content.startswith(_WORKBOOK_MARKS):
-        return _sheets(content, path, sheet)
-    text = decode(content, path, encoding)
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty. Download or save it again.")
+    return _grids(read_bytes(path, limits.TABLE_BYTES), str(path), sheet, encoding)
+
+
+def _grids(
+    content: bytes, source: str, sheet: str | int | None, encoding: str | None, layer: int = 0
+) -> list[Grid]:
+    kind = formats.format_of(content, source)
+    if layer > _LAYERS:
+        raise InputError(f"{source}: this holds archives within archives. Unpack it first.")
+    if kind in formats.COMPRESSIONS:
+        return _grids(formats.decompress(content, kind, source), source, sheet, encoding, layer + 1)
+    if kind == "zip":
+        return _archive_grids(content, source, sheet, encoding, layer)
+    if kind == "workbook":
+        return _sheets(content, source, sheet)
+    if kind in ("parquet", "stata"):
+        read = frames.read_parquet if kind == "parquet" else frames.read_stata
+        return [_frame_grid(source, read(content, source))]
+    text = decode(content, source, encoding)
+    if not text or text.isspace():
+        raise InputError(f"{source}: the file is empty. Download or save it again.")
     if looks_like_page(text[:200]):
-        raise InputError(f"{path}: this is a web page, not a table. Download the data itself.")
+        what = "XML" if text[:200].lstrip().startswith("<?xml") else "HTML"
+        raise InputError(
+            f"{source}: this is a web page or other {what}, not a table. Download the data itself, as CSV."
+        )
+    if looks_like_json(text):
+        return _json_grids(text, source, sheet)
     content = text.encode("utf-8", "replace")
     return [
-        Grid(str(path), functools.partial(_text_rows, content, separator, path), separator)
+        Grid(source, functools.partial(_text_rows, content, separator, source), separator)
         for separator in ",;\t| "
+    ]
+
+
+def _chosen(names: Sequence[str], sheet: str | int | None, source: str) -> Sequence[str]:
+    """The sheet with this name or number, or with None, all."""
+    if sheet is None:
+        return names
+    chosen = [name for name in names if key(name) == key(str(sheet))]
+    chosen = chosen or [name for i, name in enumerate(names, 1) if str(i) == str(sheet)]
+    if not chosen:
+        raise InputError(f"{source}: {unknown('sheet', sheet, names)}")
+    return chosen[:1]
+
+
+def _archive_grids(
+    content: bytes, source: str, sheet: str | int | None, encoding: str | None, layer: int
+) -> list[Grid]:
+    members = formats.zip_members(content, source)
+    tables = [name for name in members if not _NOTES.search(name)] or list(members)
+    if len(tables) == 1 and sheet not in members:
+        return _grids(
+            members[tables[0]], f"{source}, file {quote(tables[0])}", sheet, encoding, layer + 1
+        )
+    grids, problems = [], []
+    for name in _chosen(list(members), sheet, source) if sheet is not None else tables:
+        inner = f"{source}, file {quote(name)}"
+        try:
+            # Unpacking further is left to a lone file, so that the limit holds for the whole.
+            if sheet is None and formats.format_of(members[name], inner) in (
+                "zip",
+                *formats.COMPRESSIONS,
+            ):
+                raise InputError(f'{inner}: this is packed too. Pick it with "sheet".')
+            found = _grids(members[name], inner, None, encoding, layer + 1)
+        except InputError as error:
+            problems.append(error)
+            continue
+        grids += [replace(g, sheet=f"{name}: {g.sheet}" if g.sheet else name) for g in found]
+    if problems and not grids:
+        raise problems[0]
+    for problem in problems:
+        warn(f"Passed over {problem}")
+    return grids
+
+
+def _json_grids(text: str, source: str, sheet: str | int | None) -> list[Grid]:
+    tables = json_tables(text, source)
+    names = list(dict.fromkeys(name for name, _ in tables))
+    if len(names) == 1:
+        return [_frame_grid(source, table) for _, table in tables]
+    chosen = set(_chosen(names, sheet, source))
+    return [
+        _frame_grid(f"{source}, table {quote(name)}" if name else source, table, name)
+        for name, table in tables
+        if name in chosen
     ]
 
 
@@ -70,7 +154,7 @@ def looks_like_page(start: str) -> bool:
     return bool(re.match(r"\s*<(!doctype|html|\?xml|table)", start, re.IGNORECASE))
 
 
-def _text_rows(content: bytes, separator: str, path: Path) -> Iterator[Row]:
+def _text_rows(content: bytes, separator: str, source: str) -> Iterator[Row]:
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
@@ -84,7 +168,7 @@ def _text_rows(content: bytes, separator: str, path: Path) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
-            f'{path}, line {line}: a cell opens with " and runs on over later rows, or is '
+            f'{source}, line {line}: a cell opens with " and runs on over later rows, or is '
             "far too long. Close or remove that quote."
         ) from None
 
@@ -96,39 +180,30 @@ def _swallows_rows(row: list[str], separator: str) -> bool:
     return any(data.search(cell) for cell in row)
 
 
-def _frame_rows(frame: "pd.DataFrame") -> Iterator[Row]:
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
-        frame = frame.reset_index(allow_duplicates=True)
-    rows = itertools.chain([frame.columns], frame.itertuples(index=False, name=None))
-    return ((i, [as_cell(value) for value in row]) for i, row in enumerate(rows))
+def _frame_grid(source: str, frame: "pd.DataFrame", sheet: str | None = None) -> Grid:
+    table = frames.with_index(frame)
+
+    def rows() -> Iterator[Row]:
+        yield 0, [as_cell(name) for name in table.columns]
+        for first in range(0, len(table), _HEAD_ROWS):
+            part = table.iloc[first : first + _HEAD_ROWS].itertuples(index=False, name=None)
+            yield from enumerate(([as_cell(value) for value in row] for row in part), first + 1)
+
+    return Grid(source, rows, sheet=sheet, frame=table)
 
 
-def _sheets(content: bytes, path: Path, sheet: str | int | None) -> list[Grid]:
+def _sheets(content: bytes, source: str, sheet: str | int | None) -> list[Grid]:
     from python_calamine import CalamineWorkbook
 
     damaged = InputError(
-        f"{path}: this is not a workbook that can be read. It may be damaged, locked with a "
-        "password or a zip archive. Unpack it, or save it again as .xlsx or CSV."
+        f"{source}: this is not a workbook that can be read. It may be damaged, or locked with a "
+        "password. Save it again as .xlsx or CSV."
     )
     try:
-        if content.startswith(b"PK"):
-            members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-            if sum(member.file_size for member in members) > limits.TABLE_BYTES:
-                raise InputError(
-                    f"{path}: unpacked, it is past the limit of {limits.TABLE_BYTES // 10**6:,} MB."
-                )
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    except InputError:
-        raise
+        day_zero = dt.date(1904, 1, 1) if formats.counts_from_1904(content) else EXCEL_DAY_ZERO
     except Exception:
         raise damaged from None
-    names = book.sheet_names
-    if sheet is not None:
-        chosen = [name for name in names if key(name) == key(str(sheet))]
-        chosen = chosen or [name for i, name in enumerate(names, 1) if str(i) == str(sheet)]
-        if not chosen:
-            raise InputError(f"{path}: {unknown('sheet', sheet, names)}")
-        names = chosen[:1]
 
     @functools.cache
     def cells(name: str) -> list[Row]:
@@ -141,4 +216,12 @@ def _sheets(content: bytes, path: Path, sheet: str | int | None) -> list[Grid]:
     def rows(name: str) -> Iterator[Row]:
         return iter(cells(name))
 
-    return [Grid(f'{path}, sheet "{n}"', functools.partial(rows, n), sheet=n) for n in names]
+    return [
+        Grid(
+            f'{source}, sheet "{name}"',
+            functools.partial(rows, name),
+            sheet=name,
+            day_zero=day_zero,
+        )
+        for name in _chosen(book.sheet_names, sheet, source)
+    ]

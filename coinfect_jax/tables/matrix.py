@@ -48,7 +48,7 @@ def _best_grid(path: Path, size: int) -> Grid:
         return sum(n in (size, size + 1) for n in counts), -spoilt, sum(counts)
 
     grid = max(grids, key=fits)
-    if grid.sheet is not None and sum(fits(other)[0] >= size for other in grids) > 1:
+    if len({other.sheet for other in grids if fits(other)[0] >= size}) > 1:
         raise InputError(
             f"{path}: several sheets hold a matrix. Save the right one as a file of its own."
         )
