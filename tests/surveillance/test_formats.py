@@ -180,7 +180,7 @@ def test_columns_by_position_lose_no_row(read, top):
 def test_positions_mix_with_headings_and_are_checked(read):
     assert read(RECORDS, time="#1").values.tolist() == CASES
     assert read("day,9,2\n2024-01-01,5,7", value="#2").values.tolist() == [5]
-    with pytest.raises(InputError, match='no column "#4". The last is "#2"'):
+    with pytest.raises(InputError, match=r'no column "#4"\. The last is "#2"'):
         read(CSV, time="#1", value="#4")
     with pytest.raises(InputError, match="2024-01-O1"):
         read("2024-01-O1,4\n2024-01-02,9", time="#1", value="#2")
