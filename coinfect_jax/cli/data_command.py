@@ -13,7 +13,10 @@ from . import options as o
 
 
 def data(
-    file: Annotated[Path, typer.Argument(help="A CSV, TSV or Excel file.")],
+    file: Annotated[
+        Path,
+        typer.Argument(help="A CSV, Excel, JSON, Parquet or Stata file, or a .zip or .gz of one."),
+    ],
     value: Annotated[
         list[str] | None,
         typer.Option(help="The column of values, a pattern, or repeated, several columns."),
@@ -69,6 +72,7 @@ def data(
         str | None, typer.Option(help="If it is not UTF-8, UTF-16 or Windows-1252.")
     ] = None,
     out: o.OutFile = None,
+    figure: o.Figure = None,
 ) -> None:
     """Print a series as a study would read it: start, end and value, as CSV."""
     wanted: dict[str, list[str]] = {}
@@ -82,6 +86,7 @@ def data(
     keys |= dict(season_start=season_start)
     series = cj.read_series(file, keys, from_=from_, to=to, trials=trials, encoding=encoding)
     o.emit(to_csv(series.to_pandas()), out)
+    o.draw(series.plot, figure)
     left_out = "".join(
         f" Left out: {count:,} {reason}." for reason, count in series.left_out.items()
     )

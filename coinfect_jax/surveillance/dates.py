@@ -16,7 +16,6 @@ from .spellings import MONTHS, Spelling, full_year, is_year, spelling
 _Label = TypeVar("_Label", Cell, tuple[Cell, ...])
 
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
-_EXCEL_EPOCH = dt.date(1899, 12, 30)
 
 
 class Labels(NamedTuple):
@@ -53,7 +52,7 @@ def _day(found: Spelling, order: str) -> int | None:
     return _date(full_year(year), month, day)
 
 
-def _from_number(cell: Cell, header: str) -> Spelling | None:
+def _from_number(cell: Cell, header: str, day_zero: dt.date) -> Spelling | None:
     """The calendar label that a plain number may stand for."""
     word = key(cell).removesuffix(".0").rstrip("*")
     if is_year(cell) and not re.fullmatch(r"t|days?|step", header):
@@ -63,7 +62,7 @@ def _from_number(cell: Cell, header: str) -> Spelling | None:
     if re.fullmatch(r"(19|20)[0-9]{4}", word):
         return Spelling("year_part", (int(word[:4]), int(word[4:])))
     if re.fullmatch(r"[2-6][0-9]{4}", word) and re.search("dat|fecha|tanggal", header):
-        return spelling(_EXCEL_EPOCH + dt.timedelta(int(word)))
+        return spelling(day_zero + dt.timedelta(int(word)))
     return None
 
 
@@ -71,7 +70,7 @@ def read_column(
     cells: Sequence[Cell], everywhere: Collection[Cell], header: str, keys: Keys, fail: Fail
 ) -> Labels:
     """`cells` in the file's order. `everywhere` has the column's other cells too, as evidence."""
-    found = {c: spelling(c) or _from_number(c, header) for c in dict.fromkeys(cells)}
+    found = {c: spelling(c) or _from_number(c, header, keys.day_zero) for c in dict.fromkeys(cells)}
     if all(map(is_number, found)) and not all(found.values()):
         read = column_reader(cells, everywhere, keys, fail)
         return Labels("number", [read(cell).value for cell in cells])

@@ -1,9 +1,11 @@
 """The table keys: what a study or the `data` command says about a file."""
 
+import datetime as dt
 from dataclasses import dataclass
 
 from ..support.document import Location, Table
 from ..tables.cells import Cell, as_cell, key
+from ..tables.grid import EXCEL_DAY_ZERO
 from .spellings import MONTHS
 
 KINDS = ("incidence", "cumulative", "prevalence")
@@ -45,6 +47,7 @@ class Keys:
     absent_is_zero: bool = False
     count: bool = False
     season_start: int | None = None
+    day_zero: dt.date = EXCEL_DAY_ZERO  # of dates stored as numbers; the file sets it, not the user
 
 
 def _cells(value: object) -> tuple[Cell, ...]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from ..tables.cells import Cell, key
 from ..tables.grid import Grid, Row
-from .dates import is_label, whole_number
+from .dates import whole_number
+from .labels import is_label
 from .numbers import holds_value
 
 

@@ -29,12 +29,13 @@ class Record(NamedTuple):
     column: int
 
 
-def _data_rows(table: DataTable) -> tuple[list[Row], int]:
+def _data_rows(table: DataTable, keys: Keys) -> tuple[list[Row], int]:
     """The rows that hold data, and how many with a number were left out as totals or notes."""
     label = functools.cache(
         is_label if len(table.time) == 1 else lambda c: whole_number(c) is not None
     )
-    has_value = functools.cache(holds_value)
+    zeros = set(map(key, keys.zero))
+    has_value = functools.cache(lambda cell: holds_value(cell) or key(cell) in zeros)
 
     def timed(row: Sequence[Cell]) -> bool:
         if table.time:
@@ -63,7 +64,9 @@ def _data_rows(table: DataTable) -> tuple[list[Row], int]:
             )
     if not rows:
         raise table.error(
-            None, None, 'no row has both a time and a value. Check "time" and "value".'
+            None,
+            None,
+            f'no row has both a time and a value. {table.samples()} Check "time" and "value".',
         )
     for line, row in rows:
         if len(row) > len(table.header) and any(map(key, row[len(table.header) :])):
@@ -78,7 +81,7 @@ def _data_rows(table: DataTable) -> tuple[list[Row], int]:
 
 def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:
     """The unit of time, the records in time order, and the count of totals and notes left out."""
-    rows, left_out = _data_rows(table)
+    rows, left_out = _data_rows(table, keys)
 
     def fail(cell: object, message: str) -> InputError:
         for line, row in rows if table.time else ():

@@ -26,6 +26,7 @@ from .table import DataTable, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 _OUTSIDE = 'outside "from" and "to"'
@@ -100,6 +101,12 @@ class Series:
         table = pd.DataFrame({"start": self.start, "end": self.end, "value": values})
         return table if self.trials is None else table.assign(trials=self.trials)
 
+    def plot(self) -> "Figure":
+        """The series as it was read, with gaps and merged periods marked."""
+        from ..display.series_figure import plot_as_read
+
+        return plot_as_read(self)
+
     def without(self, rows: np.ndarray, reason: str) -> "Series":
         """A copy with fewer rows.
 
@@ -137,7 +144,7 @@ def read_series(
     """Read one time series from a table, as an agency published it.
 
     Args:
-        source: A CSV, TSV or Excel file, or a pandas DataFrame.
+        source: A CSV, Excel, JSON, Parquet or Stata file, which may be packed, or a DataFrame.
         keys: The table keys of a study's `[observe]`. `time` and `value` name columns, `where`
             picks rows, and `kind` is `incidence`, `cumulative` or `prevalence`. The others are
             `sheet`, `trials`, `sum`, `weeks`, `date_order`, `decimal`, `missing`, `label`, `from`,
@@ -167,6 +174,7 @@ def read_series(
 
 def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     table = read_table(source, keys)
+    keys = replace(keys, day_zero=table.grid.day_zero)
     unit, records, notes = read_records(table, keys)
     periods = [list(group) for _, group in itertools.groupby(records, lambda record: record[:2])]
     low, high = _bound(keys.first, "from", unit, keys), _bound(keys.last, "to", unit, keys)

@@ -4,7 +4,7 @@ import fnmatch
 import functools
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,8 +13,9 @@ import numpy as np
 from ..errors import InputError, listing, quote, unknown
 from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
-from ..tables.frames import distinct_cells
+from ..tables.frames import cell_rows, distinct_cells
 from ..tables.grid import Grid, Row, open_grids
+from ..tables.scan import scan
 from .keys import Keys
 from .line_lists import tally
 from .positions import header_above_data, position, with_positions
@@ -195,45 +196,50 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
     if keys.count:
         table = tally(table, header_line, filters, keys)
-    elif grid.frame is None:
-        _pick_rows(table, header_line, filters)
     else:
-        _pick_frame_rows(table, grid.frame.iloc[header_line:], header_line + 1, filters)
+        for line, row in _picked_rows(table, header_line, filters):
+            cells = [sys.intern(c) if type(c) is str else c for c in row]
+            table.rows.append((line, cells + [""] * (len(header) - len(cells))))
     if not table.rows and not table.undated:
         raise _no_rows(table, header_line, {column(name): v for name, v in keys.where.items()})
     return table
 
 
-def _pick_rows(table: DataTable, header_line: int, filters: Sequence[_Filter]) -> None:
-    """Fill `table.rows` and `table.seen`."""
-    width, notes = len(table.header), [(i, cells.add) for i, cells in table.seen.items()]
+def _picked_rows(table: DataTable, header_line: int, filters: Sequence[_Filter]) -> Iterable[Row]:
+    """The rows that pass the filters, found a column at a time if possible. Fills `table.seen`."""
+    if (frame := table.grid.frame) is not None:
+        body = frame.iloc[header_line:].set_axis(range(frame.shape[1]), axis=1)
+        kept = _passing(table, body, filters)
+        return zip((kept + header_line + 1).tolist(), cell_rows(body.iloc[kept]), strict=True)
+    if filters and (found := scan(table.grid, header_line, {*table.seen, *dict(filters)})):
+        return found.rows(_passing(table, found.columns, filters))
+    return _row_by_row(table, header_line, filters)
+
+
+def _passing(table: DataTable, columns: "pd.DataFrame", filters: Sequence[_Filter]) -> np.ndarray:
+    for i, seen in table.seen.items():
+        seen.update(distinct_cells(columns[i])[1])
+    passes = np.ones(len(columns), bool)
+    for i, matches in filters:
+        codes, cells = distinct_cells(columns[i])
+        passes &= np.array([matches(cell) for cell in cells], bool)[codes]
+    return np.flatnonzero(passes)
+
+
+def _row_by_row(table: DataTable, header_line: int, filters: Sequence[_Filter]) -> Iterable[Row]:
+    width = len(table.header)
     for line, row in table.grid.rows():
         if line <= header_line:
             continue
         if len(row) < width:
             row = [*row, *[""] * (width - len(row))]
-        for i, note in notes:
-            note(row[i])
+        for i, cells in table.seen.items():
+            cells.add(row[i])
         for i, matches in filters:
             if not matches(row[i]):
                 break
         else:
-            table.rows.append((line, [sys.intern(c) if type(c) is str else c for c in row]))
-
-
-def _pick_frame_rows(
-    table: DataTable, frame: "pd.DataFrame", first_line: int, filters: Sequence[_Filter]
-) -> None:
-    """The same a column at a time, which is far quicker."""
-    for i, seen in table.seen.items():
-        seen.update(distinct_cells(frame.iloc[:, i])[1])
-    kept = np.ones(len(frame), bool)
-    for i, matches in filters:
-        codes, cells = distinct_cells(frame.iloc[:, i])
-        kept &= np.array([matches(cell) for cell in cells], bool)[codes]
-    columns = [distinct_cells(column) for _, column in frame[kept].items()]
-    rows = zip(*([cells[code] for code in codes.tolist()] for codes, cells in columns), strict=True)
-    table.rows.extend(zip((np.flatnonzero(kept) + first_line).tolist(), rows, strict=True))
+            yield line, row
 
 
 def _no_rows(table: DataTable, header_line: int, where: dict[int, tuple[Cell, ...]]) -> InputError:

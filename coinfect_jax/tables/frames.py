@@ -1,6 +1,7 @@
 """Parquet and Stata files as DataFrames, and the cells of a DataFrame."""
 
 import io
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,11 @@ def distinct_cells(column: "pd.Series") -> tuple[np.ndarray, list[Cell]]:
     is_numeric = values.dtype.kind in "iuf"
     cells = values.to_numpy(float).tolist() if is_numeric else list(map(as_cell, values))
     return codes, [*cells, ""] if (codes < 0).any() else cells  # a missing value's code is -1
+
+
+def cell_rows(frame: "pd.DataFrame") -> Iterator[tuple[Cell, ...]]:
+    columns = [distinct_cells(column) for _, column in frame.items()]
+    return zip(*([cells[code] for code in codes.tolist()] for codes, cells in columns), strict=True)
 
 
 def read_parquet(content: bytes, source: str) -> "pd.DataFrame":

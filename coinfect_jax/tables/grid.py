@@ -42,6 +42,7 @@ class Grid:
     separator: str | None = None
     sheet: str | None = None
     frame: "pd.DataFrame | None" = field(default=None, compare=False)  # whose row i is line i + 1
+    content: bytes = field(default=b"", repr=False)  # of a text, in UTF-8
     day_zero: dt.date = EXCEL_DAY_ZERO  # of dates that are stored as numbers
 
     @functools.cached_property
@@ -90,7 +91,12 @@ def _grids(
         return _json_grids(text, source, sheet)
     content = text.encode("utf-8", "replace")
     return [
-        Grid(source, functools.partial(_text_rows, content, separator, source), separator)
+        Grid(
+            source,
+            functools.partial(_text_rows, content, separator, source),
+            separator,
+            content=content,
+        )
         for separator in ",;\t| "
     ]
 
@@ -185,9 +191,10 @@ def _frame_grid(source: str, frame: "pd.DataFrame", sheet: str | None = None) ->
 
     def rows() -> Iterator[Row]:
         yield 0, [as_cell(name) for name in table.columns]
-        for first in range(0, len(table), _HEAD_ROWS):
-            part = table.iloc[first : first + _HEAD_ROWS].itertuples(index=False, name=None)
-            yield from enumerate(([as_cell(value) for value in row] for row in part), first + 1)
+        first, size = 0, _HEAD_ROWS  # often no more than the head is wanted
+        while first < len(table):
+            yield from enumerate(frames.cell_rows(table.iloc[first : first + size]), first + 1)
+            first, size = first + size, 100_000
 
     return Grid(source, rows, sheet=sheet, frame=table)
 

@@ -19,6 +19,9 @@ from hypothesis import strategies as st
 import coinfect_jax as cj
 from coinfect_jax.errors import CoinfectWarning, InputError
 from coinfect_jax.support import limits
+from coinfect_jax.surveillance.keys import Keys
+from coinfect_jax.surveillance.table import read_table
+from coinfect_jax.tables import scan
 
 DAYS, CASES = ["2024-01-01", "2024-01-02", "2024-01-03"], [4, 9, 6]
 TABLE = pd.DataFrame({"day": DAYS, "cases": CASES})
@@ -150,6 +153,36 @@ def test_stata_periods_keep_their_length(read, unit, days, ends):
 def test_what_cannot_be_read_is_named(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    st.lists(
+        st.lists(
+            st.sampled_from(
+                ["a", " a", '"a"', '"a" ', "", "1", 'x"y', '"1,2"', '"p\nq"', '"', "NA", "é"]
+            ),
+            max_size=5,
+        ),
+        max_size=6,
+    ),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_the_quick_scan_of_a_large_text_equals_reading_each_row(tmp_path_factory, rows, newline):
+    path = tmp_path_factory.mktemp("scan") / "a.csv"
+    path.write_bytes(newline.join(["Title", "t,g,n", "1,a,2", *map(",".join, rows)]).encode())
+    keys = Keys(("t",), ("n",), {"g": ("a", "")}, (), None, None, False, None)
+
+    def outcome(smallest):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(scan, "SMALLEST_BYTES", smallest)
+            try:
+                table = read_table(path, keys)
+            except InputError as error:
+                return str(error)
+        return table.rows, table.seen
+
+    assert outcome(0) == outcome(10**9)
 
 
 def test_sheet_picks_among_files_and_tables(read):
