@@ -58,6 +58,7 @@ def plot_as_read(series: Series) -> "Figure":
         ):
             boxes(label, start[rows], stop[rows], values[rows], colour)
         points("zero", values == 0, values, "o", BLUE)
+    if (stop > start).all():  # between instants there is no gap
         gaps = (start[1:] > stop[:-1]) & ~np.isclose(start[1:], stop[:-1], rtol=1e-12)
         boxes("gap: no row", stop[:-1][gaps], start[1:][gaps], None, "#d9d9d9")
     missing = ~known & ~series.suppressed

@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 
 _DEPTH = 6  # of the wrappers that are searched
 _DAY = 86_400_000  # in milliseconds
-_SPACE = re.compile(r"[\s\x1e]*")
+_SPACE = re.compile(r"(?:[\s\x1e]+|(?://|#|```)[^\r\n]*)*+")  # with comments between documents
 
 
 def looks_like_json(text: str) -> bool:
     """A CSV file may start with a bracket too, as in `[Table 1]`."""
-    return bool(re.match(r'[\s\x1e]*(\{\s*["\'}]|\[\s*([\[{\]]|"[^"\n]*"\s*,))', text))
+    return bool(re.match(_SPACE.pattern + r'(\{\s*["\'}]|\[\s*([\[{\]]|"[^"\n]*"\s*,))', text))
 
 
 def json_tables(text: str, source: str) -> list[tuple[str, "pd.DataFrame"]]:

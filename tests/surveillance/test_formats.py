@@ -73,6 +73,7 @@ FILES = {
     ],
     "iso": DATED.to_json(orient="records", date_format="iso", indent=2).encode("utf-16"),
     "lines": "\ufeff" + "\r\n\r\n".join(map(json.dumps, RECORDS)),
+    "commented": "// Saved today\n" + json.dumps(RECORDS),
     "bracketed title": b"[Table 1]\n" + CSV,
     "parquet": saved(TABLE.to_parquet),
     "parquet index": saved(DATED.set_index("day").tz_localize("Asia/Jakarta").to_parquet),
