@@ -3,7 +3,7 @@
 import functools
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,13 @@ import numpy as np
 
 from ..errors import quote, warn
 from ..tables.cells import Cell, key, text
+from ..tables.frames import cell_rows
 from ..tables.grid import Row
 from .keys import Keys
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .table import DataTable
 
 _STAMP = re.compile(r"([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4})[T ][0-9]{1,2}:")
@@ -23,50 +26,59 @@ _NO_PART = ("", "na", "n/a", "nan", "null", "-", ".", "?", "unknown")
 _TOTALS = ("Total", "TOTAL", "total", "Grand Total", "Grand total")
 
 
-def tally(
-    table: "DataTable",
-    header_line: int,
-    filters: Sequence[tuple[int, Callable[[Cell], bool]]],
-    keys: Keys,
-) -> "DataTable":
-    """One row for each distinct time, with the number of cases in a further column."""
-    width, when, column = len(table.header), operator.itemgetter(*table.time), table.time[0]
+def without_clock(cell: Cell) -> Cell:
+    return stamp[1] if type(cell) is str and (stamp := _STAMP.match(cell)) else cell
+
+
+@functools.lru_cache(maxsize=100_000)
+def _is_dated(time: Cell | tuple[Cell, ...], missing: tuple[Cell, ...]) -> bool:
+    words = {key(cell) for cell in (time if isinstance(time, tuple) else [time])}
+    return bool(re.search("[0-9]", "".join(words))) and not words & {*map(key, missing), *_NO_PART}
+
+
+def representatives(times: "pd.DataFrame", keys: Keys) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows that need reading whole, and how many rows each stands for.
+
+    They are the first row of each time, and all undated rows, which may not be cases.
+    """
+    groups = times.groupby(list(times.columns), sort=False, dropna=False).ngroup().to_numpy()
+    _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
+    dated = np.array(
+        [_is_dated(time, keys.missing) for time in cell_rows(times.iloc[firsts])], bool
+    )
+    weights = (~dated[groups]).astype(int)
+    weights[firsts[dated]] = sizes[dated]
+    return np.flatnonzero(weights), weights[weights > 0]
+
+
+def tally(table: "DataTable", cases: Iterable[tuple[Row, int]], keys: Keys) -> "DataTable":
+    """One row for each distinct time, with the number of cases in a further column.
+
+    Args:
+        table: With no rows yet.
+        cases: Rows, each with the number of rows that it stands for.
+        keys: The table keys.
+    """
+    width, when = len(table.header), operator.itemgetter(*table.time)
     counts: dict[object, int] = {}
     firsts: dict[object, Row] = {}
-    undated, evidence, missing = 0, table.seen[column], set(map(key, keys.missing))
-
-    @functools.cache
-    def is_dated(time: Cell | tuple[Cell, ...]) -> bool:
-        words = [key(cell) for cell in (time if isinstance(time, tuple) else [time])]
-        return bool(re.search("[0-9]", "".join(words))) and not {*missing, *_NO_PART} & {*words}
-
-    for line, row in table.grid.rows():
-        if line <= header_line:
-            continue
+    undated = 0
+    for (line, row), weight in cases:
         if len(row) < width:
             row = [*row, *[""] * (width - len(row))]
-        for i, matches in filters:
-            if not matches(row[i]):
-                evidence.add(row[column])
-                break
-        else:
-            time = when(row)
-            if time not in counts and type(time) is str and (stamp := _STAMP.match(time)):
-                time = stamp[1]
-            if time in counts:
-                counts[time] += 1
-            elif _is_case(row, table):
-                if is_dated(time):
-                    counts[time], firsts[time] = 1, (line, row)
-                else:
-                    undated += 1
+        time = without_clock(when(row))
+        if time in counts:
+            counts[time] += weight
+        elif weight > 1 or _is_case(row, table):
+            if _is_dated(time, keys.missing):
+                counts[time], firsts[time] = weight, (line, row)
+            else:
+                undated += 1
     rows: list[Row] = [
         (line, [*row[:width], float(counts[time]), *row[width:]])
         for time, (line, row) in firsts.items()
     ]
-    for i in table.time:
-        table.seen[i].update(row[i] for _, row in rows)
-    header, seen = [*table.header, "count"], table.seen | {width: set()}
+    header, seen = [*table.header, "count"], table.seen | {width: set[Cell]()}
     return replace(table, header=header, value=[width], rows=rows, seen=seen, undated=undated)
 
 

@@ -2,13 +2,12 @@
 
 import datetime as dt
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError, listing, quote, warn
+from ..errors import InputError, quote, warn
 from ..support.document import Location, Table
 from ..support.files import PathLike
 from ..tables.cells import Cell, key, text
@@ -17,12 +16,12 @@ from .dates import Labels, read_column
 from .keys import Keys, read_keys
 from .labels import read_labels
 from .line_lists import warn_of_odd_dates
-from .numbers import column_reader, holds_value
 from .periods import calendar_stops, spans, to_dates
-from .records import Record, read_records
-from .regroup import add_readings, into_periods, with_falls_merged, with_zeros
+from .records import read_records
+from .regroup import into_periods, with_falls_merged, with_zeros
 from .seasons import season_year
-from .table import DataTable, read_table
+from .table import read_table
+from .values import read_values, refuse_overlaps, refuse_repeats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -179,11 +178,11 @@ def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     periods = [list(group) for _, group in itertools.groupby(records, lambda record: record[:2])]
     low, high = _bound(keys.first, "from", unit, keys), _bound(keys.last, "to", unit, keys)
     if not keys.sum and not keys.count:
-        _refuse_repeats(table, periods)
-    readings = _read_values(table, keys, periods, lambda record: record.column)
+        refuse_repeats(table, periods)
+    readings = read_values(table, keys, periods, lambda record: record.column)
     trials = None
     if (column := table.trials) is not None:
-        trials = _read_values(table, keys, periods, lambda _: column)[:, 0]
+        trials = read_values(table, keys, periods, lambda _: column)[:, 0]
     times = [period[0].time for period in periods]
     stops = [period[0].stop for period in periods if period[0].stop is not None] or None
     labels = np.array(times)
@@ -199,10 +198,10 @@ def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     simulated = any(key(cell) == "simulated" for cell in records[0].row)
     series = Series(source, keys.kind, unit, start, stop, readings, trials, left_out, simulated)
     if stops and keys.kind == "incidence":
-        _refuse_overlaps(table, list(itertools.compress(periods, used)))
+        refuse_overlaps(table, list(itertools.compress(periods, used)))
         series, labels = series.without(~used, _OUTSIDE), labels[used]
     elif stops and keys.kind == "cumulative":
-        _refuse_overlaps(table, periods, from_one_start=True)
+        refuse_overlaps(table, periods, from_one_start=True)
     if len(series):
         series, labels = _regrouped(series, labels, keys)
     series = series.without((labels < low) | (labels > high), _OUTSIDE)
@@ -267,96 +266,6 @@ def _bound(cell: Cell | None, name: str, unit: str, keys: Keys) -> float:
     start = np.array(label.values, float)
     stop = calendar_stops(start, label.unit)
     return float(start[0] if name == "from" else max(start[0], stop[0] - 1))
-
-
-def _refuse_repeats(table: DataTable, periods: list[list[Record]]) -> None:
-    for first, *others in (period for period in periods if len(period) > 1):
-        rows = [record.row for record in (first, *others)]
-        unread = [i for i in range(len(table.header)) if i not in table.seen]
-        differing = [i for i in unread if len({key(row[i]) for row in rows}) > 1]
-        names = [i for i in differing if not holds_value(first.row[i])] or differing
-        if names:
-            example = {text(row[names[0]]): None for row in rows}
-            remedy = (
-                f"They differ in {listing(text(table.header[i]) for i in names)} (such as "
-                f'{listing(example, 8)}). Pick one with "where", or add them up with sum = true.'
-            )
-        else:
-            remedy = "No other column tells them apart. Remove the repeats, or add them up with sum = true."
-        remedy += " If each row is one case, set count = true and name no value."
-        when = " ".join(text(first.row[i]) for i in table.time) or text(table.header[first.column])
-        raise table.error(
-            others[0].line, None, f"{len(rows)} rows are for the period {quote(when)}. {remedy}"
-        )
-
-
-def _refuse_overlaps(
-    table: DataTable, periods: list[list[Record]], from_one_start: bool = False
-) -> None:
-    """Running totals may all start on one day, but must stop in order."""
-    for (first, *_), (second, *_) in itertools.pairwise(periods):
-        if (first.stop or 0) > ((second.stop or 0) - 1e-9 if from_one_start else second.time):
-            unread = [i for i in range(len(table.header)) if i not in table.seen]
-            names = [text(table.header[i]) for i in unread if first.row[i] != second.row[i]]
-            differ = f"They differ in {listing(names)}. " if names else ""
-            raise table.error(
-                second.line,
-                None,
-                f"its period overlaps that of line {first.line}, so cases would count twice. "
-                f'{differ}Pick rows with "where", "from" or "to". A period includes its last day.',
-            )
-
-
-def _read_values(
-    table: DataTable, keys: Keys, periods: list[list[Record]], column: Callable[[Record], int]
-) -> np.ndarray:
-    """One `Reading` for each period: the sum of its records, or missing if any of them is."""
-    records = [record for period in periods for record in period]
-    cells = [record.row[column(record)] for record in records]
-
-    def fail(cell: object, message: str) -> InputError:
-        record = next((r for r in records if r.row[column(r)] == cell), records[0])
-        return table.error(record.line, column(record), message)
-
-    everywhere = set().union(*(table.seen[i] for i in set(map(column, records))))
-    if keys.count:  # "missing" is then about dates
-        keys = replace(keys, missing=(), zero=())
-    read = column_reader(cells, everywhere, keys, fail, table.grid.separator)
-    readings = np.array([read(cell) for cell in cells])
-    if len(records) == len(periods):
-        return readings
-    sizes = np.array([len(period) for period in periods])
-    firsts = np.cumsum(sizes) - sizes
-    totals = add_readings(readings, firsts)
-    if not keys.count:
-        _warn_of_odd_sums(table, keys, sizes, totals, readings[:, 0], firsts)
-    return totals
-
-
-def _warn_of_odd_sums(
-    table: DataTable,
-    keys: Keys,
-    sizes: np.ndarray,
-    totals: np.ndarray,
-    values: np.ndarray,
-    firsts: np.ndarray,
-) -> None:
-    source, positive = table.grid.source, totals[:, 0] > 0
-    doubled = np.isclose(totals[:, 0], 2 * np.maximum.reduceat(values, firsts))
-    if positive.any() and doubled[positive].mean() > 0.9:
-        warn(
-            f"{source}: in each period one row equals all the others together, so sum = true seems "
-            'to count everything twice. Pick the total, or its parts, with "where".'
-        )
-    if sizes.min() != sizes.max() and not keys.absent_is_zero:
-        warn(
-            f"{source}: the sums are of {sizes.min()} to {sizes.max()} rows. Check that none is missing."
-        )
-    partial = np.isnan(totals).all(axis=1) & np.logical_or.reduceat(np.isfinite(values), firsts)
-    if partial.any():
-        warn(
-            f"{source}: in {partial.sum()} periods some rows have no value, so the sum is missing."
-        )
 
 
 def _warn_of_odd_values(series: Series, column: str, keys: Keys) -> None:

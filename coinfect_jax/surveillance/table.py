@@ -17,7 +17,7 @@ from ..tables.frames import cell_rows, distinct_cells
 from ..tables.grid import Grid, Row, open_grids
 from ..tables.scan import scan
 from .keys import Keys
-from .line_lists import tally
+from .line_lists import representatives, tally, without_clock
 from .positions import header_above_data, position, with_positions
 from .ranges import ends
 from .seasons import season_year
@@ -195,7 +195,7 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     table = DataTable(grid, with_positions(header), time, value, trials, [], seen, end)
     filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
     if keys.count:
-        table = tally(table, header_line, filters, keys)
+        table = tally(table, _cases(table, header_line, filters, keys), keys)
     else:
         for line, row in _picked_rows(table, header_line, filters):
             cells = [sys.intern(c) if type(c) is str else c for c in row]
@@ -214,6 +214,28 @@ def _picked_rows(table: DataTable, header_line: int, filters: Sequence[_Filter])
     if filters and (found := scan(table.grid, header_line, {*table.seen, *dict(filters)})):
         return found.rows(_passing(table, found.columns, filters))
     return _row_by_row(table, header_line, filters)
+
+
+def _cases(
+    table: DataTable, header_line: int, filters: Sequence[_Filter], keys: Keys
+) -> Iterable[tuple[Row, int]]:
+    """A line list's picked rows, each with the number of rows that it stands for."""
+    frame, found = table.grid.frame, None
+    if frame is not None:
+        columns = frame.iloc[header_line:].set_axis(range(frame.shape[1]), axis=1)
+    elif found := scan(table.grid, header_line, {*table.seen, *dict(filters)}):
+        columns = found.columns
+    else:
+        return ((row, 1) for row in _row_by_row(table, header_line, filters))
+    for i in table.time:
+        codes, cells = distinct_cells(columns[i])
+        columns[i] = np.array(list(map(without_clock, cells)), object)[codes]
+    kept = _passing(table, columns, filters)
+    chosen, weights = representatives(columns[table.time].iloc[kept], keys)
+    kept = kept[chosen]
+    lines = (kept + header_line + 1).tolist()
+    rows = found.rows(kept) if found else zip(lines, cell_rows(columns.iloc[kept]), strict=True)
+    return zip(rows, weights.tolist(), strict=True)
 
 
 def _passing(table: DataTable, columns: "pd.DataFrame", filters: Sequence[_Filter]) -> np.ndarray:

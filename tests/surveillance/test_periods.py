@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import write
+from support import SIR, write
 
 import coinfect_jax as cj
 from coinfect_jax.inference.predictive import _future_rows
@@ -150,6 +150,20 @@ def test_a_line_list_is_counted_as_pandas_counts_it(offsets, case):
     assert periods(series) == [f"{p.start_time.date()} {p.end_time.date()}" for p in counts.index]
 
 
+@pytest.mark.parametrize("smallest", [0, 10**9])
+def test_small_and_large_line_lists_pass_over_what_is_no_case(tmp_path, monkeypatch, smallest):
+    monkeypatch.setattr("coinfect_jax.tables.scan.SMALLEST_BYTES", smallest)
+    rows = "1,13/03/2024 10:00,a|2,13/03/2024 11:00,a||3,,a|4,01/01/1900,a|5,14/03/2024,b|"
+    rows += "6,15/03/2024,a|,,|Total,,6|Source: a register"
+    path = write(tmp_path / "a.csv", "id,onset,area\n" + rows.replace("|", "\n"))
+    for where, counts in (({}, [2, 1, 1]), ({"area": "a"}, [2, 0, 1])):
+        with pytest.warns(cj.CoinfectWarning, match="2 of . rows have no date"):
+            series = cj.read_series(
+                path, time="onset", count=True, missing="01/01/1900", where=where
+            )
+        assert series.values.tolist() == counts
+
+
 def test_a_period_with_a_part_missing_is_missing_unless_absent_is_zero():
     times = days(24).delete(9)
     values = [1] * len(times)
@@ -216,8 +230,9 @@ def test_a_total_that_is_updated_weekly_needs_a_period():
     ],
 )
 def test_a_forecast_goes_on_in_the_latest_ordinary_periods(tmp_path, rows, keys, ahead):
+    write(tmp_path / "sir.toml", SIR)
     write(tmp_path / "a.csv", "a,b,n\n" + rows.replace("|", "\n"))
-    text = 'model = "sir"\nstart = 2020-01-01\nend = 2022-04-30\n[observe.cases]\nfile = "a.csv"\n'
+    text = 'model = "sir.toml"\nstart = 2020-01-01\nend = 2022-04-30\n[observe.cases]\nfile = "a.csv"\n'
     text += f'time = "a"\nmean = "infection"\nnoise = "poisson"\n{keys}'
     study = cj.load_study(write(tmp_path / "study.toml", text))
     future = _future_rows(study.observations[0], study).series
@@ -225,8 +240,8 @@ def test_a_forecast_goes_on_in_the_latest_ordinary_periods(tmp_path, rows, keys,
 
 
 def test_in_a_schedule_a_word_for_period_is_the_table_key(tmp_path):
-    frame = pd.DataFrame({"date": days(14), "doses": [1] * 7 + [3] * 7})
+    frame = pd.DataFrame({"date": days(14), "doses": [3] * 7 + [1] * 7})
     table = dict(file=frame, time="date", value="doses", kind="incidence")
     context = (tmp_path, dt.date(2024, 1, 1), "day", Location("study"))
-    assert from_file(table | {"period": "week"}, *context) == {"times": [0, 7], "values": [1, 3]}
+    assert from_file(table | {"period": "week"}, *context) == {"times": [0, 7], "values": [3, 1]}
     assert from_file(table | {"period": 14}, *context)["period"] == 14
