@@ -89,6 +89,7 @@ def read_keys(table: Table, place: Location) -> Keys:
         count=count,
         absent_is_zero=count or "absent" in given,
         season_start=None if season is None else _month(season, place.key("season_start")),
+        day_zero=EXCEL_DAY_ZERO,
         **words,
     )
     if len(keys.time) > 3:
