@@ -60,8 +60,8 @@ def fit(
     runtime.in_background(lambda: score(problem, study.starting_values))  # only to compile it
     minima = find_modes(study, options, progress)
     best = minima[0]
-    point, slopes = problem.point(best.z), np.exp(problem.log_slopes(best.z))
-    errors = standard_errors(problem, energy_of(problem), best, slopes)
+    point = problem.point(best.z)
+    errors = standard_errors(problem, energy_of(problem), best)
     converged = best.converged and errors.at_minimum
     notes = _notes(minima, converged) + errors.notes
     weak = unidentified(problem, best.z)

@@ -21,14 +21,14 @@ class Unidentified(TypedDict):
 
 def _slopes(problem: Problem, z: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """How many standard deviations each row moves along each column of `directions`."""
-    points = points_of(problem, np.vstack([z + _STEP * directions.T, z - _STEP * directions.T]))
-    prediction, parts = score_many(problem, points)[0], []
+    vectors = np.vstack([z + _STEP * directions.T, z - _STEP * directions.T])
+    prediction, parts = score_many(problem, points_of(problem, vectors))[0], []
     for rows, mean, parameter in zip(problem.rows, *prediction[:2], strict=True):
         usual = mean.mean(axis=0)
         variance = normal_form(rows.noise, usual, parameter)[1]
         parts += [normal_form(rows.noise, mean, parameter)[0] / np.sqrt(variance.mean(axis=0))]
         parts += [np.log(variance) / np.sqrt(2)]
-    parts += [np.diff(np.log(points[u.name])) / u.walk for u in problem.unknowns if u.knots]
+    parts += [unknown.residuals(np.asarray(part)) for unknown, part in problem.parts(vectors)]
     ahead, behind = np.split(np.hstack(parts), 2)
     return np.vstack([(ahead - behind).T / (2 * _STEP), np.zeros((directions.shape[1],) * 2)])
 

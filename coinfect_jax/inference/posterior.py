@@ -182,6 +182,7 @@ class Posterior:
         random = np.random.default_rng([self.options["seed"], 3])
         points = self.points(Location("draws").count(draws))
         study, points = extended(study, points, grid[-1], random)
+        points = study.of_model(points)
         return band_table(study.model, points, wanted, grid, study.settings, study.settling)
 
     def plot(self) -> "Figure":

@@ -73,7 +73,7 @@ def count_failed(arrays: Sequence[np.ndarray]) -> int:
 def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     return {
         u.name: np.array([u.draw(random) for _ in range(count)])
-        if u.knots
+        if u.knots or not u.in_model
         else u.prior.quantile(random.random((count, *u.shape)))
         for u in study.unknowns
     }

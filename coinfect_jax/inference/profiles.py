@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict
 import numpy as np
 from scipy.special import gammaincinv
 
-from ..errors import InputError, listing, unknown, warn
+from ..errors import InputError, listing, quote, unknown, warn
 from ..likelihood.problem import Target
+from ..likelihood.weekdays import Weekdays
 from ..support import runtime
 from ..support.document import Location
 from ..support.files import PathLike, staged, to_csv, to_json
@@ -163,11 +164,18 @@ def profile(
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
     labels = {u.name: u.labels for u in problem.unknowns}
     labels |= {label: [label] for label in problem.labels}
-    wanted = [u.name for u in problem.unknowns if not u.knots] if parameters is None else parameters
+    tied = [u for u in problem.unknowns if isinstance(u, Weekdays)]
+    usual = [u.name for u in problem.unknowns if not u.knots and u not in tied]
+    wanted = usual if parameters is None else parameters
     names = []
     for name in Location("parameters").strings(wanted):
         if name not in labels:
             raise InputError(unknown("estimated parameter", name, labels))
+        if any(name in (u.name, *u.labels) for u in tied):
+            raise InputError(
+                f"{quote(name)} has no profile, since the seven factors cannot move alone. "
+                "Use their standard errors, or sample."
+            )
         names += labels[name]
     if not names:
         raise InputError(

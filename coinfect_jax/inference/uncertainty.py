@@ -24,14 +24,13 @@ def refined_curvature(objective: Objective, mode: Minimum) -> np.ndarray:
     return curvature(objective, mode.z, objective(mode.z)[1], steps, central=True)
 
 
-def standard_errors(
-    problem: Problem, objective: Objective, mode: Minimum, slopes: np.ndarray
-) -> Errors:
-    """`slopes` are those of the values by the unconstrained vector, for the delta method."""
+def standard_errors(problem: Problem, objective: Objective, mode: Minimum) -> Errors:
+    """Of the values, by the delta method."""
     hessian = refined_curvature(objective, mode)
     curvatures, directions = np.linalg.eigh(hessian)
     flat = curvatures < _FLAT
-    spreads = np.sqrt((directions[:, ~flat] ** 2 / curvatures[~flat]).sum(axis=1))
+    moves = problem.jacobian(mode.z) @ directions
+    spreads = np.sqrt((moves[:, ~flat] ** 2 / curvatures[~flat]).sum(axis=1))
     loose = (directions[:, flat] ** 2).sum(axis=1) > 1e-3
     notes = []
     if loose.any():
@@ -41,5 +40,5 @@ def standard_errors(
             "range, or the data cannot tell it from a change in other parameters. Widen the range, "
             "fix one of them, or give a firmer prior."
         )
-    errors = np.where(loose, np.nan, spreads * slopes)
+    errors = np.where(loose, np.nan, spreads)
     return Errors(errors, hessian, bool(curvatures.min() > -10 * _FLAT), notes)

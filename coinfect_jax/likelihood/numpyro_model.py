@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, Normal, biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 
 from ..support.arrays import Array
 from .problem import Point, Prediction, Problem
 from .start_region import start_region
 from .unknowns import Unknown
+from .weekdays import Weekdays
 
 _RADIUS = 2.0  # NumPyro starts each unconstrained number within this of 0
 
@@ -111,12 +112,16 @@ def _predict(problem: Problem, point: Point) -> Prediction:
     return problem.predict(point, "reverse")
 
 
+def _site(unknown: Unknown, support: Support) -> Array:
+    if isinstance(unknown, Weekdays):
+        logs = numpyro.sample(f"{unknown.name}_log", Normal().expand(unknown.shape).to_event())
+        return numpyro.deterministic(unknown.name, unknown.value(logs))
+    return numpyro.sample(unknown.name, _UnknownPrior(unknown, support))
+
+
 def run_sites(problem: Problem, supports: list[Support]) -> None:
     """A site for each unknown; for each series, `NAME_mean` and the factor `NAME_likelihood`."""
-    point = {
-        u.name: numpyro.sample(u.name, _UnknownPrior(u, support))
-        for u, support in zip(problem.unknowns, supports, strict=True)
-    }
+    point = {u.name: _site(u, each) for u, each in zip(problem.unknowns, supports, strict=True)}
     prediction = _predict(problem, point)
     series = zip(problem.rows, prediction.means, problem.log_likelihoods(prediction), strict=True)
     for rows, mean, likelihood in series:

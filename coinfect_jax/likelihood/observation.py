@@ -2,11 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.expression import Expr
 from ..surveillance.series import Series
+from .delay import Delay
+
+
+class Weekly(NamedTuple):
+    unknown: str  # the name of the seven factors
+    monday: float  # a time at which one begins
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +27,13 @@ class Observation:
     start: np.ndarray  # of each row, in the model's time
     stop: np.ndarray
     path: Path | None
+    day: float = 1.0  # the length of one, in the model's time
+    delay: Delay | None = None
+    weekday: Weekly | None = None
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.mean, self.noise_parameter, *(self.delay or ()))
 
     @property
     def is_stock(self) -> bool:

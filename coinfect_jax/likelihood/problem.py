@@ -128,6 +128,13 @@ class Problem(Record, abc.ABC):
             [unknown.log_slopes(part) for unknown, part in self.parts(z)]
         )
 
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Of all values, by the unconstrained vector."""
+        found = np.zeros((len(z), len(z)))
+        for unknown, places in self.parts(np.arange(len(z))):
+            found[np.ix_(places, places)] = unknown.jacobian(z[places])
+        return found
+
     def log_prior(self, point: Point, *, for_mode: bool) -> Array:
         return add([u.log_prior(point[u.name], for_mode=for_mode) for u in self.unknowns])
 
@@ -144,4 +151,5 @@ class Problem(Record, abc.ABC):
         for_mode = jnp.where(
             target == Target.LIKELIHOOD, steps, self.log_prior(point, for_mode=True)
         )
+        likelihood += sum(unknown.log_structure(part) for unknown, part in self.parts(z))
         return -(likelihood + jnp.where(target == Target.DENSITY, of_z, for_mode))

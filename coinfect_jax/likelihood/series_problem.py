@@ -6,18 +6,36 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.settling import Settling
-from ..model.expression import Expr, name
+from ..model.expression import Expr, constant, name
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
-from ..model.scope import Values, state_scope
+from ..model.scope import Scope, Values, state_scope
 from ..solve.lanes import solve_alone, unless_unsettled
 from ..solve.settings import Settings
 from ..support.arrays import Array, jax
 from ..support.records import Record, static
+from .delay import Delay, Lookup, grid_for, reported
 from .observation import Observation
 from .problem import Point, Prediction, Problem, Rows
 from .unknowns import Unknown
+from .weekdays import weekday_shares
+
+
+class Delayed(Record):
+    """A series' reporting delay, with the grid on which it is applied."""
+
+    delay: Delay = static()
+    edges: Array  # among the saved times
+    cell: float
+    first: Lookup
+    last: Lookup
+
+    def totals(self, scope: Scope, running: Array) -> Array:
+        """What is reported within each row, from the running totals at the saved times."""
+        mean, sd = (scope.evaluate(tree) / self.cell for tree in self.delay)
+        reports = reported(running[self.edges], mean, sd, may_vary=constant(self.delay.sd) != 0)
+        return self.last(reports) - self.first(reports)
 
 
 class Reader(Record):
@@ -30,6 +48,9 @@ class Reader(Record):
     middle: Array | None  # None if no compartment is needed there
     times: Float[Array, " rows"]
     trials: Array | None
+    delayed: "Delayed | None"
+    weekday: str | None = static()  # the name of the factors
+    weekday_shares: Float[Array, "rows 7"] | None
 
 
 class StudyProblem(Problem):
@@ -40,6 +61,8 @@ class StudyProblem(Problem):
 
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         settings = self.settings.in_mode(mode)
+        factors = {u.name: point[u.name] for u in self.unknowns if not u.in_model}
+        point = {name: value for name, value in point.items() if name not in factors}
         if self.settling is None:
             solution = solve_alone(self.model, point, self.times, settings, self.integrands)
         else:
@@ -47,11 +70,13 @@ class StudyProblem(Problem):
             solution = solve_alone(self.model, point | start, self.times, settings, self.integrands)
             solution = unless_unsettled(solution, is_settled)
         values = self.model.with_values(point).resolved_values()
-        pairs = [self._read(reader, values, solution.saved) for reader in self.readers]
+        pairs = [self._read(reader, values, solution.saved, factors) for reader in self.readers]
         means, parameters = zip(*pairs, strict=True)
         return Prediction(means, parameters, solution.status)
 
-    def _read(self, reader: Reader, values: Values, saved: Array) -> tuple[Array, Array]:
+    def _read(
+        self, reader: Reader, values: Values, saved: Array, factors: Point
+    ) -> tuple[Array, Array]:
         diagram = self.model.diagram
         count = diagram.height
 
@@ -61,8 +86,14 @@ class StudyProblem(Problem):
             return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
 
         states = saved[reader.last if reader.middle is None else reader.middle, :count]
-        totals = saved[reader.last, count:] - saved[reader.first, count:]
+        if reader.delayed is None:
+            totals = saved[reader.last, count:] - saved[reader.first, count:]
+        else:
+            constants = Scope(diagram, values_at(values, 0.0))
+            totals = reader.delayed.totals(constants, saved[:, count:])
         mean, parameter = jax.vmap(row)(reader.times, states, totals)
+        if reader.weekday and reader.weekday_shares is not None:
+            mean = mean * (reader.weekday_shares @ factors[reader.weekday])
         return mean, parameter if reader.trials is None else reader.trials
 
 
@@ -74,6 +105,21 @@ def with_totals(tree: Expr, flows: Sequence[str], integrands: list[Expr]) -> Exp
             integrands.append(integrand)
         return name(Hidden.INTEGRAL.of(integrands.index(integrand)))
     return tree._replace(args=tuple(with_totals(arg, flows, integrands) for arg in tree.args))
+
+
+def _delayed(o: Observation, times: np.ndarray) -> Delayed | None:
+    if o.delay is None:
+        return None
+    grid = grid_for(o.start, o.stop, o.day)
+    first, last = Lookup.of(grid, o.start), Lookup.of(grid, o.stop)
+    return Delayed(o.delay, np.searchsorted(times, grid), float(grid[1]), first, last)
+
+
+def _weekdays(o: Observation) -> tuple[str | None, np.ndarray | None]:
+    if o.weekday is None:
+        return None, None
+    start, stop = ((t - o.weekday.monday) / o.day for t in (o.start, o.stop))
+    return o.weekday.unknown, weekday_shares(start, stop)
 
 
 def study_problem(
@@ -95,6 +141,7 @@ def study_problem(
     middles = [(o.start + o.stop) / 2 for o in observations]
     needs_state = [bool(model.diagram.reads(trees) & moving) for trees in formulas]
     wanted = [t for o in observations for t in (o.start, o.stop)]
+    wanted += [grid_for(o.start, o.stop, o.day) for o in observations if o.delay]
     times = np.unique(
         np.concatenate(wanted + [t for t, need in zip(middles, needs_state, strict=True) if need])
     )
@@ -107,6 +154,8 @@ def study_problem(
             np.searchsorted(times, middle) if need else None,
             middle,
             o.series.trials,
+            _delayed(o, times),
+            *_weekdays(o),
         )
         for o, (mean, parameter), middle, need in zip(
             observations, formulas, middles, needs_state, strict=True

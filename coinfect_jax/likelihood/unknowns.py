@@ -72,6 +72,7 @@ class Unknown(Record):
         walk: The standard deviation of a step of the walk, on the log scale.
         log_search: For PEtab: whatever the prior, search on the log scale.
         plain_mode: For PEtab: take the mode of the density on the plain scale.
+        in_model: False if only the likelihood reads it, so that runs of the model leave it out.
     """
 
     name: str = static()
@@ -81,6 +82,7 @@ class Unknown(Record):
     groups: tuple[str, ...] = static(default=())
     log_search: bool = static(default=False)
     plain_mode: bool = static(default=False)
+    in_model: bool = static(default=True)
     _scales: tuple[Scale, Scale] = field(
         init=False, repr=False
     )  # of the first entry, and the others
@@ -117,6 +119,10 @@ class Unknown(Record):
     def log_slopes(self, z: Array) -> Array:
         return self._each("log_slope", z)
 
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Of the values, by the unconstrained numbers."""
+        return np.diag(np.exp(self.log_slopes(z)))
+
     def inverse(self, value: ArrayLike) -> np.ndarray:
         return np.asarray(self._each("inverse", np.broadcast_to(value, self.shape).reshape(-1)))
 
@@ -124,6 +130,14 @@ class Unknown(Record):
         from jax.scipy.stats import norm
 
         return norm.logpdf(jnp.diff(jnp.log(x)), 0.0, self.walk).sum()
+
+    def log_structure(self, z: Array) -> Array | float:
+        """What every target needs beside `log_prior`, since the values do not show it."""
+        return 0.0
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        """Along the last axis, what the prior ties down as data would, in standard deviations."""
+        return np.diff(np.log(self.value(z))) / self.walk if self.knots else z[..., :0]
 
     def log_prior(self, x: Array, *, for_mode: bool) -> Array:
         """The density of the values; `for_mode` takes it on the scale on which `fit` does."""

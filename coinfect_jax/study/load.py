@@ -9,7 +9,9 @@ import numpy as np
 
 from ..errors import noting_warnings, quote, unknown, warn
 from ..likelihood import unknowns as estimates
+from ..likelihood.observation import Observation
 from ..likelihood.unknowns import Unknown, read_unknown
+from ..likelihood.weekdays import Weekdays
 from ..model import schedule
 from ..model.build import check_identifier
 from ..model.changes import changed, settable, with_parameters
@@ -27,7 +29,7 @@ from ..support.document import Location, Table, flatten
 from ..support.files import PathLike
 from .calendar import read_calendar
 from .control_section import read_control
-from .observations import check_noise, read_observation
+from .observations import check_noise, read_observations
 from .options import FitOptions, SampleOptions, read_options
 from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
@@ -96,15 +98,23 @@ def read_study(
     notes = list(model.about.warnings)
     with noting_warnings(notes):
         warn_of_short_pulses(model, calendar.until, settings)
-        observations = tuple(
-            read_observation(
-                name, entry, model, calendar, folders, file.entry("series", "observe", name)
-            )
-            for name, entry in section("observe").items()
-        )
-    for observation in observations:
-        place = file.entry("series", "observe", observation.name)
-        check_noise(observation, model, [found.name for found in unknowns], place)
+        observations: list[Observation] = []
+        for name, entry in section("observe").items():
+            place = file.entry("series", "observe", name)
+            series = read_observations(name, entry, model, calendar, folders, place)
+            for observation in series:
+                check_noise(observation, model, [found.name for found in unknowns], place)
+                if any(observation.name == other.name for other in observations):
+                    raise place.error(
+                        f"two series are named {quote(observation.name)}. Rename one."
+                    )
+            observations += series
+            if weekday := series[0].weekday:
+                if weekday.unknown in known_names(model):
+                    raise place.error(
+                        f"the model has the name {quote(weekday.unknown)}. Rename the series."
+                    )
+                unknowns.append(Weekdays.named(weekday.unknown))
     name = file.key("name").string(tables.get("name", model.name))
     description = file.key("description").string(tables.get("description", ""))
     outcomes = read_outcomes(model, section("outcomes"), file)
@@ -128,7 +138,7 @@ def read_study(
         model,
         calendar,
         tuple(unknowns),
-        observations,
+        tuple(observations),
         settings,
         file,
         tuple(notes),
@@ -160,7 +170,7 @@ def _declare(
         str(entry.get(key, ""))
         for entry in file.at("[observe]", "observe").table(tables.get("observe", {})).values()
         if isinstance(entry, Mapping)
-        for key in ("mean", "noise")
+        for key in ("mean", "noise", "delay")
     ]
     texts += [str(value) for value in fixed.values() if isinstance(value, str | Mapping)]
     texts += [str(tables.get(key, "")) for key in ("outcomes", "control", "events")]

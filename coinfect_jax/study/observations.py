@@ -1,7 +1,8 @@
 """An `[observe]` table: its data, and what the model says they should be."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -20,9 +21,22 @@ from ..support.document import Location, Table
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
 from ..surveillance.series import Series, series_from
+from ..surveillance.strata import Strata, read_strata, series_by
 from .calendar import Calendar
+from .reporting import read_delay, read_weekday
 
-KEYS = ("file", "url", "mean", "noise", "group", "description", *table_keys.KEYS)
+KEYS = (
+    "file",
+    "url",
+    "mean",
+    "noise",
+    "group",
+    "description",
+    "delay",
+    "weekday",
+    "by",
+    *table_keys.KEYS,
+)
 MEAN_FUNCTIONS = {**FUNCTIONS, "integral": 1}
 NOISE_FUNCTIONS = {**FUNCTIONS, **{name: 1 if n.argument else 0 for name, n in NOISES.items()}}
 WIDEST_INTERVAL = 10_000
@@ -102,24 +116,67 @@ def _check_kind(model: Model, mean: Expr, kind: str, place: Location) -> None:
         )
 
 
-def read_observation(
+def read_observations(
     name: str,
     entry: object,
     model: Model,
     calendar: Calendar,
     folders: tuple[Path, Path | None],
     place: Location,
-) -> Observation:
+) -> list[Observation]:
+    """One series; or with `by`, one for each group, named as in `deaths[old]`."""
     table = place.table(entry, KEYS, ("file", "mean", "noise"))
     keys = table_keys.read_keys({k: v for k, v in table.items() if k in table_keys.KEYS}, place)
     mean = read_expression(model, table["mean"], place.key("mean"), MEAN_FUNCTIONS)
     _check_kind(model, mean, keys.kind, place.key("mean"))
     noise, parameter = _read_noise(model, table, place.key("noise"))
-    group = table.get("group")
-    if group is not None and group not in model.groups:
-        raise place.key("group").error(unknown("group", group, model.groups), UnknownNameError)
-    mean = over_groups(model, mean, group, place.key("mean"), adds_up=noise != "binomial")
-    parameter = over_groups(model, parameter, group, place.key("noise"), adds_up=False)
+    if "group" in table and table["group"] not in model.groups:
+        message = unknown("group", table["group"], model.groups)
+        raise place.key("group").error(message, UnknownNameError)
+    if "by" in table and "group" in table:
+        raise place.error("`by` gives a series for each group, and `group` picks one. Remove one.")
+    strata = read_strata(table["by"], model.groups, place.key("by")) if "by" in table else None
+    path, found = _read_file(table, keys, strata, folders, place)
+    description = place.key("description").string(table.get("description", ""))
+    observations = []
+    for group, series in found.items():
+        series = _usable(series, noise, calendar, place)
+        start, stop = (np.clip(t, 0, calendar.until) for t in row_times(series, calendar))
+        observation = Observation(
+            f"{name}[{group}]" if strata else name,
+            f"{description}, {group}" if strata and description else description,
+            series,
+            over_groups(model, mean, group, place.key("mean"), adds_up=noise != "binomial"),
+            noise,
+            over_groups(model, parameter, group, place.key("noise"), adds_up=False),
+            start,
+            stop,
+            path,
+            calendar.day,
+        )
+        if strata and observation.mean == mean:
+            raise place.key("by").error(
+                f"{quote(mean)} is one number for all groups, so each would get the same. "
+                "Remove sum(...) or [group] from `mean`, or add up the rows with sum = true."
+            )
+        if "delay" in table:
+            delay = read_delay(table["delay"], model, keys.kind, group, place.key("delay"))
+            observation = replace(observation, delay=delay)
+        if place.key("weekday").flag(table.get("weekday", False)):
+            weekday = read_weekday(name, observation, calendar, place.key("weekday"))
+            observation = replace(observation, weekday=weekday)
+        observations.append(observation)
+    return observations
+
+
+def _read_file(
+    table: Table,
+    keys: table_keys.Keys,
+    strata: Strata | None,
+    folders: tuple[Path, Path | None],
+    place: Location,
+) -> tuple[Path | None, Mapping[str | None, Series]]:
+    """The series of each group. Without `by` there is one, under `group` or None."""
     source, path = table["file"], None
     is_file = not hasattr(source, "itertuples")  # and no DataFrame
     if is_file and not isinstance(source, os.PathLike):
@@ -129,13 +186,11 @@ def read_observation(
             source = path = find_file(str(source), *folders)
             if "url" in table and not os.path.exists(path):
                 download(place.key("url").string(table["url"]), path)
-        series = series_from(source, keys)
+        if strata:
+            return path, dict(series_by(source, keys, strata))
+        return path, {table.get("group"): series_from(source, keys)}
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    series = _usable(series, noise, calendar, place)
-    description = place.key("description").string(table.get("description", ""))
-    start, stop = (np.clip(t, 0, calendar.until) for t in row_times(series, calendar))
-    return Observation(name, description, series, mean, noise, parameter, start, stop, path)
 
 
 def row_times(series: Series, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ def _only_sets_the_start(study: Study, name: str) -> bool:
         return True
     trees = model.diagram.rules
     trees += [link.tree for key in model.scheduled for link in model.values[key].links]
-    trees += [tree for o in study.observations for tree in (o.mean, o.noise_parameter)]
+    trees += [tree for o in study.observations for tree in o.expressions]
     trees += [*study.outcomes.values(), *(study.sweep.keep.values() if study.sweep else ())]
     if control := study.control:
         trees += [control.cost, control.spending, control.effect, control.final_cost]

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from .sweep_section import SweepSection, read_sweep
 
 if TYPE_CHECKING:
     from ..likelihood.numpyro_model import Support
+
+_Values = TypeVar("_Values")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,7 @@ class Study:
         """The unknowns' values in `model`."""
         model = self.model
         values = model.initial_values() | model.parameters
+        values |= {u.name: u.prior.quantile(0.5) for u in self.unknowns if not u.in_model}
         return {
             u.name: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
             for u in self.unknowns
@@ -155,7 +158,12 @@ class Study:
 
     def unsettled_at(self, point: Point) -> Model:
         """For analyses that change values further, and then settle each run themselves."""
-        return on_device(self.model.with_values(point))
+        return on_device(self.model.with_values(self.of_model(point)))
+
+    def of_model(self, point: Mapping[str, _Values]) -> dict[str, _Values]:
+        """Without the unknowns that only the likelihood reads."""
+        others = {u.name for u in self.unknowns if not u.in_model}
+        return {name: values for name, values in point.items() if name not in others}
 
     def check_start(self, point: Point) -> None:
         """Raises `ComputationError`, which says why, if a run has no equilibrium to start from."""

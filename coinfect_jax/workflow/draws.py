@@ -63,7 +63,8 @@ class Calibration:
         if posterior is None:
             fit = self._converged_fit()
             warn(f"The draws come from {_LAPLACE}. For the posterior itself, add [sample].")
-            return ParameterSets(study.model, laplace_points(study, fit, count, seed), _LAPLACE)
+            draws = laplace_points(study, fit, count, seed)
+            return ParameterSets(study.model, study.of_model(draws), _LAPLACE)
         if posterior.method == "nuts" and not posterior.converged:
             warn(
                 "The draws come from a posterior that did not converge, so do not trust what is built on them."
@@ -73,7 +74,7 @@ class Calibration:
                 "The draws come from a posterior that has not seen the held-out rows. Drop hold_out to use them."
             )
         source = "the posterior" if posterior.method == "nuts" else _LAPLACE
-        return ParameterSets(study.model, posterior.points(count, study), source)
+        return ParameterSets(study.model, study.of_model(posterior.points(count, study)), source)
 
     def _converged_fit(self) -> Fit:
         self.fit = self.fit or find_fit(self.study, progress=self.progress)

@@ -1,0 +1,106 @@
+"""Reporting delays: each event is counted a gamma-distributed time after it happens.
+
+The run is saved on an even grid. Within each cell the rate of events is taken to be the parabola that
+has the right totals there and in both neighbours, and that is convolved exactly with the delay. So no
+event is lost, and where the rate is smooth the error falls as the fourth power of the cell's length.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..model.expression import Expr
+from ..support.arrays import Array, jax, jnp
+
+_SHARPEST = (
+    1e5  # shape. Beyond it the sd is under 0.3% of the mean, and the delay is as good as fixed
+)
+_FEWEST_CELLS, _MOST_DAILY_CELLS, _MOST_CELLS = 200, 2000, 40_000
+
+
+class Delay(NamedTuple):
+    mean: Expr
+    sd: Expr
+
+
+def is_possible(mean: Array, sd: Array) -> Array:
+    return (sd >= 0) & ((mean > 0) | ((mean == 0) & (sd == 0)))
+
+
+def grid_for(start: np.ndarray, stop: np.ndarray, day: float) -> np.ndarray:
+    """The cells' edges, from t = 0. A cell is at most a quarter of a row, and in short runs a day."""
+    end = stop.max()
+    in_rows, in_days = (math.ceil(end / x - 1e-6) for x in (np.median(stop - start) / 4, day))
+    count = min(max(in_rows, min(in_days, _MOST_DAILY_CELLS)), _MOST_CELLS)
+    return np.linspace(0, end, count * math.ceil(_FEWEST_CELLS / count) + 1)
+
+
+def _tail_moments(mean: Array, sd: Array, x: np.ndarray) -> list[Array]:
+    """E[U ** r, where the delay U > x] for r from 0 to 3. `x` starts at 0."""
+    scale = sd**2 / mean
+    shape, ratio = mean / scale, x[1:] / scale
+    tail = jax.lax.igammac(jnp.broadcast_to(shape, ratio.shape), ratio)
+    step = jnp.exp(shape * jnp.log(ratio) - ratio - jax.lax.lgamma(shape + 1))
+    whole = jnp.ones(())
+    moments: list[Array] = []
+    for r in range(4):
+        moments.append(whole * jnp.concatenate([jnp.ones(1), tail]))
+        whole, tail, step = whole * (mean + r * scale), tail + step, step * ratio / (shape + r + 1)
+    return moments
+
+
+def _kernels(mean: Array, sd: Array, count: int, may_vary: bool) -> Float[Array, "3 cells"]:
+    """How much of a cell's level, slope and curvature is reported in each later cell."""
+    x = np.arange(count + 1.0)
+    excess = [jnp.maximum(mean - x, 0.0) ** n for n in (1, 2, 3)]  # E[(U - x) ** n, where U > x]
+    if may_vary:
+        varies = sd**2 * _SHARPEST > mean**2
+        m0, m1, m2, m3 = _tail_moments(jnp.where(varies, mean, 1.0), jnp.where(varies, sd, 1.0), x)
+        gamma = [m1 - x * m0, m2 - x * (2 * m1 - x * m0), m3 - x * (3 * m2 - x * (3 * m1 - x * m0))]
+        excess = [jnp.where(varies, a, b) for a, b in zip(gamma, excess, strict=True)]
+    (near1, far1), (near2, far2), (near3, far3) = ((e[:-1], e[1:]) for e in excess)
+    # The share that is still unreported at each later edge, from integration by parts.
+    level = near1 - far1
+    slope = (near1 + far1 - near2 + far2) / 2
+    curvature = level / 6 - (near2 + far2) / 2 + (near3 - far3) / 3
+    waiting = jnp.hstack([np.eye(3, 1), jnp.stack([level, slope, curvature])])
+    return -jnp.diff(waiting, axis=1)
+
+
+def reported(
+    totals: Float[Array, "edges ..."], mean: Array, sd: Array, *, may_vary: bool = True
+) -> Float[Array, "edges ..."]:
+    """The running totals of reports, from those of events. `mean` and `sd` are in cells.
+
+    Without `may_vary` the delay is fixed, which compiles sooner. An impossible delay gives NaN.
+    """
+    events = jnp.diff(totals, axis=0)
+    count = len(events)
+    before = jnp.concatenate([3 * events[:1] - 3 * events[1:2] + events[2:3], events[:-1]])
+    after = jnp.concatenate([events[1:], 3 * events[-1:] - 3 * events[-2:-1] + events[-3:-2]])
+    parabolas = jnp.stack([events, (after - before) / 2, (after + before) / 2 - events])
+    kernels = _kernels(mean, sd, count, may_vary).reshape(3, count, *[1] * (events.ndim - 1))
+    length = 2 ** math.ceil(math.log2(2 * count))
+    spectrum = jnp.fft.rfft(parabolas, length, axis=1) * jnp.fft.rfft(kernels, length, axis=1)
+    reports = jnp.fft.irfft(spectrum.sum(axis=0), length, axis=0)[:count]
+    running = jnp.concatenate([jnp.zeros_like(reports[:1]), jnp.cumsum(reports, axis=0)])
+    return jnp.where(is_possible(mean, sd), running, jnp.nan)
+
+
+class Lookup(NamedTuple):
+    """Cubic interpolation from a grid's edges to other times."""
+
+    edges: np.ndarray
+    weights: np.ndarray
+
+    @staticmethod
+    def of(grid: np.ndarray, times: np.ndarray) -> "Lookup":
+        places = times / grid[1]
+        first = np.clip(np.floor(places).astype(int) - 1, 0, len(grid) - 4)
+        weights = np.vander(places - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        return Lookup(first[:, None] + np.arange(4), weights)
+
+    def __call__(self, values: Float[Array, "edges ..."]) -> Float[Array, "times ..."]:
+        return jnp.einsum("te,te...->t...", self.weights, values[self.edges])
