@@ -187,7 +187,7 @@ def _read_file(
             if "url" in table and not os.path.exists(path):
                 download(place.key("url").string(table["url"]), path)
         if strata:
-            return path, dict(series_by(source, keys, strata))
+            return path, dict(series_by(source, keys, strata).items())
         return path, {table.get("group"): series_from(source, keys)}
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

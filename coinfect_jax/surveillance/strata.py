@@ -1,15 +1,18 @@
 """`by`: one series for each of a model's groups, from a table with a column of age bands or regions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..errors import quote, unknown
+import numpy as np
+
+from ..errors import listing, quote, unknown, warn
 from ..support.document import Location
 from ..support.files import PathLike
 from ..tables.cells import Cell, as_cell, key, text
 from .keys import Keys
 from .series import Series, series_from
+from .table import matcher, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,11 +49,59 @@ def read_strata(entry: object, groups: Sequence[str], place: Location) -> Strata
     return Strata(place.key("column").string(table["column"]), labels)
 
 
-def series_by(
-    source: "PathLike | pd.DataFrame", keys: Keys, strata: Strata
-) -> Iterator[tuple[str, Series]]:
+def series_by(source: "PathLike | pd.DataFrame", keys: Keys, strata: Strata) -> dict[str, Series]:
+    _check_entries(source, keys, strata)
+    found = {}
     for group, cells in strata.labels.items():
-        yield (
-            group,
-            series_from(source, replace(keys, where=keys.where | {strata.column: cells}, sum=True)),
+        adds = keys.sum or (len(cells) > 1 and not keys.count)
+        own = replace(keys, where=keys.where | {strata.column: cells}, sum=adds)
+        found[group] = series_from(source, own)
+    if keys.absent_is_zero:
+        return {group: _padded(series, list(found.values())) for group, series in found.items()}
+    return found
+
+
+def _check_entries(source: "PathLike | pd.DataFrame", keys: Keys, strata: Strata) -> None:
+    """Adding up a group's rows must hide no misspelt entry, no lost row and no repeated one."""
+    whole = replace(keys, trials=strata.column, count=False, value=keys.value or keys.time[:1])
+    table = read_table(source, whole)
+    column = table.trials
+    assert column is not None
+    present = {row[column] for _, row in table.rows}
+    wanted = [cell for cells in strata.labels.values() for cell in cells]
+    for cell in wanted:
+        if not any(map(matcher([cell]), present)):
+            problem = unknown("entry", text(cell), sorted(map(text, present)))
+            raise table.error(None, column, f'no row matches "by": {problem}')
+    is_wanted = matcher(wanted)
+    if others := sorted(text(cell) for cell in present if key(cell) and not is_wanted(cell)):
+        warn(
+            f'{table.grid.source}: no group of "by" takes the rows of {listing(others, 8)}, so they '
+            'are left out. Add them to a group; or if they are totals, list the others in "where".'
         )
+    if keys.sum or keys.count:
+        return
+    times, seen = [*table.time, *([] if table.time_end is None else [table.time_end])], set()
+    for line, row in table.rows:
+        label = tuple(text(row[i]) for i in (column, *times))
+        if label in seen and all(label) and is_wanted(row[column]):
+            raise table.error(
+                line,
+                None,
+                f"several rows are for {listing(label)}. "
+                'Pick one with "where", or add them up with sum = true.',
+            )
+        seen.add(label)
+
+
+def _padded(series: Series, every: Sequence[Series]) -> Series:
+    """With no cases in the periods that other groups have before its first row or after its last."""
+    periods = np.unique(np.hstack([[s.start_times, s.stop_times] for s in every]), axis=1)
+    early = periods[:, periods[1] <= series.start_times[0]]
+    late = periods[:, periods[0] >= series.stop_times[-1]]
+    widths = (early.shape[1], late.shape[1])
+    readings = np.pad(series.readings, (widths, (0, 0)), constant_values=np.nan)
+    readings[:, 0] = np.pad(series.values, widths)
+    start, stop = np.hstack([early, [series.start_times, series.stop_times], late])
+    trials = None if series.trials is None else np.pad(series.trials, widths)
+    return replace(series, start_times=start, stop_times=stop, readings=readings, trials=trials)

@@ -158,7 +158,7 @@ def _find_header(grids: list[Grid], keys: Keys) -> tuple[Grid, Row]:
     )
 
 
-def _matcher(wanted: Sequence[Cell]) -> Callable[[Cell], bool]:
+def matcher(wanted: Sequence[Cell]) -> Callable[[Cell], bool]:
     def canonical(cell: Cell) -> str | float:
         word = key(cell)
         return float(word) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", word) else word
@@ -193,7 +193,7 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
     end = column(keys.time_end) if keys.time_end else None
     seen: dict[int, set[Cell]] = {i: set() for i in [*time, *value, trials, end] if i is not None}
     table = DataTable(grid, with_positions(header), time, value, trials, [], seen, end)
-    filters = [(column(name), _matcher(wanted)) for name, wanted in keys.where.items()]
+    filters = [(column(name), matcher(wanted)) for name, wanted in keys.where.items()]
     if keys.count:
         table = tally(table, _cases(table, header_line, filters, keys), keys)
     else:
@@ -272,7 +272,7 @@ def _no_rows(table: DataTable, header_line: int, where: dict[int, tuple[Cell, ..
             }
         else:
             present = set(distinct_cells(table.grid.frame.iloc[header_line:, i])[1])
-        if present and not any(map(_matcher(wanted), present)):
+        if present and not any(map(matcher(wanted), present)):
             choices = sorted(filter(None, map(text, present)))[:5000]
             problem = unknown("value", text(wanted[0]) if wanted else "", choices)
             return table.error(None, i, f'no row matches "where": {problem}')

@@ -144,3 +144,44 @@ def test_what_cannot_be_reported_so_is_refused(observe, message):
 def test_weekdays_need_daily_rows():
     with pytest.raises(cj.InputError, match="last 7 days"):
         study_of(daily(np.arange(70) % 5)[6::7], observe={"weekday": True})
+
+
+AGES = SIR | {"groups": {"names": ["young", "old"]}, "parameters": {"beta": [0.4, 0.3]}}
+BANDS = {"column": "age", "groups": {"young": ["0-14", "15-44"], "old": "45+"}}
+
+
+def by_age():
+    young, old = (0.3 * reports(np.arange(99.0), 3.5, 0, beta) for beta in (0.4, 0.3))
+    parts = {"0-14": 0.4 * young, "15-44": 0.6 * young, "45+": old}
+    return pd.concat(daily(values).assign(age=band) for band, values in parts.items())
+
+
+def test_each_group_gets_its_rows_and_its_own_mean():
+    observe = {"by": BANDS, "delay": {"mean": 3.5, "sd": 0}, "noise": "normal(1)"}
+    table = cj.fit(study_of(by_age(), AGES, observe=observe), evaluate=True).fitted
+    assert table["series"].unique().tolist() == ["cases[young]", "cases[old]"]
+    assert table["expected"].tolist() == pytest.approx(table["observed"], rel=2e-5, abs=1e-6)
+
+
+def test_by_hides_no_wrong_or_repeated_entry():
+    def load(table, groups):
+        return study_of(
+            table, AGES, observe={"by": BANDS | {"groups": groups}, "noise": "normal(1)"}
+        )
+
+    table = by_age()
+    with pytest.raises(cj.InputError, match='"15-45"'):
+        load(table, {"young": ["0-14", "15-45"], "old": "45+"})
+    with pytest.raises(cj.InputError, match="count twice"):
+        load(table, {"young": ["0-14", "15-44"], "old": ["15-44", "45+"]})
+    with pytest.raises(cj.InputError, match="several rows"):
+        load(pd.concat([table, table[:1]]), BANDS["groups"])
+    with pytest.warns(cj.CoinfectWarning, match='takes the rows of "15-44"'):
+        load(table, {"young": "0-14", "old": "45+"})
+
+
+def test_a_line_list_by_group_has_zeros_over_the_whole_span():
+    days = pd.Timestamp(START) + pd.to_timedelta([0, 0, 1, 2, 3], "D")
+    cases = pd.DataFrame({"date": days, "age": ["young", "young", "old", "old", "young"]})
+    study = study_of(cases, AGES, observe={"by": "age", "count": True, "value": None})
+    assert [s.values.tolist() for s in study.data.values()] == [[2, 0, 0, 1], [0, 1, 1, 0]]
