@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import quote, warn
 from ..tables.cells import Cell, key, text
-from ..tables.frames import cell_rows
+from ..tables.frames import cell_rows, distinct_cells
 from ..tables.grid import Row
 from .keys import Keys
 
@@ -26,8 +26,16 @@ _NO_PART = ("", "na", "n/a", "nan", "null", "-", ".", "?", "unknown")
 _TOTALS = ("Total", "TOTAL", "total", "Grand Total", "Grand total")
 
 
-def without_clock(cell: Cell) -> Cell:
+def _without_clock(cell: Cell) -> Cell:
     return stamp[1] if type(cell) is str and (stamp := _STAMP.match(cell)) else cell
+
+
+def without_clocks(column: "pd.Series") -> "pd.Categorical":
+    import pandas as pd
+
+    codes, cells = distinct_cells(column)
+    merged, days = pd.factorize(np.array(list(map(_without_clock, cells)), object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(days, dtype=object))
 
 
 @functools.lru_cache(maxsize=100_000)
@@ -41,12 +49,17 @@ def representatives(times: "pd.DataFrame", keys: Keys) -> tuple[np.ndarray, np.n
 
     They are the first row of each time, and all undated rows, which may not be cases.
     """
-    groups = times.groupby(list(times.columns), sort=False, dropna=False).ngroup().to_numpy()
-    _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
+    groups = times.iloc[:, 0].cat.codes.to_numpy()
+    if times.shape[1] > 1:
+        groups = times.groupby(list(times.columns), observed=True).ngroup().to_numpy()
+    sizes = np.bincount(groups)
+    firsts = np.zeros(len(sizes), int)
+    firsts[groups[::-1]] = np.arange(len(groups))[::-1]
     dated = np.array(
         [_is_dated(time, keys.missing) for time in cell_rows(times.iloc[firsts])], bool
     )
     weights = (~dated[groups]).astype(int)
+    dated &= sizes > 0
     weights[firsts[dated]] = sizes[dated]
     return np.flatnonzero(weights), weights[weights > 0]
 
@@ -66,7 +79,7 @@ def tally(table: "DataTable", cases: Iterable[tuple[Row, int]], keys: Keys) -> "
     for (line, row), weight in cases:
         if len(row) < width:
             row = [*row, *[""] * (width - len(row))]
-        time = without_clock(when(row))
+        time = _without_clock(when(row))
         if time in counts:
             counts[time] += weight
         elif weight > 1 or _is_case(row, table):

@@ -17,7 +17,7 @@ from ..tables.frames import cell_rows, distinct_cells
 from ..tables.grid import Grid, Row, open_grids
 from ..tables.scan import scan
 from .keys import Keys
-from .line_lists import representatives, tally, without_clock
+from .line_lists import representatives, tally, without_clocks
 from .positions import header_above_data, position, with_positions
 from .ranges import ends
 from .seasons import season_year
@@ -228,8 +228,7 @@ def _cases(
     else:
         return ((row, 1) for row in _row_by_row(table, header_line, filters))
     for i in table.time:
-        codes, cells = distinct_cells(columns[i])
-        columns[i] = np.array(list(map(without_clock, cells)), object)[codes]
+        columns[i] = without_clocks(columns[i])
     kept = _passing(table, columns, filters)
     chosen, weights = representatives(columns[table.time].iloc[kept], keys)
     kept = kept[chosen]

@@ -164,6 +164,15 @@ def test_small_and_large_line_lists_pass_over_what_is_no_case(tmp_path, monkeypa
         assert series.values.tolist() == counts
 
 
+def test_a_line_list_by_year_and_week():
+    frame = pd.DataFrame({"year": [2023, 2024, 2023, 2024], "week": [52, 2, 52, None]})
+    with pytest.warns(cj.CoinfectWarning, match="1 of 4"):
+        series = cj.read_series(frame, time=["year", "week"], count=True, weeks="iso")
+    assert series.values.tolist() == [2, 0, 1]
+    with pytest.raises(cj.InputError, match="where"):
+        cj.read_series(frame, time=["year", "week"], count=True, where={"year": 1999})
+
+
 def test_a_period_with_a_part_missing_is_missing_unless_absent_is_zero():
     times = days(24).delete(9)
     values = [1] * len(times)
