@@ -26,6 +26,7 @@ def read_labels(
     cells: Sequence[Cell], everywhere: Collection[Cell], header: str, keys: Keys, fail: Fail
 ) -> Labels:
     """`cells` in the file's order. `everywhere` has the column's other cells too, as evidence."""
+    header += " date" if keys.count else ""  # so that a spreadsheet's day numbers are read
     distinct = list(dict.fromkeys(cells))
     are_months = keys.period == "month" or re.search(r"month|monat|\bm[eê]s\b|mois|bulan", header)
     if keys.season_start and all(season_year(cell) or is_year(cell) for cell in distinct):

@@ -104,7 +104,7 @@ def _is_case(row: Sequence[Cell], table: "DataTable") -> bool:
         return True
     word = text(first)
     could_be_date = column == 0 and len(word) < 30 and re.search("[0-9]{2}", word)
-    return bool(word and (could_be_date or not _NOTE.fullmatch(word)))
+    return bool(re.search(r"\w", word) and (could_be_date or not _NOTE.fullmatch(word)))
 
 
 def warn_of_odd_dates(table: "DataTable", days: np.ndarray, counts: np.ndarray) -> None:
