@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import quote
-from ..model.expression import arithmetic, constant, format_number, number, parse
+from ..model.expression import arithmetic, constant, number, parse
+from ..model.expression_text import format_number
 from ..support.arrays import Array, Numeric, library
 from ..support.document import Location
 from ..support.records import Record, static

@@ -1,8 +1,6 @@
 """From the tables of a model file to a checked `Model`."""
 
 import datetime as dt
-import re
-import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,11 +14,12 @@ from . import schedule
 from .about import DAYS, About, ParameterInfo
 from .checks import check_names, check_totals, check_values, in_order, names_own_pi, with_pi
 from .counts import RATE_FUNCTIONS, without_counts
+from .declarations import SECTIONS, check_identifier, claim_names, section
 from .diagram import Arrow, Diagram
 from .ends import ARROW, arrow_ends, read_diseases, read_members, read_whole_compartments
 from .equation_flows import named_flows, read_terms, with_unpaired_infections
 from .events import with_events
-from .expression import FUNCTIONS, NAME, Expr, Functions, arithmetic, name, total
+from .expression import FUNCTIONS, Expr, Functions, arithmetic, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
 from .misprints import check_terms
@@ -44,26 +43,6 @@ KEYS = (
     "events", "period",
 )  # fmt: skip
 PARAMETER_KEYS = ("value", "file", "range", "description", "source", *schedule.KEYS)
-_SECTIONS = {
-    "compartments": "compartment",
-    "parameters": "parameter",
-    "define": "definition",
-    "flows": "flow",
-    "stages": "compartment",
-}
-
-
-def section(tables: Table, key: str, file: Location) -> Table:
-    """One table of named entries."""
-    table = file.at(f"[{key}]", key).table(tables.get(key, {}))
-    return {unicodedata.normalize("NFC", k): v for k, v in table.items()}
-
-
-def check_identifier(key: str, place: Location) -> None:
-    if not re.fullmatch(NAME, key):
-        raise place.error("a name is letters, digits and underscores, and starts with no digit.")
-    if key == "t":
-        raise place.error('"t" is the time. Choose another name.')
 
 
 def from_tables(
@@ -102,8 +81,8 @@ def _time_unit(tables: Table, file: Location) -> str:
 class _Builder:
     def __init__(self, tables: Table, file: Location, folder: Path) -> None:
         self.tables, self.file = tables, file
-        self.sections = {key: section(tables, key, file) for key in _SECTIONS}
-        self.places = self._claim_names()
+        self.sections = {key: section(tables, key, file) for key in SECTIONS}
+        self.places = claim_names(self.sections, file)
         self.sections["compartments"], self.chains = split_into_stages(
             self.sections["compartments"], file
         )
@@ -139,23 +118,6 @@ class _Builder:
                     f"{self.places[key].label}. Rename one."
                 )
             self.places[key] = place
-
-    def _claim_names(self) -> dict[str, Location]:
-        places: dict[str, Location] = {}
-        for key, kind in _SECTIONS.items():
-            for entry in self.sections[key]:
-                place = self.file.entry(kind, key, entry)
-                check_identifier(entry, place)
-                if entry in places:
-                    raise place.error(
-                        f"the name is used twice: there is also the {places[entry].label}. Rename one."
-                    )
-                if entry in ("time", "run") and key in ("compartments", "flows"):
-                    raise place.error("results have a column of this name. Choose another.")
-                if entry == "N" and key == "flows":
-                    raise place.error('"N" is the population. Choose another name.')
-                places[entry] = place
-        return places
 
     def _check_size(self) -> None:
         count = len(self.compartments)

@@ -14,6 +14,7 @@ from .expression import Expr, name, parse, product, total
 from .interactions import Cell, Factor, Weigher, apply, read_factors
 from .model import Model
 from .part_tables import (
+    crossed_births,
     crossed_stages,
     function_name,
     part_starts,
@@ -311,7 +312,7 @@ class _Crossing:
                         continue
                     if arrow.source is None:
                         targets = {j: self.parts[j].flows[flow][n].target for j in holders}
-                        made = self._births(targets, rate)
+                        made = crossed_births(self.parts, self.cells, targets, rate)
                     else:
                         made = [
                             (
@@ -336,27 +337,6 @@ class _Crossing:
                 )
             table[key] = value
         return table
-
-    def _births(
-        self, targets: Mapping[int, str | None], rate: Expr
-    ) -> list[tuple[Cell, Cell, Expr]]:
-        """Into the parts' targets, and spread over the other parts' compartments by their sizes."""
-        cells = [cell for cell in self.cells if all(cell[j] == c for j, c in targets.items())]
-        if len(cells) == 1:
-            return [((), cells[0], rate)]
-        free = [j for j in range(len(self.parts)) if j not in targets]
-        everyone = total(
-            [name(self.parts[free[0]].names[c]) for c in self.parts[free[0]].model.diagram.people]
-        )
-
-        def share(cell: Cell) -> Expr:
-            alike = [name("_".join(c)) for c in self.cells if all(c[j] == cell[j] for j in free)]
-            size = (
-                name(self.parts[free[0]].names[cell[free[0]]]) if len(free) == 1 else total(alike)
-            )
-            return Expr("/", (size, everyone))
-
-        return [((), cell, product(rate, share(cell))) for cell in cells]
 
     def _new_infections(self) -> Tables:
         if "new_infections" in self.own:

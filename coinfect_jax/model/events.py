@@ -10,7 +10,8 @@ from .changes import check_only_in_rates, settable
 from .checks import check_expression, check_values, has_own_pi, known_names, use_own_names, with_pi
 from .diagram import Arrow, Event
 from .ends import ARROW, check_one_population
-from .expression import COMPARISONS, FUNCTIONS, NAME, Expr, name, number, parse, product, total
+from .expression import FUNCTIONS, NAME, Expr, name, number, parse, product, total
+from .expression_text import COMPARISONS
 from .model import Model
 from .populations import counted_once, pooled, unpooled
 from .schedule import is_list

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, quote, unknown
 from ..support import limits
 from ..support.document import Location
+from .expression_text import as_text
 
 
 class Expr(NamedTuple):
@@ -46,7 +47,7 @@ class Expr(NamedTuple):
         return Expr(self.op, tuple(arg.substitute(by_name) for arg in self.args), self.value)
 
     def __str__(self) -> str:
-        return _format(self, 0)
+        return as_text(self)
 
 
 def number(value: float) -> Expr:
@@ -310,46 +311,3 @@ def arithmetic(value: object, place: Location) -> float:
             "A quantity that depends on other names belongs in [define]."
         )
     return result
-
-
-COMPARISONS = ("<", ">", "<=", ">=")
-_BINDING = {"+": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
-
-
-def format_number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")
-
-
-def _format(tree: Expr, outer: int) -> str:
-    op, args = tree.op, tree.args
-    binding = _BINDING.get(op, 5)
-    if op == "number":
-        text, binding = format_number(tree.value), 3 if tree.value < 0 else 5
-    elif op == "name":
-        text = tree.value
-    elif op == "python":
-        text = "<Python function>"
-    elif op == "instant":
-        return _format(args[0], outer)
-    elif op in ("and", "or"):
-        text, binding = f" {op} ".join(_format(arg, 1) for arg in args), 0
-    elif op in COMPARISONS:
-        text = f"{args[0]} {op} {args[1]}"
-    elif op == "list":
-        text = f"[{', '.join(map(str, args))}]"
-    elif op == "pick":
-        text = f"{_format(args[0], 5)}[{tree.value}]"
-    elif op == "+":
-        text = _format(args[0], 2) + "".join(
-            f" - {_format(a.args[0], 2)}" if a.op == "neg" else f" + {_format(a, 2)}"
-            for a in args[1:]
-        )
-    elif op == "neg":
-        text = "-" + _format(args[0], 3)
-    elif op == "**":
-        text = f"{_format(args[0], 5)}**{_format(args[1], 4)}"
-    elif op in ("*", "/"):
-        text = f"{_format(args[0], 2)} {op} {_format(args[1], 3)}"
-    else:
-        text = f"{op}({', '.join(_format(arg, 0) for arg in args)})"
-    return f"({text})" if binding < outer else text

@@ -1,9 +1,9 @@
 """What a combination's tables take over from its parts: starts, stages, vectors, Python rates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .diagram import Population
-from .expression import Expr, name, total
+from .expression import Expr, name, product, total
 from .interactions import Cell
 from .parts import Part
 from .write import Tables, initial_values, populations_table
@@ -81,3 +81,21 @@ def parts_new_infections(parts: Sequence[Part]) -> Tables:
         ]
     ]
     return {"new_infections": list(dict.fromkeys(flows))}
+
+
+def crossed_births(
+    parts: Sequence[Part], every: Sequence[Cell], targets: Mapping[int, str | None], rate: Expr
+) -> list[tuple[Cell, Cell, Expr]]:
+    """Into the parts' targets, and spread over the other parts' compartments by their sizes."""
+    cells = [cell for cell in every if all(cell[j] == c for j, c in targets.items())]
+    if len(cells) == 1:
+        return [((), cells[0], rate)]
+    free = [j for j in range(len(parts)) if j not in targets]
+    everyone = total([name(parts[free[0]].names[c]) for c in parts[free[0]].model.diagram.people])
+
+    def share(cell: Cell) -> Expr:
+        alike = [name("_".join(c)) for c in every if all(c[j] == cell[j] for j in free)]
+        size = name(parts[free[0]].names[cell[free[0]]]) if len(free) == 1 else total(alike)
+        return Expr("/", (size, everyone))
+
+    return [((), cell, product(rate, share(cell))) for cell in cells]

@@ -13,9 +13,9 @@ from ..likelihood.observation import Observation
 from ..likelihood.unknowns import Unknown, read_unknown
 from ..likelihood.weekdays import Weekdays
 from ..model import schedule
-from ..model.build import check_identifier
 from ..model.changes import changed, settable, with_parameters
 from ..model.checks import has_own_pi, known_names
+from ..model.declarations import check_identifier
 from ..model.events import with_events
 from ..model.expression import NAME
 from ..model.model import Model
