@@ -81,7 +81,10 @@ def with_zeros(series: "Series") -> "Series":
     """Each gap filled with periods of no cases, as long as the row before it."""
     start, stop = series.start_times, series.stop_times
     lengths = stop - start
-    before = np.flatnonzero(start[1:] - stop[:-1] > 1e-6 * lengths[:-1])
+    gaps = start[1:] - stop[:-1]
+    # Where months give way to weeks, a few days may be in neither. No row is absent there.
+    seam = (series.unit != "number") & (gaps < np.minimum(lengths[1:], lengths[:-1]).clip(max=7))
+    before = np.flatnonzero((gaps > 1e-6 * lengths[:-1]) & ~seam)
     counts = np.maximum(np.round((start[before + 1] - stop[before]) / lengths[before]), 1)
     if counts.sum() > limits.SAVED_TIMES:
         raise InputError(

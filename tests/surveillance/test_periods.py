@@ -254,3 +254,8 @@ def test_in_a_schedule_a_word_for_period_is_the_table_key(tmp_path):
     context = (tmp_path, dt.date(2024, 1, 1), "day", Location("study"))
     assert from_file(table | {"period": "week"}, *context) == {"times": [0, 7], "values": [3, 1]}
     assert from_file(table | {"period": 14}, *context)["period"] == 14
+
+
+def test_absent_invents_no_zero_for_the_days_between_months_and_weeks():
+    times = "2019-02-01/2019-02-28|2019-03-03/2019-03-09|2019-03-17/2019-03-23"
+    assert read(times, [80, 20, 22], absent=0).values.tolist() == [80, 20, 0, 22]
