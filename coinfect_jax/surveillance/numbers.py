@@ -15,7 +15,7 @@ Fail = Callable[[Cell | tuple[Cell, ...] | None, str], InputError]  # points at 
 _TwoWays = tuple[float | None, float | None]  # with a decimal point, and with a decimal comma
 
 _MISSING = {
-    *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nr", "x"),
+    *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nr", "x", "no data"),
     *(".", "..", "...", "-", "--", ":", "*", "?"),
 }
 _LIMIT = re.compile(r"(<=|<|≤) ?(.*)")

@@ -259,3 +259,8 @@ def test_in_a_schedule_a_word_for_period_is_the_table_key(tmp_path):
 def test_absent_invents_no_zero_for_the_days_between_months_and_weeks():
     times = "2019-02-01/2019-02-28|2019-03-03/2019-03-09|2019-03-17/2019-03-23"
     assert read(times, [80, 20, 22], absent=0).values.tolist() == [80, 20, 0, 22]
+
+
+def test_the_global_health_observatorys_no_data_is_missing():
+    series = read("2017|2018", ["No data", "3 100 [2 000-4 000]"])
+    np.testing.assert_array_equal(series.values, [np.nan, 3100])
