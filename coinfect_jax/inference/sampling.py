@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..errors import ComputationError, warn
 from ..likelihood.problem import Problem, Target
+from ..likelihood.weekdays import Weekdays
 from ..model.fingerprint import fingerprint
 from ..study.options import SampleOptions, read_options
 from ..study.study import Study
@@ -201,6 +202,8 @@ def _summaries(
     for (u, sampled), (_, places) in zip(problem.parts(z), positions, strict=True):
         draws = points[u.name]
         a_priori = np.ma.masked_invalid([u.inverse(value) for value in prior[u.name]])
+        if isinstance(u, Weekdays):  # the level that their logs share is no part of the factors
+            sampled = sampled - sampled.mean(axis=-1, keepdims=True)
         shift = (sampled.mean(axis=0) - a_priori.mean(axis=0)) / a_priori.std(axis=0)
         contraction = 1 - sampled.var(axis=0) / a_priori.var(axis=0)
         numbers = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), **quantiles(draws)}

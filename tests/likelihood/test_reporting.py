@@ -104,6 +104,7 @@ def test_forecasts_keep_the_delay_and_the_weekdays(delayed, fitted):
         posterior = cj.sample(delayed, method="laplace", fit=fitted, chains=1, draws=200)
     truth = 0.3 * reports(np.arange(98.0, 106), 6.0, 3.0) * WEEK[(np.arange(98, 105) + 2) % 7]
     assert posterior.forecast(7)["median"].to_numpy() == pytest.approx(truth, rel=0.05)
+    assert np.min(posterior.parameters["cases.weekday"]["contraction"]) > 0.999
 
 
 _REPORTED = jax.jit(reported)
