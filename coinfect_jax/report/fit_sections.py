@@ -37,7 +37,11 @@ def add_fit(page: Page, fit: "Fit") -> None:
     rows = [
         (o.name, str(o.mean), o.noise, describe_rows(fit.rows[o.name])) for o in study.observations
     ]
-    section.table(pd.DataFrame(rows, columns=["series", "mean", "noise", "rows"]))
+    series = pd.DataFrame(rows, columns=["series", "mean", "noise", "rows"])
+    delays = [o.delay for o in study.observations]
+    if any(delays):
+        series.insert(2, "delay", [f"mean {d.mean}, sd {d.sd}" if d else "none" for d in delays])
+    section.table(series)
     _add_estimates(section, fit)
 
 

@@ -14,6 +14,8 @@ import coinfect_jax as cj
 from coinfect_jax.inference.scores import score
 from coinfect_jax.likelihood.delay import reported
 from coinfect_jax.likelihood.weekdays import weekday_shares
+from coinfect_jax.report.fit_sections import add_fit
+from coinfect_jax.report.page import Page
 
 SIR = {
     "compartments": {"S": "1e6 - 50", "I": 50, "R": 0},
@@ -105,6 +107,13 @@ def test_forecasts_keep_the_delay_and_the_weekdays(delayed, fitted):
     truth = 0.3 * reports(np.arange(98.0, 106), 6.0, 3.0) * WEEK[(np.arange(98, 105) + 2) % 7]
     assert posterior.forecast(7)["median"].to_numpy() == pytest.approx(truth, rel=0.05)
     assert np.min(posterior.parameters["cases.weekday"]["contraction"]) > 0.999
+
+
+def test_the_report_states_the_delay(fitted, tmp_path):
+    page = Page("delayed", "")
+    add_fit(page, fitted)
+    page.write(tmp_path)
+    assert "mean lag, sd spread" in (tmp_path / "report.html").read_text("utf-8")
 
 
 _REPORTED = jax.jit(reported)
