@@ -57,6 +57,10 @@ def fit(
     random_starts: Annotated[
         bool, typer.Option("--random-starts", help="Draw every start from the priors.")
     ] = False,
+    method: Annotated[
+        str | None,
+        typer.Option(help="mode, or marginal. [default: mode, unless a walk has a prior]"),
+    ] = None,
     seed: o.Seed = None,
     data: o.Data = None,
     set_: o.Set = None,
@@ -70,6 +74,7 @@ def fit(
         starts=starts,
         seed=seed,
         random_starts=random_starts or None,
+        method=method,
         evaluate=evaluate,
         progress=True,
     )
@@ -114,7 +119,7 @@ def sample(
     ] = None,
     warmup: Annotated[int | None, typer.Option(help="[default: 200]")] = None,
     method: Annotated[
-        str | None, typer.Option(help="nuts, or the quick approximation laplace.")
+        str | None, typer.Option(help="nuts, or the quick approximations laplace and marginal.")
     ] = None,
     hold_out: Annotated[
         str | None,

@@ -83,6 +83,8 @@ class Fit:
             the `direction` in which their logs can move unseen, and a `note`.
         study: The study. Without it, `model`, `point`, `plot` and `to_pandas` raise `InputError`.
         minima: The optimiser's own results, which `sample` reuses. They are not saved.
+        method: `mode`, or `marginal` if the variances were chosen with the rest integrated out.
+        centre: Of a marginal fit's normal approximation, which `sample` reuses. It is not saved.
     """
 
     negative_log_likelihood: float
@@ -97,6 +99,8 @@ class Fit:
     unidentified: list[Unidentified]
     study: Study | None = None
     minima: list["Minimum"] = field(default_factory=list, repr=False)
+    method: str = "mode"
+    centre: "Minimum | None" = field(default=None, repr=False)
 
     @property
     def model(self) -> Model:
@@ -141,7 +145,9 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """What `fit.json` holds."""
-        return {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
+        return {"format": FORMAT, "method": self.method} | {
+            key: getattr(self, key) for key in _STORED
+        }
 
     def save(self, folder: PathLike) -> None:
         """Write `fit.json` and `fitted.csv`, both or neither.
@@ -184,7 +190,8 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
             raise InputError(
                 f"{folder}: this fit has other unknowns than {study.place}. Fit it again."
             )
-    return Fit(**{key: stored[key] for key in _STORED}, fitted=fitted, study=study)
+    fields = {key: stored[key] for key in _STORED}
+    return Fit(**fields, fitted=fitted, study=study, method=stored.get("method", "mode"))
 
 
 def named_values(problem: Problem, point: Point) -> dict[str, Estimate]:

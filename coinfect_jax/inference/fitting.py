@@ -12,10 +12,13 @@ from ..support import runtime
 from ..support.arrays import on_host
 from .fit_result import Fit, fitted_table, named_values, row_counts
 from .identifiability import unidentified
+from .marginal import is_marginal, marginal_fit, mode_given_variances
 from .modes import energy_of, find_modes, mode_notes
 from .optimise import Minimum
 from .scores import score, why_not
-from .uncertainty import standard_errors
+from .uncertainty import refined_curvature, standard_errors
+
+_LONG_WALK = 10  # knots
 
 
 def fit(
@@ -25,6 +28,7 @@ def fit(
     seed: int | None = None,
     max_iterations: int | None = None,
     random_starts: bool | None = None,
+    method: str | None = None,
     evaluate: bool = False,
     progress: bool = False,
 ) -> Fit:
@@ -39,6 +43,8 @@ def fit(
         seed: Of the others.
         max_iterations: For each start.
         random_starts: Draws every start from the priors.
+        method: `mode`, or `marginal`, which chooses the noise's parameters and the walks' steps
+            with the other unknowns integrated out. That is the default if a walk has a prior.
         evaluate: Scores the starting values, and fits nothing.
         progress: Whether to show progress on standard error.
 
@@ -50,27 +56,40 @@ def fit(
     given = dict(
         starts=starts, seed=seed, max_iterations=max_iterations, random_starts=random_starts
     )
-    options = read_options(study.fit_options, given, study.calendar)
+    options = read_options(study.fit_options, given | {"method": method}, study.calendar)
     if evaluate:
         return _result(
             study, study.starting_values, np.full(problem.size, np.nan), False, [], options, []
         )
     if not problem.size:
         raise study.place.error("there is nothing to fit. Add [estimate], or use --evaluate.")
+    marginal = is_marginal(study, options.method)
     runtime.in_background(lambda: score(problem, study.starting_values))  # only to compile it
     minima = find_modes(study, options, progress)
-    best = minima[0]
+    centre = marginal_fit(problem, minima[0], progress) if marginal else None
+    best = mode_given_variances(problem, centre) if centre else minima[0]
     point = problem.point(best.z)
-    errors = standard_errors(problem, energy_of(problem), best)
+    hessian = best.hessian if centre else refined_curvature(energy_of(problem), best)
+    errors = standard_errors(problem, best.z, hessian)
     converged = best.converged and errors.at_minimum
     notes = _notes(minima, converged) + errors.notes
-    weak = unidentified(problem, best.z)
+    if (
+        not marginal
+        and problem.variances
+        and any(len(u.knots) >= _LONG_WALK for u in study.unknowns)
+    ):
+        notes.append(
+            "At the joint mode a long random walk bends to follow the noise, so this fit understates "
+            'the noise, and its intervals are too narrow. Use [fit] method = "marginal".'
+        )
+    weak = unidentified(problem.with_walks(point), best.z)
     notes += [entry["note"] for entry in weak if len(entry["parameters"]) > 1]
     for note in notes:
         warn(note)
     spreads = errors.values if converged else np.full(problem.size, np.nan)
+    result = _result(study, point, spreads, converged, minima, options, notes)
     return replace(
-        _result(study, point, spreads, converged, minima, options, notes), unidentified=weak
+        result, unidentified=weak, method="marginal" if centre else "mode", centre=centre
     )
 
 

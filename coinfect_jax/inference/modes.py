@@ -11,6 +11,7 @@ from ..support.programs import Program
 from ..support.progress import Progress
 from .optimise import TOLERANCE, Minimum, Objective, guarded, minimise
 from .scores import impossible_noise, score, why_not
+from .windows import through_windows, window_ends
 
 # With many unknowns, starts descend on a rougher and quicker solve, and only the contenders go on.
 _FEW_UNKNOWNS, _ROUGH_RTOL, _CONTENDER = 60, 1e-5, 6.0
@@ -58,9 +59,12 @@ def starting_vectors(
     return vectors
 
 
-def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimum]:
-    """Where each start ended, the best first."""
-    problem, start = study.problem, study.starting_values
+def find_modes(
+    study: Study, options: FitOptions, progress: bool, end: float | None = None
+) -> list[Minimum]:
+    """Where each start ended, the best first. With `end`, only the rows up to then count."""
+    problem = study.problem if end is None else study.problem.up_to(end)
+    start = study.starting_values
     starts, seed, max_iterations = options[:3]
     with Progress("Fitting", starts, progress) as bar:
         bar.note("compiling")
@@ -81,9 +85,13 @@ def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimu
             bar.note(f"best objective {best:.2f}")
 
         is_large = problem.size > _FEW_UNKNOWNS and study.settings.rtol < _ROUGH_RTOL
-        search = energy_of(problem.with_rtol(_ROUGH_RTOL)) if is_large else objective
+        rough = problem.with_rtol(_ROUGH_RTOL) if is_large else problem
+        search, has_walk = energy_of(rough), any(u.knots for u in problem.unknowns)
 
-        def descend(z: np.ndarray) -> Minimum:
+        def descend(i: int) -> Minimum:
+            z = vectors[i]
+            if has_walk or i % 2:  # otherwise windows only add variety
+                z = through_windows(rough, energy_of, z, window_ends(problem, i))
             tolerance = 0.1 if is_large else TOLERANCE
             minimum = minimise(
                 search, z, max_iterations=max_iterations, tolerance=tolerance, report=report
@@ -91,14 +99,14 @@ def find_modes(study: Study, options: FitOptions, progress: bool) -> list[Minimu
             bar.advance()
             return minimum
 
-        def polish(rough: Minimum) -> Minimum:
-            if rough.value > best + _CONTENDER:
-                return rough._replace(converged=False)
-            left = max(max_iterations - rough.iterations, 1)
-            minimum = minimise(objective, rough.z, max_iterations=left, hessian=rough.hessian)
-            return minimum._replace(iterations=rough.iterations + minimum.iterations)
+        def polish(near: Minimum) -> Minimum:
+            if near.value > best + _CONTENDER:
+                return near._replace(converged=False)
+            left = max(max_iterations - near.iterations, 1)
+            minimum = minimise(objective, near.z, max_iterations=left, hessian=near.hessian)
+            return minimum._replace(iterations=near.iterations + minimum.iterations)
 
-        minima = list(runtime.in_threads(descend, vectors))
+        minima = list(runtime.in_threads(descend, range(len(vectors))))
         minima = list(runtime.in_threads(polish, minima)) if is_large else minima
     lowest = min(minimum.value for minimum in minima)
     # Of those that reached the best mode, one that converged goes first.

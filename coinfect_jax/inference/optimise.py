@@ -59,6 +59,16 @@ def guarded(value_and_gradient: Callable[[np.ndarray], tuple[Array, Array]]) -> 
     return objective
 
 
+def restricted(objective: Objective, origin: np.ndarray, axes: np.ndarray) -> Objective:
+    """As a function of how far to go from `origin` along each column of `axes`."""
+
+    def along(y: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(origin + axes @ y)
+        return value, gradient @ axes
+
+    return along
+
+
 def whitening(hessian: np.ndarray, floor: float = _FLATTEST) -> np.ndarray:
     """A basis in which the curvature is about 1 in every direction, whatever its sign was."""
     curvatures, directions = np.linalg.eigh(hessian)
@@ -109,7 +119,7 @@ def _line_search(
     return best
 
 
-def _descend(
+def descend(
     objective: Objective,
     z: np.ndarray,
     value: float,
@@ -158,7 +168,7 @@ def minimise(
     while not converged and stalls < 2 and iterations < max_iterations:
         limit = min(max(30, len(z)), max_iterations - iterations)
         before = value
-        z, value, gradient, taken = _descend(objective, z, value, gradient, basis, limit, tolerance)
+        z, value, gradient, taken = descend(objective, z, value, gradient, basis, limit, tolerance)
         iterations += max(taken, 1)
         report(value)
         steps = 1e-4 * np.eye(len(z)) if hessian is None else 1e-2 * whitening(hessian, 1.0)

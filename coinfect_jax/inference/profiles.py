@@ -9,7 +9,6 @@ from scipy.special import gammaincinv
 
 from ..errors import InputError, listing, quote, unknown, warn
 from ..likelihood.problem import Target
-from ..likelihood.weekdays import Weekdays
 from ..support import runtime
 from ..support.document import Location
 from ..support.files import PathLike, staged, to_csv, to_json
@@ -159,13 +158,13 @@ def profile(
     """
     import pandas as pd
 
-    problem = fit.known_study.problem
+    problem = fit.known_study.problem.with_walks(fit.point)
     if not 0 < Location("level").real(level) < 1:
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
     labels = {u.name: u.labels for u in problem.unknowns}
     labels |= {label: [label] for label in problem.labels}
-    tied = [u for u in problem.unknowns if isinstance(u, Weekdays)]
-    usual = [u.name for u in problem.unknowns if not u.knots and u not in tied]
+    tied = [u for u in problem.unknowns if not u.in_model]
+    usual = [u.name for u in problem.unknowns if not u.knots and u.in_model]
     wanted = usual if parameters is None else parameters
     names = []
     for name in Location("parameters").strings(wanted):
@@ -173,8 +172,8 @@ def profile(
             raise InputError(unknown("estimated parameter", name, labels))
         if any(name in (u.name, *u.labels) for u in tied):
             raise InputError(
-                f"{quote(name)} has no profile, since the seven factors cannot move alone. "
-                "Use their standard errors, or sample."
+                f"{quote(name)} has no profile: weekdays cannot move alone, and a walk's step has "
+                "no joint maximum. Use its standard error, or sample."
             )
         names += labels[name]
     if not names:

@@ -21,6 +21,7 @@ from .bands import read_quantities
 from .diagnostics import mixing, verdict
 from .fit_result import Estimate, Fit, as_estimate
 from .identifiability import unidentified
+from .marginal import is_marginal, marginal_fit
 from .modes import energy_of, find_modes, mode_notes
 from .nuts import STATS, dispersed_starts, run_chains
 from .optimise import minimise, whitening
@@ -41,7 +42,9 @@ _LAPLACE = (
 def mark_of(study: Study, options: SampleOptions) -> str:
     """Of all that the draws depend on."""
     return fingerprint(
-        study.problem, tuple(options._replace(forecast=0.0, bands=())), study.fit_options[:4]
+        study.problem,
+        tuple(options._replace(forecast=0.0, bands=())),
+        tuple(study.fit_options._replace(profile=False)),
     )
 
 
@@ -56,13 +59,17 @@ def _prepare(
     study: Study, options: SampleOptions, fit: Fit | None, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mode of the density that the chains see, the curvature there, and their starts."""
-    if fit is not None and fit.study is study and fit.minima:
-        minima = fit.minima
+    own = fit if fit is not None and fit.study is study and fit.minima else None
+    method = own.method if own else study.fit_options.method
+    marginal = is_marginal(study, "marginal" if options.method == "marginal" else method)
+    minima = own.minima if own else find_modes(study, study.fit_options, progress)
+    if marginal:
+        mode = (own and own.centre) or marginal_fit(study.problem, minima[0], progress)
+        basis = whitening(mode.hessian, 0.05)
     else:
-        minima = find_modes(study, study.fit_options, progress)
-    objective = energy_of(study.problem, Target.DENSITY)
-    mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
-    basis = whitening(refined_curvature(objective, mode), 0.05)
+        objective = energy_of(study.problem, Target.DENSITY)
+        mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
+        basis = whitening(refined_curvature(objective, mode), 0.05)
     notes = mode_notes(minima)
     if not mode.converged:
         notes.append("The search for the mode did not converge.")
@@ -107,7 +114,8 @@ def sample(
         target_accept: The acceptance rate that sets the step size (0.8, or past 10 unknowns
             0.88). Raise it if draws diverge.
         max_depth: The greatest depth of a trajectory's tree (10).
-        method: `nuts`, or `laplace` for a quick normal approximation at the mode.
+        method: `nuts`, or `laplace` for a quick normal approximation round the fit, or `marginal`
+            for that round a marginal fit, whatever `[fit]` says.
         hold_out: A length of time at the end, or its first date. Its rows are kept back, and the
             predictions of them are scored.
         fit: A fit of this study, which saves searching for the mode again.
@@ -141,7 +149,7 @@ def sample(
         if folder:
             shutil.rmtree(folder)
         raise
-    if options.method == "laplace":
+    if options.method != "nuts":
         normal = np.random.default_rng(options.seed).standard_normal(
             (options.chains, options.draws or 500, used.problem.size)
         )
@@ -249,8 +257,9 @@ def _assemble(
         "prior": _of_unknowns(study, few, (1, _PRIOR_DRAWS)),
         "prior_predictive": _of_series(study, draw_data(study, few, random), (1, _PRIOR_DRAWS)),
     }
-    groups["posterior"].attrs |= {"method": options.method, "inference_library": "coinfect-jax"}
-    if options.method == "laplace":
+    method = "nuts" if options.method == "nuts" else "laplace"
+    groups["posterior"].attrs |= {"method": method, "inference_library": "coinfect-jax"}
+    if method == "laplace":
         found = {key: np.full(problem.size, np.nan) for key in ("ess", "ess_tail", "r_hat")}
         converged, notes = False, [_LAPLACE]
         divergences, failed = 0, count_failed(seen)
@@ -261,11 +270,11 @@ def _assemble(
         converged, notes = verdict(problem.labels, found, chain, options.max_depth)
         stats = groups["sample_stats"] = _sample_stats(chain, groups["posterior"])
         divergences, failed = int(stats["diverging"].sum()), int(stats["failed"].sum())
-    weak = unidentified(used.problem, starts["mode"])
+    weak = unidentified(used.problem.with_walks(problem.point(starts["mode"])), starts["mode"])
     notes += starts["notes"].tolist()
     notes += [entry["note"] for entry in weak if len(entry["parameters"]) > 1]
     return Posterior(
-        method=options.method,
+        method=method,
         converged=converged,
         parameters=_summaries(study, z, points, prior, found),
         divergences=divergences,

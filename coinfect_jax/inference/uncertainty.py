@@ -24,12 +24,11 @@ def refined_curvature(objective: Objective, mode: Minimum) -> np.ndarray:
     return curvature(objective, mode.z, objective(mode.z)[1], steps, central=True)
 
 
-def standard_errors(problem: Problem, objective: Objective, mode: Minimum) -> Errors:
+def standard_errors(problem: Problem, z: np.ndarray, hessian: np.ndarray) -> Errors:
     """Of the values, by the delta method."""
-    hessian = refined_curvature(objective, mode)
     curvatures, directions = np.linalg.eigh(hessian)
     flat = curvatures < _FLAT
-    moves = problem.jacobian(mode.z) @ directions
+    moves = problem.jacobian(z) @ directions
     spreads = np.sqrt((moves[:, ~flat] ** 2 / curvatures[~flat]).sum(axis=1))
     loose = (directions[:, flat] ** 2).sum(axis=1) > 1e-3
     notes = []

@@ -12,7 +12,7 @@ from numpyro.distributions.transforms import AffineTransform, ComposeTransform, 
 from ..support.arrays import Array
 from .problem import Point, Prediction, Problem
 from .start_region import start_region
-from .unknowns import Unknown
+from .unknowns import Unknown, WalkStep
 from .weekdays import Weekdays
 
 _RADIUS = 2.0  # NumPyro starts each unconstrained number within this of 0
@@ -73,11 +73,11 @@ def supports_of(problem: Problem, own: Point) -> list[Support]:
 class _UnknownPrior(Distribution):
     """The same density as `fit` and `sample` use, truncation and random walks included."""
 
-    pytree_data_fields = ("each",)
+    pytree_data_fields = ("each", "walk")
     pytree_aux_fields = ("unknown",)
 
-    def __init__(self, unknown: Unknown, each: Support) -> None:
-        self.unknown, self.each = unknown, each
+    def __init__(self, unknown: Unknown, each: Support, walk: Array | float) -> None:
+        self.unknown, self.each, self.walk = unknown, each, walk
         super().__init__(event_shape=unknown.shape)
 
     @constraints.dependent_property(is_discrete=False)
@@ -89,21 +89,22 @@ class _UnknownPrior(Distribution):
             low, high = self.unknown.prior.support
             first = x.ravel()[0]
             inside = (first >= low) & (first <= high)
-            return jnp.where(inside, self.unknown.log_prior(x, for_mode=False), -jnp.inf)
+            return jnp.where(
+                inside, self.unknown.with_walk(self.walk).log_prior(x, for_mode=False), -jnp.inf
+            )
 
         return jnp.vectorize(one, signature="(n)->()" if self.unknown.shape else "()->()")(value)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = (*sample_shape, *self.unknown.shape)
 
-        def draw(seed: Array) -> np.ndarray:
-            random = np.random.default_rng(np.asarray(seed))
-            return np.reshape(
-                [self.unknown.draw(random) for _ in range(math.prod(sample_shape))], shape
-            )
+        def draw(seed: Array, walk: Array) -> np.ndarray:
+            random, unknown = np.random.default_rng(np.asarray(seed)), self.unknown.with_walk(walk)
+            return np.reshape([unknown.draw(random) for _ in range(math.prod(sample_shape))], shape)
 
         result = jax.ShapeDtypeStruct(shape, jnp.float64)
-        return jax.pure_callback(draw, result, jax.random.bits(key, (4,)), vmap_method="sequential")
+        seed = jax.random.bits(key, (4,))
+        return jax.pure_callback(draw, result, seed, self.walk, vmap_method="sequential")
 
 
 @jax.jit
@@ -112,16 +113,20 @@ def _predict(problem: Problem, point: Point) -> Prediction:
     return problem.predict(point, "reverse")
 
 
-def _site(unknown: Unknown, support: Support) -> Array:
+def _site(unknown: Unknown, support: Support, point: Point) -> Array:
     if isinstance(unknown, Weekdays):
         logs = numpyro.sample(f"{unknown.name}_log", Normal().expand(unknown.shape).to_event())
         return numpyro.deterministic(unknown.name, unknown.value(logs))
-    return numpyro.sample(unknown.name, _UnknownPrior(unknown, support))
+    walk = point[unknown.step] if unknown.step else unknown.walk
+    return numpyro.sample(unknown.name, _UnknownPrior(unknown, support, walk))
 
 
 def run_sites(problem: Problem, supports: list[Support]) -> None:
     """A site for each unknown; for each series, `NAME_mean` and the factor `NAME_likelihood`."""
-    point = {u.name: _site(u, each) for u, each in zip(problem.unknowns, supports, strict=True)}
+    point: Point = {}
+    pairs = zip(problem.unknowns, supports, strict=True)
+    for unknown, support in sorted(pairs, key=lambda pair: not isinstance(pair[0], WalkStep)):
+        point[unknown.name] = _site(unknown, support, point)
     prediction = _predict(problem, point)
     series = zip(problem.rows, prediction.means, problem.log_likelihoods(prediction), strict=True)
     for rows, mean, likelihood in series:

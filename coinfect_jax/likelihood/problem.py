@@ -15,14 +15,17 @@ from ..solve.settings import Settings
 from ..support.arrays import Array, Numeric, jax, jnp, library
 from ..support.records import Record, static, updated
 from .noise import NOISES, usable
-from .unknowns import Unknown
+from .unknowns import Unknown, WalkStep
 
 Point = dict[str, Array]  # by `Unknown.name`
 Vector = Float[Array, " unknowns"]
 
 
 class Target(IntEnum):
-    """What `Problem.energy` is minus the log of. It is a number, so that all share compiled code."""
+    """What `Problem.energy` is minus the log of. It is a number, so that all share compiled code.
+
+    The first two hold each walk's step fixed, since they grow without bound as it shrinks.
+    """
 
     LIKELIHOOD = -1  # with no priors, but for the steps of walks: for profiles
     MODE = 0  # the posterior, on the scales on which `fit` takes its mode
@@ -38,6 +41,7 @@ class Rows(Record):
     suppressed: Array  # the positions of those rows
     counts: Float[Array, "suppressed width"]  # the counts that each could be, padded with NaN
     bounds: Float[Array, "suppressed 2"]
+    used: Array  # false for a row beyond a window
 
     @staticmethod
     def of(name: str, noise: str, readings: np.ndarray) -> "Rows":
@@ -47,10 +51,14 @@ class Rows(Record):
         counts = low[:, None] + np.arange(width)
         counts[counts > high[:, None]] = np.nan
         arrays = (np.nan_to_num(readings[:, 0], nan=1.0), hidden, counts, np.stack([low, limit], 1))
-        return Rows(name, noise, *arrays)
+        return Rows(name, noise, *arrays, np.ones(len(readings), bool))
 
     def log_likelihood(self, mean: Array, parameter: Array) -> Float[Array, " rows"]:
-        noise, parameter = NOISES[self.noise], usable(parameter)
+        mean, parameter = jnp.where(self.used, mean, 0.5), jnp.where(self.used, parameter, 1.0)
+        return jnp.where(self.used, self._log_likelihood(mean, usable(parameter)), 0.0)
+
+    def _log_likelihood(self, mean: Array, parameter: Array) -> Float[Array, " rows"]:
+        noise = NOISES[self.noise]
         exact = noise.log_density(self.values, mean, parameter)
         if not len(self.suppressed):
             return exact
@@ -85,6 +93,44 @@ class Problem(Record, abc.ABC):
     @abc.abstractmethod
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         """`mode` says which derivatives will be taken."""
+
+    @abc.abstractmethod
+    def _ends(self) -> list[np.ndarray]:
+        """For each series, the time at which each row ends."""
+
+    @abc.abstractmethod
+    def _solved_to(self, end: float) -> "Problem":
+        """With its runs cut short after `end`."""
+
+    @abc.abstractmethod
+    def _noise_names(self) -> set[str]:
+        """The names that the noise reads, and nothing else does."""
+
+    def row_times(self) -> list[np.ndarray]:
+        """For each series, the times at which the rows in use end."""
+        return [t[rows.used] for t, rows in zip(self._ends(), self.rows, strict=True)]
+
+    def up_to(self, end: float) -> "Problem":
+        """Without the rows that end later. It shares this problem's compiled code."""
+        series = zip(self.rows, self._ends(), strict=True)
+        rows = tuple(updated(r, used=r.used & (t <= end * (1 + 1e-9))) for r, t in series)
+        return updated(self._solved_to(end), rows=rows)
+
+    @property
+    def variances(self) -> set[str]:
+        """The unknowns that a marginal fit maximises over: the noise's own, and the walks' steps."""
+        noise = self._noise_names()
+        own = {u.name for u in self.unknowns if u.name in noise and not u.knots}
+        return own | {u.step for u in self.unknowns if u.step}
+
+    def with_walks(self, point: Point) -> "Problem":
+        """With each estimated step held at its value in `point`, for all targets but the density."""
+        steps = {u.step for u in self.unknowns}
+        unknowns = (
+            u.with_walk(point[u.step or u.name]) if u.step or u.name in steps else u
+            for u in self.unknowns
+        )
+        return updated(self, unknowns=tuple(unknowns))
 
     @property
     def size(self) -> int:
@@ -136,7 +182,8 @@ class Problem(Record, abc.ABC):
         return found
 
     def log_prior(self, point: Point, *, for_mode: bool) -> Array:
-        return add([u.log_prior(point[u.name], for_mode=for_mode) for u in self.unknowns])
+        unknowns = self.unknowns if for_mode else self.with_walks(point).unknowns
+        return add([u.log_prior(point[u.name], for_mode=for_mode) for u in unknowns])
 
     def log_likelihoods(self, prediction: Prediction) -> list[Array]:
         series = zip(self.rows, prediction.means, prediction.parameters, strict=True)
@@ -147,7 +194,9 @@ class Problem(Record, abc.ABC):
         point = self.point(z)
         likelihood = sum(x.sum() for x in self.log_likelihoods(self.predict(point, self.mode)))
         of_z = self.log_prior(point, for_mode=False) + self.log_slopes(z).sum()
-        steps = sum(u.log_steps(point[u.name]) for u in self.unknowns if u.knots)
+        steps = sum(
+            u.log_steps(point[u.name]) for u in self.unknowns if u.knots or isinstance(u, WalkStep)
+        )
         for_mode = jnp.where(
             target == Target.LIKELIHOOD, steps, self.log_prior(point, for_mode=True)
         )

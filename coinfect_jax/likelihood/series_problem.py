@@ -14,7 +14,7 @@ from ..model.scope import Scope, Values, state_scope
 from ..solve.lanes import solve_alone, unless_unsettled
 from ..solve.settings import Settings
 from ..support.arrays import Array, jax
-from ..support.records import Record, static
+from ..support.records import Record, static, updated
 from .delay import Delay, Lookup, grid_for, reported
 from .observation import Observation
 from .problem import Point, Prediction, Problem, Rows
@@ -47,6 +47,7 @@ class Reader(Record):
     last: Array
     middle: Array | None  # None if no compartment is needed there
     times: Float[Array, " rows"]
+    ends: Float[Array, " rows"]
     trials: Array | None
     delayed: "Delayed | None"
     weekday: str | None = static()  # the name of the factors
@@ -73,6 +74,23 @@ class StudyProblem(Problem):
         pairs = [self._read(reader, values, solution.saved, factors) for reader in self.readers]
         means, parameters = zip(*pairs, strict=True)
         return Prediction(means, parameters, solution.status)
+
+    def _ends(self) -> list[np.ndarray]:
+        return [np.asarray(reader.ends) for reader in self.readers]
+
+    def _solved_to(self, end: float) -> Problem:
+        # A delay reads the cells just beyond a row.
+        spare = max((4 * r.delayed.cell for r in self.readers if r.delayed), default=0.0)
+        return updated(self, times=np.minimum(self.times, end + spare))
+
+    def _noise_names(self) -> set[str]:
+        model, diagram = self.model, self.model.diagram
+        others = [*diagram.rules, *self.integrands, *(tree for _, tree in model.about.initial)]
+        others += [link.tree for key in model.scheduled for link in model.values[key].links]
+        for reader in self.readers:
+            others += [reader.mean, *(reader.delayed.delay if reader.delayed else ())]
+        noise = diagram.reads(reader.noise_parameter for reader in self.readers)
+        return noise - diagram.reads(others) - set(diagram.entry)
 
     def _read(
         self, reader: Reader, values: Values, saved: Array, factors: Point
@@ -153,6 +171,7 @@ def study_problem(
             np.searchsorted(times, o.stop),
             np.searchsorted(times, middle) if need else None,
             middle,
+            o.stop,
             o.series.trials,
             _delayed(o, times),
             *_weekdays(o),

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..model.values import read_range
 from ..support import limits
-from ..support.arrays import Array, jnp, library
+from ..support.arrays import Array, is_traced, jnp, library
 from ..support.document import Location
-from ..support.records import Record, static
+from ..support.records import Record, static, updated
 from .priors import Prior, read_prior
 
 KEYS = ("prior", "range", "every", "walk", "by_group")
@@ -70,6 +70,7 @@ class Unknown(Record):
 
     Attributes:
         walk: The standard deviation of a step of the walk, on the log scale.
+        step: The name of the `WalkStep` that estimates it, if one does.
         log_search: For PEtab: whatever the prior, search on the log scale.
         plain_mode: For PEtab: take the mode of the density on the plain scale.
         in_model: False if only the likelihood reads it, so that runs of the model leave it out.
@@ -83,6 +84,7 @@ class Unknown(Record):
     log_search: bool = static(default=False)
     plain_mode: bool = static(default=False)
     in_model: bool = static(default=True)
+    step: str | None = static(default=None)
     _scales: tuple[Scale, Scale] = field(
         init=False, repr=False
     )  # of the first entry, and the others
@@ -147,6 +149,10 @@ class Unknown(Record):
         on_log_scale = for_mode and self.prior.on_log_scale and not self.plain_mode
         return jnp.sum(self.prior.log_density(x) + (jnp.log(x) if on_log_scale else 0.0))
 
+    def with_walk(self, sd: Array | float) -> "Unknown":
+        """A float stays one, as when the problem was built, so that nothing compiles again."""
+        return updated(self, walk=sd if is_traced(sd) else float(sd))
+
     def draw(self, random: np.random.Generator, spread: float = 1.0) -> np.ndarray:
         """From the prior; with `spread` below 1, from that central share of it."""
         shares = 0.5 + spread * (random.random(() if self.knots else self.shape) - 0.5)
@@ -166,9 +172,23 @@ class Unknown(Record):
         return np.array(values)
 
 
-def read_unknown(
+class WalkStep(Unknown):
+    """The estimated standard deviation of a walk's steps. A mode is taken with it held at `walk`."""
+
+    def log_steps(self, x: Array) -> Array:
+        return -(jnp.log(x / self.walk) ** 2) / 2
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        return z
+
+    def log_prior(self, x: Array, *, for_mode: bool) -> Array:
+        return self.log_steps(x) if for_mode else super().log_prior(x, for_mode=False)
+
+
+def read_unknowns(
     name: str, entry: object, until: float, groups: tuple[str, ...], place: Location
-) -> Unknown:
+) -> list[Unknown]:
+    """The unknown, followed by its walk's step if that has a prior."""
     table = place.table(entry if isinstance(entry, Mapping) else {"prior": entry}, KEYS, ("prior",))
     low, high = read_range(table.get("range", (-math.inf, math.inf)), place.key("range"))
     by_group = place.key("by_group").flag(table.get("by_group", False))
@@ -178,11 +198,17 @@ def read_unknown(
         raise place.error('"every" and "walk" go together. Give both, or neither.')
     prior = read_prior(table["prior"], place, (low, high))
     if "walk" not in table:
-        return Unknown(name, prior, groups=groups if by_group else ())
+        return [Unknown(name, prior, groups=groups if by_group else ())]
     if prior.support[0] < 0:
         prior = read_prior(table["prior"], place, (0.0, high))
     every = place.key("every").positive(table["every"])
     if until / every > limits.UNKNOWNS:
         raise place.error(f'the knots are past the limit of {limits.UNKNOWNS:,}. Raise "every".')
-    knots = every * np.arange(math.ceil(until / every - 1e-9) + 1)
-    return Unknown(name, prior, tuple(knots.tolist()), place.key("walk").positive(table["walk"]))
+    knots = tuple((every * np.arange(math.ceil(until / every - 1e-9) + 1)).tolist())
+    if not isinstance(table["walk"], str):
+        return [Unknown(name, prior, knots, place.key("walk").positive(table["walk"]))]
+    of_step = read_prior(table["walk"], place.key("walk"))
+    if of_step.support[0] < 0:
+        of_step = read_prior(table["walk"], place.key("walk"), (0.0, math.inf))
+    step = WalkStep(f"{name}.walk", of_step, walk=float(of_step.quantile(0.5)), in_model=False)
+    return [Unknown(name, prior, knots, step.walk, step=step.name), step]

@@ -45,6 +45,13 @@ def add_fit(page: Page, fit: "Fit") -> None:
     _add_estimates(section, fit)
 
 
+_HOW = {
+    "mode": "The posterior mode, with standard errors from the curvature there.",
+    "marginal": "The noise and the walks' steps maximise the marginal posterior (Laplace's method), "
+    "and the other unknowns are at their mode given those. Standard errors come from the curvature.",
+}
+
+
 def _add_estimates(section: Section, fit: "Fit") -> None:
     from ..inference.fit_result import numbers_of
 
@@ -62,7 +69,7 @@ def _add_estimates(section: Section, fit: "Fit") -> None:
     ]
     if study.unknowns:
         section.heading("Estimates")
-        section.text("The posterior mode, with standard errors from the curvature there.")
+        section.text(_HOW[fit.method])
     if rows:
         section.table(
             pd.DataFrame(rows, columns=["parameter", "estimate", "standard error", "prior"])

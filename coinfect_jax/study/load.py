@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import noting_warnings, quote, unknown, warn
 from ..likelihood import unknowns as estimates
 from ..likelihood.observation import Observation
-from ..likelihood.unknowns import Unknown, read_unknown
+from ..likelihood.unknowns import Unknown, read_unknowns
 from ..likelihood.weekdays import Weekdays
 from ..model import schedule
 from ..model.changes import changed, settable, with_parameters
@@ -75,12 +75,12 @@ def read_study(
     unknowns: list[Unknown] = []
     for name, entry in estimated.items():
         place = file.entry("estimate", "estimate", name)
-        found = read_unknown(
+        found, *step = read_unknowns(
             settable(model, name, place), entry, calendar.until, model.groups, place
         )
         if any(found.name == other.name for other in unknowns):
             raise place.error("this is estimated twice, under two names. Remove one.")
-        unknowns.append(found)
+        unknowns += [found, *step]
         is_new = found.name not in own and name not in fixed
         states_groups = isinstance(entry, Mapping) and "by_group" in entry
         model = _at_start(model, found, is_new, states_groups, place)

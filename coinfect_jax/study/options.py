@@ -12,6 +12,7 @@ class FitOptions(NamedTuple):
     max_iterations: int = 3000
     random_starts: bool = False  # whether every start is drawn from the priors
     profile: bool = False  # whether `run` takes profiles even without [sample]
+    method: str = ""  # "mode" or "marginal". By default the first, unless a walk has a prior
 
 
 class SampleOptions(NamedTuple):
@@ -28,6 +29,7 @@ class SampleOptions(NamedTuple):
 
 
 _Options = TypeVar("_Options", FitOptions, SampleOptions)
+_METHODS = {FitOptions: ("mode", "marginal"), SampleOptions: ("nuts", "laplace", "marginal")}
 _COUNTS = {
     "seed": (0, 2**31 - 1),
     "draws": (4, 10**6),
@@ -64,7 +66,7 @@ def read_options(
             if not 0 < options[key] < 1:
                 raise place.error("expected a number between 0 and 1, such as 0.95.")
         elif key == "method":
-            options[key] = place.choice(value, ("nuts", "laplace"))
+            options[key] = place.choice(value, _METHODS[type(usual)])
         elif key == "bands":
             options[key] = place.strings(value)
         elif key in ("profile", "random_starts"):

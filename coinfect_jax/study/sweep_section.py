@@ -83,7 +83,7 @@ def default_vary(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
     """The parameters with a range in the model; if it has none, those with a prior."""
     bounded = [key for key, ends in model.ranges.items() if math.isfinite(sum(ends))]
     ranged = [key for key in bounded if key not in model.scheduled]
-    return ranged or [u.name for u in unknowns if not u.shape]
+    return ranged or [u.name for u in unknowns if not u.shape and u.in_model]
 
 
 def read_sweep(

@@ -69,7 +69,7 @@ def _fit(study: Study, progress: bool) -> "Fit | None":
 
 
 def _profiles(study: Study, fit: "Fit | None", posterior: "Posterior | None") -> "Profiles | None":
-    scalars = [unknown.name for unknown in study.unknowns if not unknown.shape]
+    scalars = [u.name for u in study.unknowns if not u.shape and u.in_model]
     if not fit or not scalars:
         return None
     if not (study.fit_options.profile or (posterior and study.problem.size <= _MOST_PROFILES)):

@@ -1,11 +1,14 @@
 """A PEtab problem's likelihood: one solve for each condition, from which its rows are read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from ...analysis.settling import REASONS, Fault, initial_values, steady_state
 from ...errors import ComputationError, NotApplicableError, quote
 from ...likelihood.problem import Point, Prediction, Problem
-from ...model.expression import Expr
+from ...model.expression import Expr, name, total
 from ...model.model import Model
 from ...model.schedule import values_at
 from ...model.scope import state_scope
@@ -14,7 +17,7 @@ from ...solve.lanes import solve_alone, unless_unsettled
 from ...study.study import Study
 from ...support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ...support.programs import Program
-from ...support.records import Record, static
+from ...support.records import Record, static, updated
 
 
 class Observable(Record):
@@ -68,6 +71,34 @@ class PetabProblem(Problem):
         own = self.model.with_values(values).start().reshape(-1)
         start = library(self, point).where(self.preequilibration.kept[condition], rest, own)
         return values | initial_values(self.model.diagram, start)
+
+    def _ends(self) -> list[np.ndarray]:
+        return [
+            part
+            for each in self.observables
+            for part in np.split(
+                np.asarray(self.times)[each.condition, each.moment], np.cumsum(each.lengths)[:-1]
+            )
+        ]
+
+    def _solved_to(self, end: float) -> Problem:
+        return updated(self, times=np.minimum(self.times, end))
+
+    def _noise_names(self) -> set[str]:
+        diagram, names = self.model.diagram, [unknown.name for unknown in self.unknowns]
+
+        def reads(tree: Expr, places: Mapping[str, Array]) -> set[str]:
+            found = diagram.reads([tree])
+            taken = [i for key in found & set(places) for i in np.ravel(places[key]).tolist()]
+            return found | {names[i] for i in taken if i < len(names)}
+
+        noise: set[str] = set()
+        others = diagram.reads([*diagram.rules, *(tree for _, tree in self.model.about.initial)])
+        others |= reads(total([*map(name, self.conditions)]), self.conditions)
+        for each in self.observables:
+            noise |= reads(each.noise, each.overrides)
+            others |= reads(each.formula, each.overrides)
+        return noise - others
 
     def predict(self, point: Point, mode: str = "none") -> Prediction:
         if not is_traced(self):  # its arrays are about to be indexed by traced numbers

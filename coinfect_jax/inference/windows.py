@@ -1,0 +1,54 @@
+"""A search that fits a growing window of the rows, each time from the last result.
+
+Late rows depend on all that came before, so from a poor start they pull every way and trap the
+search. Early rows alone have few modes, and each longer window starts near its own best.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..likelihood.problem import Problem
+from .optimise import Objective, minimise, restricted
+
+_TOLERANCE, _ITERATIONS = 1.0, 120  # a window needs only to end in the right valley
+_FEWEST_ROWS = 5
+
+
+def window_ends(problem: Problem, start: int) -> list[float]:
+    """The times by which about a quarter, a half and three quarters of the rows have ended.
+
+    They differ from start to start, so that starts which agree have come by different ways.
+    """
+    times = np.sort(np.concatenate(problem.row_times()))
+    shares = (np.arange(3) + 0.6 + 0.8 * ((0.5 + 0.618 * start) % 1)) / 4
+    counts = (shares * len(times)).astype(int)
+    return [t for t in np.unique(times[counts[counts >= _FEWEST_ROWS]]).tolist() if t < times[-1]]
+
+
+def leaders(problem: Problem, end: float) -> np.ndarray:
+    """For each entry of the vector, itself; but a walk's knots that no row reaches follow the last."""
+    found = np.arange(problem.size)
+    for unknown, places in problem.parts(np.arange(problem.size)):
+        if unknown.knots:
+            last = np.clip(np.searchsorted(unknown.knots, end), 1, len(places) - 1)
+            found[places[last:]] = places[last]
+    return found
+
+
+def through_windows(
+    problem: Problem,
+    energy_of: Callable[[Problem], Objective],
+    z: np.ndarray,
+    ends: Sequence[float],
+) -> np.ndarray:
+    """Where the search stands after the last window, or `z` if the whole run fails from there."""
+    reached = z
+    for end in ends:
+        follows = leaders(problem, end)
+        free = np.unique(follows)
+        spread = 1.0 * (follows[:, None] == free)
+        objective = restricted(energy_of(problem.up_to(end)), np.zeros(len(z)), spread)
+        found = minimise(objective, reached[free], max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
+        reached = spread @ found.z
+    return reached if np.isfinite(energy_of(problem)(reached)[0]) else z
