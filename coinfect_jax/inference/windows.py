@@ -16,13 +16,13 @@ _FEWEST_ROWS = 5
 
 
 def window_ends(problem: Problem, start: int) -> list[float]:
-    """The times by which about a quarter, a half and three quarters of the rows have ended.
+    """The times by which about an eighth, a quarter, a half and three quarters of the rows have ended.
 
     They differ from start to start, so that starts which agree have come by different ways.
     """
     times = np.sort(np.concatenate(problem.row_times()))
     shares = (np.arange(3) + 0.6 + 0.8 * ((0.5 + 0.618 * start) % 1)) / 4
-    counts = (shares * len(times)).astype(int)
+    counts = (np.r_[shares[0] / 2, shares] * len(times)).astype(int)
     return [t for t in np.unique(times[counts[counts >= _FEWEST_ROWS]]).tolist() if t < times[-1]]
 
 
