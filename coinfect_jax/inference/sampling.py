@@ -32,7 +32,8 @@ from .uncertainty import refined_curvature
 
 CHECKPOINT = "unfinished-sample"
 _PRIOR_DRAWS = 200
-_CHAIN_RTOL = 1e-6
+_CHAIN_RTOL, _LOOSE_RTOLS = 1e-6, (1e-4, 1e-5)
+_PROBES, _NEGLIGIBLE = 12, 0.02  # in the log density
 _LAPLACE = (
     "This is the Laplace approximation, a normal distribution round the mode on the log or logit "
     "scale. It is no sample of the posterior: check it with NUTS before you rely on it."
@@ -48,11 +49,26 @@ def mark_of(study: Study, options: SampleOptions) -> str:
     )
 
 
-def _for_chains(study: Study) -> Problem:
-    """A mode and its curvature need a smoother likelihood than chains do."""
+def chain_rtol(study: Study, mode: np.ndarray, basis: np.ndarray) -> float:
+    """The loosest tolerance that leaves the log density as it is, on draws round the mode.
+
+    A mode and its curvature need a smoother likelihood than chains do, and a gradient's cost is in
+    proportion to the solver's steps.
+    """
     if study.states_rtol:
-        return study.problem
-    return study.problem.with_rtol(_CHAIN_RTOL)
+        return float(study.settings.rtol)
+    probes = mode + np.random.default_rng(0).standard_normal((_PROBES, len(mode))) @ basis.T
+
+    def energies(problem: Problem) -> np.ndarray:
+        return np.array([energy_of(problem, Target.DENSITY)(z)[0] for z in probes])
+
+    exact = energies(study.problem)
+    solved = np.isfinite(exact)
+    for rtol in _LOOSE_RTOLS if solved.mean() > 0.5 else ():
+        errors = energies(study.problem.with_rtol(rtol))[solved] - exact[solved]
+        if np.abs(errors).max() < _NEGLIGIBLE:
+            return rtol
+    return _CHAIN_RTOL
 
 
 def _prepare(
@@ -73,7 +89,9 @@ def _prepare(
     notes = mode_notes(minima)
     if not mode.converged:
         notes.append("The search for the mode did not converge.")
-    starts = dispersed_starts(energy_of(_for_chains(study), Target.DENSITY), mode.z, basis, options)
+    rtol = chain_rtol(study, mode.z, basis)
+    objective = energy_of(study.problem.with_rtol(rtol), Target.DENSITY)
+    starts = dispersed_starts(objective, mode.z, basis, options) | {"rtol": np.array(rtol)}
     return starts | {"mode": mode.z, "notes": np.array(notes, str)}
 
 
@@ -159,7 +177,8 @@ def sample(
             write_arrays(folder / "starts.npz", starts)
         steps = options.chains * (options.warmup + (options.draws or 500))
         with Progress("Resuming" if resumed else "Sampling", steps, progress) as bar:
-            chain = run_chains(_for_chains(used), starts, options, folder, bar)
+            quick = used.problem.with_rtol(float(starts["rtol"]))
+            chain = run_chains(quick, starts, options, folder, bar)
     posterior = _assemble(study, used, options, chain, starts)
     for note in posterior.warnings:
         warn(note)
