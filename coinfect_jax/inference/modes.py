@@ -12,13 +12,23 @@ from ..study.study import Study
 from ..support import runtime
 from ..support.programs import Program
 from ..support.progress import Progress
-from .optimise import TOLERANCE, Minimum, Objective, guarded, minimise
+from .optimise import (
+    TOLERANCE,
+    Minimum,
+    Objective,
+    descend,
+    guarded,
+    minimise,
+    restricted,
+    whitening,
+)
 from .scores import impossible_noise, score, why_not
 from .windows import through_windows, window_ends
 
 # With many unknowns, starts descend on a rougher and quicker solve, and only the contenders go on.
 _FEW_UNKNOWNS, _ROUGH_RTOL, _CONTENDER = 60, 1e-5, 6.0
 _SAME_MODE = 0.05
+_TURN_ITERATIONS = 60
 _HOPELESS = 100.0  # above the best objective: such a start gets no second try
 _NEAR_EDGE = 5.0  # on the logit scale
 _CANDIDATES = 8  # draws from the prior, of which the best becomes one start
@@ -83,6 +93,8 @@ class _Search:
         self.is_rough = problem.size > _FEW_UNKNOWNS and problem.settings.rtol < _ROUGH_RTOL
         self.quick = problem.with_rtol(_ROUGH_RTOL) if self.is_rough else problem
         self.in_walk = np.array([bool(u.knots) for u in problem.unknowns for _ in u.labels])
+        noise = problem.variances - {u.step for u in problem.unknowns}
+        self.in_noise = np.array([u.name in noise for u in problem.unknowns for _ in u.labels])
         self.best = np.inf
 
     def _report(self, value: float) -> None:
@@ -105,12 +117,21 @@ class _Search:
         self.bar.advance()
         return minimum
 
-    def with_constants_reset(self, mode: Minimum) -> Minimum:
-        """Where series disagree, the noise decides which the walks follow. So it starts again."""
+    def with_noise_reversed(self, mode: Minimum) -> Minimum:
+        """Where series disagree, the walks follow the one with least noise. So the others get a turn."""
         if mode.value > self.best + _HOPELESS or mode.iterations >= self.max_iterations:
             return mode
         medians = _draw(self.problem, np.random.default_rng(0), 0.0)
-        other = self._descend(np.where(self.in_walk, mode.z, medians))
+        held = self.in_noise * (2 * medians - mode.z)
+        axes = np.eye(len(held))[:, ~self.in_noise]
+        objective = restricted(energy_of(self.quick), held, axes)
+        start = np.where(self.in_walk, mode.z, medians) @ axes
+        value, gradient = objective(start)
+        if np.isinf(value):
+            return mode
+        basis = whitening(axes.T @ mode.hessian @ axes, 1.0)
+        turned = descend(objective, start, value, gradient, basis, _TURN_ITERATIONS, 1.0)[0]
+        other = self._descend(held + axes @ turned)
         is_better = other.value < mode.value - 0.5
         return other._replace(iterations=mode.iterations + other.iterations) if is_better else mode
 
@@ -143,8 +164,8 @@ def find_modes(
         ):
             warn(f"{fault} The search starts from other values, drawn from the priors.")
         minima = list(runtime.in_threads(lambda pair: search.from_start(*pair), enumerate(vectors)))
-        if search.in_walk.any() and not search.in_walk.all():
-            minima = _for_each_mode(search.with_constants_reset, minima)
+        if search.in_walk.any() and search.in_noise.any() and len(problem.rows) > 1:
+            minima = _for_each_mode(search.with_noise_reversed, minima)
         if search.is_rough:
             minima = _for_each_mode(search.polished, minima)
     lowest = min(minimum.value for minimum in minima)
