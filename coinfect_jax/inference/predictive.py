@@ -21,6 +21,7 @@ from .scores import replicate, score_many, why_not
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MISSES = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
+LEVELS = np.r_[_MISSES / 2, 0.5, 1 - _MISSES[::-1] / 2]  # the 23 quantiles of forecast hubs
 
 
 class Scores(TypedDict):
@@ -150,10 +151,16 @@ def before(study: Study, span: float) -> Study:
 
 def interval_score(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The weighted interval score of Bracher et al. (2021), with their 11 intervals, for each row."""
-    low, high = (np.nanquantile(draws, share, axis=0) for share in (_MISSES / 2, 1 - _MISSES / 2))
+    return score_of_quantiles(np.nanquantile(draws, LEVELS, axis=0), observed)
+
+
+def score_of_quantiles(levels: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """`interval_score`, from the quantiles at `LEVELS` along the first axis."""
+    middle = len(_MISSES)
+    low, median, high = levels[:middle], levels[middle], levels[:middle:-1]
     outside = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
     parts = (_MISSES[:, None] / 2 * (high - low) + outside).sum(axis=0)
-    return (np.abs(observed - np.nanmedian(draws, axis=0)) / 2 + parts) / (len(_MISSES) + 0.5)
+    return (np.abs(observed - median) / 2 + parts) / (len(_MISSES) + 0.5)
 
 
 def _scores(draws: np.ndarray, observed: np.ndarray) -> Scores:
@@ -165,19 +172,21 @@ def _scores(draws: np.ndarray, observed: np.ndarray) -> Scores:
     }
 
 
+def baseline_draws(past: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Of the next `count` rows: the last value, spread by sums of past changes of either sign."""
+    steps = random.choice(np.r_[np.diff(past), -np.diff(past)], (4000, count))
+    return np.maximum(past[-1] + steps.cumsum(axis=1), 0 if past.min() >= 0 else -np.inf)
+
+
 def hold_out_scores(
     study: Study, used: Study, drawn: Sequence[np.ndarray], random: np.random.Generator
 ) -> dict[str, HoldOut]:
-    """The baseline repeats the last value, and spreads by sums of past changes of either sign."""
     found: dict[str, HoldOut] = {}
     for whole, part, draws in zip(study.observations, used.observations, drawn, strict=True):
         past, later = part.series.values, whole.series.values[len(part.start) :]
         past, known = past[np.isfinite(past)], np.isfinite(later)
         if known.any() and len(past) > 1:
-            steps = random.choice(np.r_[np.diff(past), -np.diff(past)], (4000, len(later)))
-            baseline = np.maximum(
-                past[-1] + steps.cumsum(axis=1), 0 if past.min() >= 0 else -np.inf
-            )
+            baseline = baseline_draws(past, len(later), random)
             found[whole.name] = {
                 "rows": int(known.sum()),
                 **_scores(draws[:, len(part.start) :][:, known], later[known]),
