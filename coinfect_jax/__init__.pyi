@@ -27,6 +27,8 @@ from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError
 from .exchange.sbml.write import to_sbml as to_sbml
+from .inference.backtest_result import Backtest as Backtest
+from .inference.backtesting import backtest as backtest
 from .inference.fit_result import Fit as Fit
 from .inference.fit_result import load_fit as load_fit
 from .inference.fitting import fit as fit

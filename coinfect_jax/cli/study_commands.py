@@ -160,6 +160,33 @@ def sample(
     print(text.describe_posterior(result), end="")
 
 
+def backtest(
+    study: o.StudyPath,
+    out: o.OutFolder,
+    origins: Annotated[int | None, typer.Option(help="How many refits. [default: 12]")] = None,
+    horizon: Annotated[
+        str | None,
+        typer.Option(metavar="SPAN", help="How far ahead to forecast, in the model's unit."),
+    ] = None,
+    draws: Annotated[int | None, typer.Option(help="For each forecast. [default: 2000]")] = None,
+    seed: o.Seed = None,
+    figure: o.Figure = None,
+    restart: Restart = False,
+    data: o.Data = None,
+    set_: o.Set = None,
+    disease: o.Disease = None,
+) -> None:
+    """Score forecasts from past origins. Writes backtest.json and forecasts.csv; a stopped run resumes."""
+    loaded = _load(study, data, set_, disease)
+    check_writable(out)
+    result = cj.backtest(
+        loaded, origins=origins, horizon=horizon, draws=draws, seed=seed, out=out,
+        restart=restart, progress=True,
+    )  # fmt: skip
+    o.draw(result.plot, figure)
+    print(result)
+
+
 def compare(
     folders: Annotated[
         list[Path], typer.Argument(metavar="DIR...", help="Results of `coinfect sample`.")
@@ -241,4 +268,4 @@ def run(
         )
 
 
-COMMANDS = (fit, profile, sample, compare, sweep, control, run)
+COMMANDS = (fit, profile, sample, backtest, compare, sweep, control, run)

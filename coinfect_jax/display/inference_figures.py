@@ -140,6 +140,43 @@ def plot_predictive(
     return figure
 
 
+def plot_backtest(study: Study, rows: "pd.DataFrame", scores: "pd.DataFrame") -> "Figure":
+    """For each series, the forecasts over the data, and beside them the scores by horizon."""
+    tested = [o for o in study.observations if o.name in set(rows["series"])]
+    figure, axes = panels(2 * len(tested), columns=2, height=2.6, width=9.0)
+    figure.axes[0].get_gridspec().set_width_ratios([3, 1])  # type: ignore[union-attr]
+    keys: dict[str, Artist] = {}
+    for ax, beside, observation in zip(axes[::2], axes[1::2], tested, strict=True):
+        keys["data"] = draw_data(ax, study, observation)
+        own = rows[rows["series"] == observation.name]
+        for _, part in own.groupby("origin"):
+            if len(part) == 1:  # a band needs a width
+                width = np.ptp(observation.stop) / len(observation.stop) / 3
+                part = part.iloc[[0, 0]].assign(time=part["time"].iloc[0] + np.r_[-width, width])
+            keys |= _fan(ax, study.calendar.axis(part["time"]), part, BLUE)
+        first = max(own["origin"].min() - (study.until - own["origin"].min()) / 4, 0)
+        ax.set_xlim(*study.calendar.axis([first, study.until]))
+        shown = np.r_[observation.series.values[observation.stop >= first], own["median"]]
+        if np.nanmax(shown) > 30 * np.nanmin(shown) > 0:
+            ax.set_yscale("log")
+            ax.set_ylim(np.nanmin(shown) / 3, np.nanmax(shown) * 3)
+            ax.yaxis.set_major_formatter(short_number)
+        by_horizon = scores[scores["series"] == observation.name]
+        for column, label, colour, aim in (
+            ("coverage_90", "share inside the 90% interval", BLUE, 0.9),
+            ("relative_wis", "WIS over the baseline's", RED, 1.0),
+        ):
+            (keys[label],) = beside.plot(
+                by_horizon["horizon"], by_horizon[column], "o-", color=colour, ms=4
+            )
+            beside.axhline(aim, color=colour, lw=0.8, ls=":")
+        beside.set_ylim(bottom=0)
+        beside.locator_params(axis="x", integer=True, min_n_ticks=1)
+        beside.set_xlabel("rows ahead", fontsize=9)
+    legend_below(figure, keys)
+    return figure
+
+
 def plot_bands(study: Study, table: "pd.DataFrame") -> "Figure":
     figure, axes = panels(table["quantity"].nunique(), columns=2)
     for ax, (name, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):

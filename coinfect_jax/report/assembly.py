@@ -13,6 +13,7 @@ from ..model.model import Model
 from ..study.study import Study
 from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
 from ..workflow.tasks import Tasks, start_tasks
+from .backtest_section import add_backtest
 from .fit_sections import add_fit, add_identifiability
 from .model_sections import add_model, add_run, add_sensitivities
 from .page import Page
@@ -25,6 +26,7 @@ from .threshold_sections import add_equilibria, add_r0
 if TYPE_CHECKING:
     from distributed import Client
 
+    from ..inference.backtest_result import Backtest
     from ..inference.fit_result import Fit
     from ..inference.posterior import Posterior
     from ..inference.profiles import Profiles
@@ -50,6 +52,7 @@ class Results:
         profiles: The profile likelihoods.
         sweep: The results of `[sweep]`, `[scenarios]` and `[outcomes]`.
         plan: The optimal plan, if the study has `[control]`.
+        backtest: The scores of past forecasts, if the study has `[backtest]`.
     """
 
     report: Path
@@ -62,6 +65,7 @@ class Results:
     profiles: "Profiles | None" = None
     sweep: "Sweep | None" = None
     plan: "Plan | None" = None
+    backtest: "Backtest | None" = None
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {note}" for note in self.warnings]
@@ -99,6 +103,11 @@ def _posterior(page: Page, study: Study, tasks: Tasks) -> None:
         add_posterior(page, tasks.posterior, tasks.bands.result(), tasks.forecast.result())
 
 
+def _backtest(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.backtest:
+        add_backtest(page, tasks.backtest)
+
+
 def _sweep(page: Page, study: Study, tasks: Tasks) -> None:
     sweep = tasks.sweep.result()
     if sweep and sweep.scenarios:
@@ -123,6 +132,7 @@ def _lay_out(page: Page, study: Study, tasks: Tasks) -> None:
     on_study: dict[Chapter, Sequence[Future[Any]]] = {
         _fit: [tasks.profiles],
         _posterior: [tasks.bands, tasks.forecast],
+        _backtest: [],
         _sweep: [tasks.sweep],
         _plan: [],
     }
@@ -183,7 +193,7 @@ def run(
         out: The folder. Results that did not converge never replace earlier ones in it.
         until: For a model, the last time. By default 365 days, 104 weeks, 60 months or 20 years.
         scheduler: A Dask `Client`, or its scheduler's address, on which to sweep.
-        restart: Discard an unfinished sweep or sampling run in `out`, rather than resume it.
+        restart: Discard an unfinished sweep, backtest or sampling run in `out`, rather than resume it.
         progress: Show progress on standard error.
 
     Returns:
@@ -225,4 +235,5 @@ def run(
         profiles=tasks.profiles.result(),
         sweep=tasks.sweep.result(),
         plan=tasks.plan,
+        backtest=tasks.backtest,
     )

@@ -19,6 +19,8 @@ def _seeds(study: Study, tasks: Tasks) -> dict[str, int]:
         seeds["fit"] = tasks.fit.seed
     if tasks.posterior:
         seeds["sample"] = tasks.posterior.options["seed"]
+    if tasks.backtest:
+        seeds["backtest"] = tasks.backtest.options.seed
     if sweep := tasks.sweep.result():
         seeds["sweep"] = sweep.seed
     if tasks.plan and tasks.plan.draws:

@@ -30,7 +30,7 @@ from ..support.files import PathLike
 from .calendar import read_calendar
 from .control_section import read_control
 from .observations import check_noise, read_observations
-from .options import FitOptions, SampleOptions, read_options
+from .options import BacktestOptions, FitOptions, SampleOptions, origin_times, read_options
 from .outcomes import read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
 from .settle_key import check_initial_values, read_settling
@@ -40,7 +40,7 @@ from .sweep_section import read_sweep
 KEYS = (
     "format", "name", "description", "model", "start", "end", "until", "set", "estimate", "observe",
     "solver", "fit", "sample", "outcomes", "scenarios", "sweep", "control", "diseases", "settle",
-    "events",
+    "events", "backtest",
 )  # fmt: skip
 STUDY_RTOL = 1e-7
 
@@ -127,7 +127,12 @@ def read_study(
     scenarios.pop(BASELINE, None)
     fit_options = read_options(FitOptions(), section("fit"), calendar, places["fit"])
     sample_options = read_options(SampleOptions(), section("sample"), calendar, places["sample"])
-    sweep = control = None
+    sweep = control = backtest = None
+    if "backtest" in tables:
+        backtest = read_options(
+            BacktestOptions(), section("backtest"), calendar, places["backtest"]
+        )
+        origin_times(backtest, calendar, places["backtest"])
     if "sweep" in tables:
         sweep = read_sweep(section("sweep"), model, unknowns, calendar.until, places["sweep"])
     if "control" in tables:
@@ -152,6 +157,7 @@ def read_study(
         sweep=sweep,
         control=control,
         settling=read_settling(tables, model, file),
+        backtest=backtest,
     )
     with noting_warnings(notes):
         check_initial_values(study)

@@ -1,7 +1,8 @@
-"""A study's `[fit]` and `[sample]`."""
+"""A study's `[fit]`, `[sample]` and `[backtest]`."""
 
 from typing import Any, NamedTuple, TypeVar
 
+from ..model.expression import arithmetic
 from ..support.document import Location
 from .calendar import Calendar, as_date
 
@@ -28,12 +29,20 @@ class SampleOptions(NamedTuple):
     bands: tuple[str, ...] = ()
 
 
-_Options = TypeVar("_Options", FitOptions, SampleOptions)
+class BacktestOptions(NamedTuple):
+    origins: int = 12
+    horizon: float = 0.0  # a length of time. 0: it has not been given
+    draws: int = 2000
+    seed: int = 0
+
+
+_Options = TypeVar("_Options", FitOptions, SampleOptions, BacktestOptions)
 _METHODS = {FitOptions: ("mode", "marginal"), SampleOptions: ("nuts", "laplace", "marginal")}
 _COUNTS = {
     "seed": (0, 2**31 - 1),
     "draws": (4, 10**6),
     "warmup": (0, 10**6),
+    "origins": (1, 1000),
     "chains": (1, 256),
     "max_depth": (1, 15),
 }
@@ -61,6 +70,8 @@ def read_options(
             continue
         if key in ("hold_out", "forecast"):
             options[key] = read_span(value, calendar, place, ahead=key == "forecast")
+        elif key == "horizon":
+            options[key] = place.positive(arithmetic(value, place))
         elif key == "target_accept":
             options[key] = place.real(value)
             if not 0 < options[key] < 1:
@@ -74,3 +85,18 @@ def read_options(
         else:
             options[key] = place.count(value, *_COUNTS.get(key, ()))
     return usual._replace(**options)
+
+
+def origin_times(options: BacktestOptions, calendar: Calendar, place: Location) -> list[float]:
+    """A horizon apart, the last a horizon before the end."""
+    if not options.horizon:
+        raise place.error(
+            f"a backtest needs a horizon: how many {calendar.unit}s ahead to forecast. "
+            "Give --horizon, or horizon in [backtest]."
+        )
+    if options.origins * options.horizon >= calendar.until:
+        raise place.error(
+            f"{options.origins} origins, {options.horizon:g} {calendar.unit}s apart, do not fit in "
+            f"the study's {calendar.until:g}. Use fewer origins, or a shorter horizon."
+        )
+    return [calendar.until - options.horizon * k for k in range(options.origins, 0, -1)]

@@ -21,7 +21,7 @@ from ..support.document import Location
 from ..surveillance.series import Series
 from .calendar import Calendar
 from .control_section import ControlSection
-from .options import FitOptions, SampleOptions
+from .options import BacktestOptions, FitOptions, SampleOptions
 from .scenarios import Scenario
 from .settle_key import check_varied
 from .sweep_section import SweepSection, read_sweep
@@ -56,6 +56,7 @@ class Study:
         sweep: `[sweep]`, if there is one.
         control: `[control]`, if there is one.
         settling: `settle`, if there is one. `model` is not settled, but `model_at` is.
+        backtest: `[backtest]`, if there is one.
     """
 
     name: str
@@ -77,6 +78,7 @@ class Study:
     sweep: SweepSection | None = None
     control: ControlSection | None = None
     settling: Settling | None = None
+    backtest: BacktestOptions | None = None
 
     @property
     def until(self) -> float:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from ..inference.backtest_result import Backtest
     from ..inference.fit_result import Fit
     from ..inference.posterior import Posterior
     from ..inference.profiles import Profiles
@@ -49,6 +50,7 @@ class Tasks:
     fit: "Fit | None"
     posterior: "Posterior | None"
     plan: "Plan | None"
+    backtest: "Backtest | None"
     run: Future[Run]
     sensitivities: "Future[xr.DataArray | None]"
     closed_forms: Future[ClosedForms | None]
@@ -118,7 +120,7 @@ def _has_thresholds(model: Model) -> bool:
 def start_tasks(
     study: Study, out: PathLike, scheduler: "str | Client | None", restart: bool, progress: bool
 ) -> Iterator[Tasks]:
-    """Fit, sample and plan in turn, then start the rest in threads. Leaving cancels what has not begun."""
+    """Fit, sample, backtest and plan, then start the rest in threads. Leaving cancels what has not begun."""
     fit, posterior, plan = _fit(study, progress), None, None
     sound = fit is None or fit.converged or not fit.starts
     if not sound:
@@ -127,6 +129,11 @@ def start_tasks(
         from ..inference.sampling import sample
 
         posterior = sample(study, fit=fit, out=out, restart=restart, progress=progress)
+    tested = None
+    if sound and study.backtest:
+        from ..inference.backtesting import backtest
+
+        tested = backtest(study, out=out, restart=restart, progress=progress)
     if sound and study.control:
         from .planning import control
 
@@ -163,6 +170,7 @@ def start_tasks(
             fit,
             posterior,
             plan,
+            tested,
             run,
             sensitivities=optional(
                 "sensitivities", lambda: _sensitivities(study, fit, model, times[::3])
