@@ -18,6 +18,9 @@ def test_a_fit(study):
     fit = cj.load_fit(FOLDER, study)
     assert fit.converged and len(fit.estimates["reported"]["values"]) == 3 and len(fit.fitted) == 10
     assert float(fit.model.parameters["beta"]) == pytest.approx(0.5, rel=0.03)
+    assert fit.plot().axes and fit.misfits == []
+    with pytest.raises(cj.InputError, match="stored without residuals"):
+        fit.plot_residuals()
 
 
 def test_a_posterior(study):

@@ -1,13 +1,12 @@
 """Figures of a fit and of a posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..likelihood.observation import Observation
 from ..study.study import Study
-from ..support.arrays import Array
 from .plotting import (
     BLUE,
     GREY,
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
+    from ..inference.goodness import Misfit
     from ..inference.profiles import Profiles
     from ..likelihood.priors import Prior
 
@@ -58,13 +58,56 @@ def _per_period(study: Study, observation: Observation) -> str:
     return f"per {names.get(round(length), f'{length:g} days')}"
 
 
-def plot_fit(study: Study, expected: Mapping[str, Array]) -> "Figure":
+def _shade_misfits(
+    ax: "Axes", study: Study, observation: Observation, misfits: Sequence["Misfit"]
+) -> dict[str, "Artist"]:
+    keys: dict[str, Artist] = {}
+    series = observation.series
+    for misfit in misfits:
+        if misfit["series"] == observation.name:
+            start, end = np.array([misfit["start"], misfit["end"]], series.start.dtype)
+            rows = (series.start >= start) & (series.end <= end)
+            span = study.calendar.axis(
+                [observation.start[rows].min(), observation.stop[rows].max()]
+            )
+            keys["plainly off"] = ax.axvspan(*span, color=RED, alpha=0.15, zorder=0)
+    return keys
+
+
+def plot_fit(study: Study, fitted: "pd.DataFrame", misfits: Sequence["Misfit"]) -> "Figure":
     figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
-    for ax, observation in zip(axes, study.observations, strict=True):
-        points = draw_data(ax, study, observation)
-        (line,) = ax.plot(points.get_xdata(), expected[observation.name], color=BLUE, lw=1.5)
     simulated = any(series.simulated for series in study.data.values())
-    legend_below(figure, {"simulated data" if simulated else "data": points, "model": line})
+    keys: dict[str, Artist] = {}
+    for ax, observation in zip(axes, study.observations, strict=True):
+        points = keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
+        when, rows = points.get_xdata(), fitted[fitted["series"] == observation.name]
+        keys["model"] = ax.plot(when, rows["expected"], color=BLUE, lw=1.5)[0]
+        if "q05" in rows:  # a stored fit may have no band
+            keys["90% predictive band"] = ax.fill_between(
+                when, rows["q05"], rows["q95"], color=BLUE, alpha=0.18, lw=0
+            )
+        keys |= _shade_misfits(ax, study, observation, misfits)
+    legend_below(figure, keys)
+    return figure
+
+
+def plot_residuals(study: Study, fitted: "pd.DataFrame", misfits: Sequence["Misfit"]) -> "Figure":
+    count = len(study.observations)
+    figure, axes = panels(count, columns=1 if count < 7 else 3, height=1.7)
+    keys: dict[str, Artist] = {}
+    for ax, observation in zip(axes, study.observations, strict=True):
+        when = study.calendar.axis((observation.start + observation.stop) / 2)
+        residuals = fitted["residual"][fitted["series"] == observation.name]
+        keys["quantile residual"] = ax.plot(when, residuals, "o", color=GREY, ms=3, mew=0)[0]
+        keys["where 90% should lie"] = ax.axhspan(-1.645, 1.645, color=BLUE, alpha=0.12, lw=0)
+        keys |= _shade_misfits(ax, study, observation, misfits)
+        ax.axhline(0, color=BLUE, lw=1)
+        reach = max(3.0, 1.1 * residuals.abs().max())
+        ax.set_ylim(-reach, reach)
+        ax.set_ylabel("residual", fontsize=9)
+        title(ax, observation.title)
+        label_time(ax, when, study.model.time_unit)
+    legend_below(figure, keys)
     return figure
 
 

@@ -8,12 +8,15 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..likelihood.problem import Point, Prediction, Problem
+from ..likelihood.tails import quantile
 from ..likelihood.unknowns import Unknown
 from ..model.model import Model
 from ..study.study import Study
 from ..support.arrays import as_array, on_device
 from ..support.files import PathLike, read_result, staged, to_csv, to_json
+from .goodness import Misfit, find_misfits, mean_residuals, quantile_residuals
 from .identifiability import Unidentified
+from .scores import QUANTILES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,10 +77,12 @@ class Fit:
         estimates: By name: a number, a list with one for each group, or for a random walk
             `{"times": [...], "values": [...]}`.
         standard_errors: In the same form, from the Hessian at the mode. NaN where there is none.
-        fitted: A row for each observation: `series`, `start`, `end`, `observed`, `expected`.
+        fitted: A row for each observation: `series`, `start`, `end`, `observed`, `expected`;
+            the quantiles `q05`, `q25`, `median`, `q75` and `q95` of the noise at the estimates; and
+            the quantile `residual`, which is standard normal if the model is right.
         rows: For each series, how many rows were used, and how many were left out and why.
         starts: Where each start ended, the best first. Empty if the study was only evaluated.
-        seed: The seed from which the starts were drawn.
+        seed: The seed from which the starts were drawn, and the residuals of counts randomised.
         warnings: What needs a second look.
         unidentified: The combinations that the data cannot tell apart. Each has `parameters`,
             the `direction` in which their logs can move unseen, and a `note`.
@@ -85,6 +90,8 @@ class Fit:
         minima: The optimiser's own results, which `sample` reuses. They are not saved.
         method: `mode`, or `marginal` if the variances were chosen with the rest integrated out.
         centre: Of a marginal fit's normal approximation, which `sample` reuses. It is not saved.
+        misfits: The stretches in which the model is plainly off. Each has `series`, `start`, `end`,
+            `rows`, the `observed` and `expected` totals (for a prevalence, averages), and `z`.
     """
 
     negative_log_likelihood: float
@@ -101,6 +108,7 @@ class Fit:
     minima: list["Minimum"] = field(default_factory=list, repr=False)
     method: str = "mode"
     centre: "Minimum | None" = field(default=None, repr=False)
+    misfits: list[Misfit] = field(default_factory=list)
 
     @property
     def model(self) -> Model:
@@ -121,13 +129,18 @@ class Fit:
         return on_device({u.name: as_array(numbers_of(self.estimates[u.name])) for u in unknowns})
 
     def plot(self) -> "Figure":
-        """Each series' data against the fit."""
+        """Each series' data against the fit and its 90% predictive band, with any misfits shaded."""
         from ..display.inference_figures import plot_fit
 
-        expected = {name: rows["expected"] for name, rows in self.fitted.groupby("series")}
-        return plot_fit(
-            self.known_study, {name: np.asarray(expected[name]) for name in self.known_study.data}
-        )
+        return plot_fit(self.known_study, self.fitted, self.misfits)
+
+    def plot_residuals(self) -> "Figure":
+        """Each series' quantile residuals over time, with any misfits shaded."""
+        from ..display.inference_figures import plot_residuals
+
+        if "residual" not in self.fitted:
+            raise InputError("This fit was stored without residuals. Fit the study again.")
+        return plot_residuals(self.known_study, self.fitted, self.misfits)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unknown number: parameter, estimate, standard_error."""
@@ -145,7 +158,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """What `fit.json` holds."""
-        return {"format": FORMAT, "method": self.method} | {
+        return {"format": FORMAT, "method": self.method, "misfits": self.misfits} | {
             key: getattr(self, key) for key in _STORED
         }
 
@@ -191,7 +204,8 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
                 f"{folder}: this fit has other unknowns than {study.place}. Fit it again."
             )
     fields = {key: stored[key] for key in _STORED}
-    return Fit(**fields, fitted=fitted, study=study, method=stored.get("method", "mode"))
+    fields |= {key: stored[key] for key in ("method", "misfits") if key in stored}
+    return Fit(**fields, fitted=fitted, study=study)
 
 
 def named_values(problem: Problem, point: Point) -> dict[str, Estimate]:
@@ -206,16 +220,29 @@ def expected_values(problem: Problem, prediction: Prediction) -> list[np.ndarray
     ]
 
 
-def fitted_table(study: Study, prediction: Prediction) -> "pd.DataFrame":
+def fitted_table(study: Study, prediction: Prediction, seed: int) -> "pd.DataFrame":
     import pandas as pd
 
+    random, parts = np.random.default_rng([seed, 5]), []
     means = expected_values(study.problem, prediction)
-    parts = [
-        series.to_pandas().assign(series=name, expected=mean)
-        for (name, series), mean in zip(study.data.items(), means, strict=True)
-    ]
+    for o, expected, mean, parameter in zip(
+        study.observations, means, *prediction[:2], strict=True
+    ):
+        band = {key: quantile(o.noise, share, mean, parameter) for key, share in QUANTILES.items()}
+        shares = random.random(len(mean))
+        residual = quantile_residuals(o.noise, o.series.readings, mean, parameter, shares)
+        rows = o.series.to_pandas()
+        parts.append(rows.assign(series=o.name, expected=expected, **band, residual=residual))
     table = pd.concat(parts, ignore_index=True).rename(columns={"value": "observed"})
-    return table[["series", "start", "end", "observed", "expected"]]
+    return table[["series", "start", "end", "observed", "expected", *QUANTILES, "residual"]]
+
+
+def misfits_of(study: Study, prediction: Prediction) -> list[Misfit]:
+    residuals = [
+        mean_residuals(o.noise, o.series.readings, mean, parameter)
+        for o, mean, parameter in zip(study.observations, *prediction[:2], strict=True)
+    ]
+    return find_misfits(study.observations, residuals, expected_values(study.problem, prediction))
 
 
 def row_counts(study: Study) -> dict[str, RowCounts]:

@@ -10,7 +10,8 @@ from ..study.options import FitOptions, read_options
 from ..study.study import Study
 from ..support import runtime
 from ..support.arrays import on_host
-from .fit_result import Fit, fitted_table, named_values, row_counts
+from .fit_result import Fit, fitted_table, misfits_of, named_values, row_counts
+from .goodness import misfit_notes
 from .identifiability import unidentified
 from .marginal import is_marginal, marginal_fit, mode_given_variances
 from .modes import energy_of, find_modes, mode_notes
@@ -35,7 +36,7 @@ def fit(
     """Find the posterior mode by L-BFGS from several starts, with standard errors.
 
     Options left as None come from the study's `[fit]`. A fit that does not converge warns, and
-    says so in `converged`.
+    says so in `converged`. It also warns of any stretch in which the model is plainly off.
 
     Args:
         study: It must have data, and unless `evaluate`, unknowns.
@@ -84,12 +85,18 @@ def fit(
         )
     weak = unidentified(problem.with_walks(point), best.z)
     notes += [entry["note"] for entry in weak if len(entry["parameters"]) > 1]
-    for note in notes:
-        warn(note)
     spreads = errors.values if converged else np.full(problem.size, np.nan)
     result = _result(study, point, spreads, converged, minima, options, notes)
+    if converged or minima[0].converged:  # a search that stopped short may be off anywhere
+        notes += misfit_notes(study.observations, result.misfits)
+    for note in notes:
+        warn(note)
     return replace(
-        result, unidentified=weak, method="marginal" if centre else "mode", centre=centre
+        result,
+        warnings=notes,
+        unidentified=weak,
+        method="marginal" if centre else "mode",
+        centre=centre,
     )
 
 
@@ -124,7 +131,8 @@ def _result(
         estimates=named_values(problem, point),
         standard_errors=named_values(problem, spreads),
         converged=converged,
-        fitted=fitted_table(study, prediction),
+        fitted=fitted_table(study, prediction, options.seed),
+        misfits=misfits_of(study, prediction),
         rows=row_counts(study),
         starts=[
             {"objective": m.value, "converged": m.converged, "iterations": m.iterations}

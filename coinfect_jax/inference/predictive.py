@@ -17,9 +17,8 @@ from ..study.observations import row_times
 from ..study.study import Study
 from ..support import limits
 from ..support.document import Location
-from .scores import replicate, score_many, why_not
+from .scores import QUANTILES, replicate, score_many, why_not
 
-QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MISSES = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 LEVELS = np.r_[_MISSES / 2, 0.5, 1 - _MISSES[::-1] / 2]  # the 23 quantiles of forecast hubs
 

@@ -13,6 +13,7 @@ from ..support import runtime
 from ..support.arrays import Array, jax, jnp
 from ..support.programs import QUICK, Program
 
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _BATCH = 16
 Scores = tuple[Prediction, list[Array]]  # with each row's log-likelihood
 _START = "the starting values"

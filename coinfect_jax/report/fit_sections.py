@@ -32,7 +32,11 @@ def add_fit(page: Page, fit: "Fit") -> None:
             f"Nothing is estimated. The {used:,} {simulated}observations have {score}."
         )
     section.figure(
-        "fit", fit.plot(), fit.fitted, f"The {simulated}data, and the model's expected values."
+        "fit",
+        fit.plot(),
+        fit.fitted,
+        f"The {simulated}data, the model's expected values, and the band in which the noise puts 90% "
+        "of rows at the estimates.",
     )
     rows = [
         (o.name, str(o.mean), o.noise, describe_rows(fit.rows[o.name])) for o in study.observations
@@ -42,7 +46,27 @@ def add_fit(page: Page, fit: "Fit") -> None:
     if any(delays):
         series.insert(2, "delay", [f"mean {d.mean}, sd {d.sd}" if d else "none" for d in delays])
     section.table(series)
+    _add_goodness(section, fit)
     _add_estimates(section, fit)
+
+
+def _add_goodness(section: Section, fit: "Fit") -> None:
+    section.heading("Goodness of fit")
+    section.figure(
+        "residuals",
+        fit.plot_residuals(),
+        fit.fitted[["series", "start", "end", "residual"]],
+        "Quantile residuals. If the model is right they are standard normal, with no pattern over "
+        "time. Above 0, the data exceed the model.",
+    )
+    if not fit.misfits:
+        section.text("No stretch of rows lies further from the model than its noise allows.")
+        return
+    section.text(
+        "In these stretches the model is plainly off. Observed and expected are totals, or for a "
+        "prevalence, averages. z is the sum of the residuals over the root of their number."
+    )
+    section.table(pd.DataFrame(fit.misfits))
 
 
 _HOW = {

@@ -91,7 +91,7 @@ def test_command_writes_files_that_load_again(study, coinfect, tmp_path):
     stored = json.loads((tmp_path / "out" / "fit.json").read_text())
     assert stored["converged"] is True and stored["format"] == 1
     lines = (tmp_path / "out" / "fitted.csv").read_text().splitlines()
-    assert lines[0] == "series,start,end,observed,expected"
+    assert lines[0] == "series,start,end,observed,expected,q05,q25,median,q75,q95,residual"
     assert lines[1].startswith(f"cases,0,3,{CASES[0]},")
     again = cj.load_fit(tmp_path / "out", cj.load_study(study))
     assert float(again.model.parameters["beta"]) == stored["estimates"]["beta"]

@@ -1,0 +1,156 @@
+"""Goodness of fit: quantile residuals, and the stretches of time in which a model is plainly off."""
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+from scipy import special
+
+from ..errors import quote
+from ..likelihood.observation import Observation
+from ..likelihood.tails import is_count, tails
+
+_FALSE_ALARMS = 0.01  # a bound on the chance that a correct model has any stretch named
+_FALSE_EXTRAS = 0.05  # and that a series with one has a sound stretch named beside it
+_GROWTH = 1.1  # from one length of stretch that is tried to the next
+_MOST_FOUND, _MOST_NAMED = 50, 5  # stretches of one series: in the result, and in its warning
+_SHARES = (np.arange(32)[:, None] + 0.5) / 32
+_LEAST_CHANCE = 1e-300  # so that a residual is at most 37
+
+
+class Misfit(TypedDict):
+    """Consecutive rows of a series that lie further to one side of the model than its noise allows.
+
+    `start` and `end` are ISO dates, or times. `observed` and `expected` are totals, or averages for
+    a prevalence. A suppressed row counts as its possible value nearest to the model's. `z` is the sum
+    of the residuals over the root of their number.
+    """
+
+    series: str
+    start: str | float
+    end: str | float
+    rows: int
+    observed: float
+    expected: float
+    z: float
+
+
+def quantile_residuals(
+    noise: str, readings: np.ndarray, mean: np.ndarray, parameter: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """Each row's place in its noise's distribution, as a standard normal deviate.
+
+    A count or a suppressed value covers a range of places, and `shares` says how far along it to go.
+    With uniform shares and a correct model, the residuals are exactly standard normal.
+    """
+    value, least, greatest, limit = readings.T
+    if is_count(noise):
+        ends = (least - 1, greatest), (value - 1, value)
+    else:
+        ends = (np.where(least > 0, least, -np.inf), limit), (value, value)
+    first, last = np.array(
+        [tails(noise, x, mean, parameter) for x in np.where(np.isfinite(least), *ends)]
+    )
+    below, above = (a + shares * (b - a) for a, b in zip(first, last, strict=True))
+    size = -special.ndtri(np.maximum(np.minimum(below, above), _LEAST_CHANCE))
+    return np.where(below < above, -size, size)
+
+
+def mean_residuals(
+    noise: str, readings: np.ndarray, mean: np.ndarray, parameter: np.ndarray
+) -> np.ndarray:
+    """`quantile_residuals` averaged over the shares, so that no warning depends on a seed."""
+    return quantile_residuals(noise, readings, mean, parameter, _SHARES).mean(axis=0)
+
+
+def _stretches(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each stretch that is tried, and the row after its last."""
+    lengths = np.unique(np.geomspace(1, count, int(np.log(count) / np.log(_GROWTH)) + 2).round())
+    firsts = [np.arange(count - length + 1, dtype=int) for length in lengths]
+    lasts = [first + int(length) for first, length in zip(firsts, lengths, strict=True)]
+    return np.concatenate(firsts), np.concatenate(lasts)
+
+
+def scan(residuals: Sequence[np.ndarray]) -> list[list[tuple[slice, float]]]:
+    """For each series, the stretches that are off, with their z. The worst is first; none overlap.
+
+    A series' worst must pass Bonferroni's limit over all the stretches of all the series. Its others
+    then need only pass a lower one, which adds no false alarm for a correct model.
+    """
+    tried = [_stretches(len(series)) for series in residuals]
+    limit = -special.ndtri(_FALSE_ALARMS / 2 / sum(len(first) for first, _ in tried))
+    found = []
+    for series, (first, last) in zip(residuals, tried, strict=True):
+        sums = np.r_[0.0, series.cumsum()]
+        z = (sums[last] - sums[first]) / np.sqrt(last - first)
+        lower = -special.ndtri(_FALSE_EXTRAS / 2 / len(z))
+        left = np.flatnonzero((np.abs(z) > lower) & (np.abs(z).max() > limit))
+        own: list[tuple[slice, float]] = []
+        while len(left) and len(own) < _MOST_FOUND:
+            worst = left[np.abs(z[left]).argmax()]
+            own.append((slice(first[worst], last[worst]), float(z[worst])))
+            left = left[(last[left] <= first[worst]) | (first[left] >= last[worst])]
+        found.append(own)
+    return found
+
+
+def find_misfits(
+    observations: Sequence[Observation],
+    residuals: Sequence[np.ndarray],
+    expected: Sequence[np.ndarray],
+) -> list[Misfit]:
+    """By series, the worst first."""
+    orders = [np.argsort(o.stop, kind="stable") for o in observations]  # PEtab's come in any order
+    found = scan([series[order] for series, order in zip(residuals, orders, strict=True)])
+    return [
+        _misfit(observation, means, order[rows], z)
+        for observation, means, order, own in zip(
+            observations, expected, orders, found, strict=True
+        )
+        for rows, z in own
+    ]
+
+
+def _misfit(observation: Observation, expected: np.ndarray, rows: np.ndarray, z: float) -> Misfit:
+    series = observation.series
+    value, least, greatest, limit = series.readings[rows].T
+    nearest = np.clip(expected[rows], least, greatest if is_count(observation.noise) else limit)
+    label = float if series.unit == "number" else str
+    divisor = len(rows) if observation.is_stock else 1
+    return Misfit(
+        series=observation.name,
+        start=label(series.start[rows[0]]),
+        end=label(series.end[rows[-1]]),
+        rows=len(rows),
+        observed=float(np.where(series.suppressed[rows], nearest, value).sum() / divisor),
+        expected=float(expected[rows].sum() / divisor),
+        z=z,
+    )
+
+
+def _phrase(misfit: Misfit, is_stock: bool) -> str:
+    start, end = (
+        x if isinstance(x, str) else f"t = {x:g}" for x in (misfit["start"], misfit["end"])
+    )
+    observed, expected = (
+        f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
+        for x in (misfit["observed"], misfit["expected"])
+    )
+    when = f"at {start}" if start == end else f"from {start} to {end}"
+    return f"{when}, {observed} observed against {expected} expected{' on average' * is_stock}"
+
+
+def misfit_notes(observations: Sequence[Observation], misfits: Sequence[Misfit]) -> list[str]:
+    """A warning for each series that has any."""
+    notes = []
+    for observation in observations:
+        if own := [misfit for misfit in misfits if misfit["series"] == observation.name]:
+            phrases = [_phrase(misfit, observation.is_stock) for misfit in own[:_MOST_NAMED]]
+            if len(own) > _MOST_NAMED:
+                phrases.append(f"and {len(own) - _MOST_NAMED} more in the fit's misfits")
+            notes.append(
+                f"The model is plainly off for the series {quote(observation.name)}: "
+                f"{'; '.join(phrases)}. Its noise cannot explain that. Check those rows, let a rate "
+                "or the reported share change over time, or allow more noise."
+            )
+    return notes

@@ -1,0 +1,121 @@
+"""Predictive bands, quantile residuals, and the warning that a model is plainly off."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import coinfect_jax as cj
+from coinfect_jax.inference.goodness import mean_residuals, quantile_residuals, scan
+from coinfect_jax.likelihood.noise import NOISES
+from coinfect_jax.likelihood.tails import is_count, quantile, tails
+
+# The noise's parameter, and SciPy's distribution for a mean.
+FAMILIES = {
+    "poisson": (1.0, lambda m, _: stats.poisson(m)),
+    "negative_binomial": (3.5, lambda m, k: stats.nbinom(k, k / (k + m))),
+    "binomial": (30.0, lambda p, n: stats.binom(n, p)),
+    "normal": (2.0, stats.norm),
+    "laplace": (2.0, stats.laplace),
+    "lognormal": (0.4, lambda m, sd: stats.lognorm(sd, scale=m)),
+    "loglaplace": (0.4, lambda m, scale: stats.loglaplace(1 / scale, scale=m)),
+}
+
+
+def arguments(noise, count):
+    mean = np.geomspace(0.05, 5000, count)
+    return mean / (mean + 20) if noise == "binomial" else mean, np.full(count, FAMILIES[noise][0])
+
+
+def simulated_readings(noise, mean, parameter, random):
+    """With the values from 0 to 5 suppressed, but for counts of 0."""
+    readings = np.full((len(mean), 4), np.nan)
+    values = readings[:, 0] = NOISES[noise].draw(random, mean, parameter)
+    least = int(is_count(noise))
+    readings[(values < 5) & ((values > 0) | (not least))] = np.nan, least, 4, 5
+    return readings
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_tails_and_quantiles_agree_with_scipy(noise):
+    mean, parameter = arguments(noise, 40)
+    theirs = FAMILIES[noise][1](mean, parameter)
+    for share in (1e-9, 0.05, 0.5, 0.95, 1 - 1e-9):
+        x = theirs.ppf(share)
+        assert quantile(noise, share, mean, parameter) == pytest.approx(x, rel=1e-6)
+        found = tails(noise, x, mean, parameter)
+        np.testing.assert_allclose(found, [theirs.cdf(x), theirs.sf(x)], rtol=1e-6)
+
+
+def test_a_negative_binomial_with_a_huge_k_is_a_poisson():
+    mean = np.array([0.0, 0.3, 12.0, 4000.0])
+    found = quantile("negative_binomial", 0.95, mean, np.full(4, 1e30))
+    assert found == pytest.approx(stats.poisson.ppf(0.95, mean))
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_residuals_of_a_correct_model_are_standard_normal(noise):
+    random, (mean, parameter) = np.random.default_rng(0), arguments(noise, 20_000)
+    readings = simulated_readings(noise, mean, parameter, random)
+    residuals = quantile_residuals(noise, readings, mean, parameter, random.random(len(mean)))
+    assert np.isnan(readings[:, 0]).mean() > 0.1
+    assert stats.kstest(residuals, "norm").pvalue > 1e-3
+
+
+def test_a_row_far_out_has_a_finite_residual():
+    readings = np.full((3, 4), np.nan)
+    readings[:, 0] = 0, 1200, 1e9
+    found = quantile_residuals("normal", readings, np.full(3, 1000.0), np.full(3, 10.0), 0.5)
+    assert found == pytest.approx([-37, 20, 37], abs=0.1)
+
+
+@pytest.mark.parametrize("fits", [30, pytest.param(1000, marks=pytest.mark.slow)])
+def test_a_correct_model_almost_never_has_a_misfit(fits):
+    random, alarms = np.random.default_rng(1), {}
+    for noise in NOISES:
+        given = arguments(noise, 150)
+        data = (simulated_readings(noise, *given, random) for _ in range(fits))
+        alarms[noise] = sum(any(scan([mean_residuals(noise, rows, *given)])) for rows in data)
+    print(alarms)
+    assert sum(alarms.values()) <= 0.01 * fits * len(NOISES)
+
+
+def test_a_fit_names_the_stretch_with_its_totals(tmp_path):
+    days = pd.date_range("2021-01-01", periods=200)
+    counts = np.random.default_rng(2).poisson(np.where(days.month == 3, 6, 12))
+    cells = np.where(counts < 5, "<5", counts.astype(str))
+    observe = {"time": "day", "value": "n", "kind": "incidence", "mean": "arrival"}
+    study = cj.build_study(
+        model=cj.build(
+            {
+                "compartments": {"X": 1},
+                "parameters": {"rate": 9},
+                "flows": {"arrival": "-> X: rate"},
+            }
+        ),
+        start="2021-01-01",
+        end="2021-07-19",
+        estimate={"rate": "lognormal(10, 1)"},
+        observe={
+            "cases": {"file": pd.DataFrame({"day": days, "n": cells}), "noise": "poisson"} | observe
+        },
+    )
+    with pytest.warns(cj.CoinfectWarning, match='plainly off for the series "cases": from 2021-0'):
+        fit = cj.fit(study, starts=1)
+    (misfit,), rate = fit.misfits, fit.estimates["rate"]
+    inside = (days >= misfit["start"]) & (days <= misfit["end"])
+    assert (inside != (days.month == 3)).sum() <= 4 and (counts[inside] < 5).any()
+    assert misfit["observed"] == np.maximum(counts[inside], 4).sum()
+    assert misfit["expected"] == pytest.approx(rate * inside.sum())
+    assert f"{misfit['observed']:.0f} observed against {misfit['expected']:.0f}" in fit.warnings[0]
+    assert (fit.fitted["q95"] == stats.poisson.ppf(0.95, rate)).all()
+
+    fit.save(tmp_path)
+    again = cj.load_fit(tmp_path, study)
+    assert again.misfits == fit.misfits
+    for figure in (again.plot(), again.plot_residuals()):
+        assert "plainly off" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+    first, same, other = (cj.fit(study, evaluate=True, seed=seed) for seed in (1, 1, 2))
+    assert first.fitted.equals(same.fitted) and not first.fitted.equals(other.fitted)
+    assert first.misfits == other.misfits != []
