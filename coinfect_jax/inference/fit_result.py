@@ -220,13 +220,17 @@ def expected_values(problem: Problem, prediction: Prediction) -> list[np.ndarray
     ]
 
 
+def _in_numpy(prediction: Prediction) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    return list(map(np.asarray, prediction.means)), list(map(np.asarray, prediction.parameters))
+
+
 def fitted_table(study: Study, prediction: Prediction, seed: int) -> "pd.DataFrame":
     import pandas as pd
 
     random, parts = np.random.default_rng([seed, 5]), []
     means = expected_values(study.problem, prediction)
     for o, expected, mean, parameter in zip(
-        study.observations, means, *prediction[:2], strict=True
+        study.observations, means, *_in_numpy(prediction), strict=True
     ):
         band = {key: quantile(o.noise, share, mean, parameter) for key, share in QUANTILES.items()}
         shares = random.random(len(mean))
@@ -240,7 +244,7 @@ def fitted_table(study: Study, prediction: Prediction, seed: int) -> "pd.DataFra
 def misfits_of(study: Study, prediction: Prediction) -> list[Misfit]:
     residuals = [
         mean_residuals(o.noise, o.series.readings, mean, parameter)
-        for o, mean, parameter in zip(study.observations, *prediction[:2], strict=True)
+        for o, mean, parameter in zip(study.observations, *_in_numpy(prediction), strict=True)
     ]
     return find_misfits(study.observations, residuals, expected_values(study.problem, prediction))
 
