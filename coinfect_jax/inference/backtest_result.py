@@ -14,7 +14,8 @@ from ..likelihood.observation import Observation
 from ..study.options import BacktestOptions
 from ..study.study import Study
 from ..support.files import PathLike, staged, to_csv, to_json
-from .predictive import LEVELS, QUANTILES, Scores, score_of_quantiles
+from .predictive import LEVELS, Scores, score_of_quantiles
+from .scores import QUANTILES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
