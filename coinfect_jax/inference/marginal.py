@@ -19,7 +19,7 @@ from ..support.progress import Progress
 from .modes import energy_of
 from .optimise import Minimum, descend, minimise, restricted, whitening
 
-_STEP = 0.04  # of the differences, in standard errors
+_STEP = 0.12  # of the differences, in standard errors
 _SOUGHT, _ENOUGH = 2e-4, 2e-2  # of the fall that a Newton step promises
 _MOST_ITERATIONS = 40
 _FLATTEST = 1e-2
@@ -59,7 +59,7 @@ class _Marginal:
         """The search for the others starts at `z`, with a guess of their `hessian`."""
         held = z * self.outer
         inner, others = restricted(self.density, held, self.inner_axes), z[~self.outer]
-        for _ in range(4):
+        for passes_left in reversed(range(5)):
             value, slopes = inner(others)
             if np.isinf(value):
                 return None
@@ -77,9 +77,12 @@ class _Marginal:
             hessian = (columns[~self.outer] + columns[~self.outer].T) / 2
             sharper = whitening(hessian, _FLATTEST)
             promised = np.sum((sharper.T @ slopes[~self.outer]) ** 2) / 2
-            # The variance of each step's direction. It is 1 where the guess was right.
-            weights = np.sum(np.linalg.solve(basis, sharper) ** 2, axis=1)
-            if promised < 1e-3 and np.all((weights > 0.2) & (weights < 5)):
+            # The covariance of the steps' directions is the identity where the guess was right. Only
+            # its diagonal can weigh the third derivatives, so the guess must be close.
+            spread = np.linalg.solve(basis, sharper)
+            weights = np.sum(spread**2, axis=1)
+            mismatch = np.abs(np.log(np.linalg.eigvalsh(spread @ spread.T))).max(initial=0)
+            if promised < 1e-3 and mismatch < (0.2 if passes_left > 1 else 1.6):
                 break
         else:
             return None
