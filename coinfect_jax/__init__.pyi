@@ -5,6 +5,9 @@ from .analysis.equilibria.equilibrium import Equilibrium as Equilibrium
 from .analysis.equilibria.equilibrium import equilibria as equilibria
 from .analysis.equilibria.global_behaviour import GlobalBehaviour as GlobalBehaviour
 from .analysis.equilibria.global_behaviour import global_behaviour as global_behaviour
+from .analysis.proofs.argument import Claim as Claim
+from .analysis.proofs.prove import Proofs as Proofs
+from .analysis.proofs.prove import prove as prove
 from .analysis.reproduction.by_disease import rt as rt
 from .analysis.reproduction.by_disease import submodel as submodel
 from .analysis.reproduction.formula_check import FormulaCheck as FormulaCheck

@@ -1,8 +1,11 @@
 """Small models, and independent solutions of them."""
 
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import coinfect_jax as cj
@@ -41,6 +44,20 @@ def sir(**changes):
     for key, value in changes.items():
         tables[key] = tables.get(key, {}) | value if isinstance(value, dict) else value
     return cj.build(tables)
+
+
+def compiles(text, folder):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
+    (folder / "paper.tex").write_text(text)
+    command = [
+        "pdflatex",
+        "-halt-on-error",
+        "-no-shell-escape",
+        "-interaction=nonstopmode",
+        "paper.tex",
+    ]
+    return subprocess.run(command, cwd=folder, capture_output=True).returncode == 0
 
 
 def by_scipy(field, start, times, **options):

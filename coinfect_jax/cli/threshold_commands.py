@@ -171,4 +171,21 @@ def bifurcation(
     o.emit(to_json(result.to_dict()) if json else text.describe_bifurcation(result), out)
 
 
-COMMANDS = (analyse, rt, critical, r0_grid, bifurcation)
+def prove(
+    model: o.ModelName,
+    json: o.Json = False,
+    latex: Annotated[
+        bool, typer.Option("--latex", help="Print the arguments as a LaTeX document.")
+    ] = False,
+    set_: o.Set = None,
+    disease: o.Disease = None,
+    out: o.OutFile = None,
+) -> None:
+    """Prove positivity, an invariant region and global stability, or say why not."""
+    if json and latex:
+        raise InputError("--json and --latex each print the whole result. Choose one.")
+    proofs = cj.prove(o.load_model(model, set_, disease))
+    o.emit(to_json(proofs.to_dict()) if json else proofs.to_latex() if latex else str(proofs), out)
+
+
+COMMANDS = (analyse, prove, rt, critical, r0_grid, bifurcation)

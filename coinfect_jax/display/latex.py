@@ -22,8 +22,11 @@ _HEAD = r"""\documentclass{article}
 % A formula that is shrunk if it is wider than the page.
 \newcommand{\fitted}[1]{\sbox0{$\displaystyle #1$}%
   \[\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi\]}
+\newcommand{\shrunk}[1]{\sbox0{$\displaystyle #1$}%
+  \ifdim\wd0>0.75\linewidth\resizebox{0.75\linewidth}{!}{\usebox0}\else\usebox0\fi}
 \begin{document}
 """
+_LINE = 62  # letters
 GROUP_NOTATION = (
     "Each compartment has an entry for each group, and products are taken entry by entry. mix(x) is "
     "the contact matrix times x, sum(x) adds the groups, and ageing(x) is the net gain by ageing."
@@ -52,16 +55,43 @@ def root_numbers(forms: ClosedForms) -> Sequence[int]:
     return [0] if len(forms.roots) == 1 else range(1, len(forms.roots) + 1)
 
 
-def _aligned(lines: Sequence[tuple[str, list[str]]]) -> str:
+def fitted(formula: str) -> str:
+    return rf"\fitted{{{formula}}}"
+
+
+def aligned(lines: Sequence[tuple[str, list[str]]], signs: Sequence[str] | None = None) -> str:
+    """Left sides and their terms. A long line breaks between terms, and a long term is shrunk."""
     rows = []
-    for left, terms in lines:
+    for (left, terms), sign in zip(lines, signs or ["="] * len(lines), strict=True):
         parts = [""]
         for term in terms:
-            if parts[-1] and len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", parts[-1] + term)) > 62:
+            if parts[-1] and _width(parts[-1] + term) > _LINE:
                 parts.append("")
             parts[-1] += term
-        rows.append(f"{left} &= " + " \\nonumber\\\\\n  &\\quad ".join(parts))
+        parts = [rf"\shrunk{{{part}}}" if _width(part) > _LINE else part for part in parts]
+        rows.append(f"{left} &{sign} " + " \\nonumber\\\\\n  &\\quad ".join(parts))
     return "\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}"
+
+
+def _width(formula: str) -> int:
+    """Roughly, in letters."""
+    return len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", formula))
+
+
+def document(parts: Sequence[str]) -> str:
+    return _HEAD + "\n".join(filter(None, parts)) + "\n\\end{document}\n"
+
+
+def model_section(model: Model) -> list[str]:
+    """The equations, events and parameters."""
+    parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
+    parts += [aligned(equations(model, Latex())), latex_text(group_notation(model))]
+    parts += [f"\n{latex_text(sentence)}" for sentence in events_in_words(model)]
+    return [
+        *parts,
+        rf"\section*{{Parameters}} Rates are per {model.time_unit}.",
+        _parameters(model),
+    ]
 
 
 def _parameters(model: Model) -> str:
@@ -107,7 +137,7 @@ def _closed(model: Model, forms: ClosedForms) -> list[str]:
     if forms.abbreviations and (forms.new or forms.roots):
         parts += [
             "where",
-            _aligned([(style.name(k), style.terms(v)) for k, v in forms.abbreviations.items()]),
+            aligned([(style.name(k), style.terms(v)) for k, v in forms.abbreviations.items()]),
         ]
     names = [rf"\mathcal{{R}}_{{{i}}}" for i in root_numbers(forms)]
     if len(names) > 1:
@@ -133,13 +163,10 @@ def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -
     Returns:
         The source of a whole document, which pdfLaTeX can set.
     """
-    parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
-    parts += [_aligned(equations(model, Latex())), latex_text(group_notation(model))]
-    parts += [f"\n{latex_text(sentence)}" for sentence in events_in_words(model)]
-    parts += [rf"\section*{{Parameters}} Rates are per {model.time_unit}.", _parameters(model)]
+    parts = model_section(model)
     if model.diseases:
         try:
             parts += _closed(model, closed_forms(model, at=at, time_limit=time_limit))
         except NotApplicableError as error:
             parts.append(latex_text(str(error)))
-    return _HEAD + "\n".join(filter(None, parts)) + "\n\\end{document}\n"
+    return document(parts)

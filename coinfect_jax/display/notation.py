@@ -69,10 +69,12 @@ class Latex:
         return text
 
     def sign(self, text: str) -> str:
-        return {"×": r" \times ", "·": r" \cdot ", "": r"\,"}.get(text, f" {text} ")
+        return {"×": r" \times ", "·": r" \cdot ", "≈": r" \approx ", "": r"\,"}.get(
+            text, f" {text} "
+        )
 
     def function(self, text: str) -> str:
-        return rf"\operatorname{{{text}}}"
+        return rf"\operatorname{{{latex_text(text)}}}"
 
     def row(self, parts: Sequence[str]) -> str:
         return "".join(parts)
@@ -93,6 +95,8 @@ class Latex:
         """`beta2` and `I_TC` get a subscript."""
         if text in self.symbols:
             return self.symbols[text]
+        if entry := re.fullmatch(r"([^\[]+)\[(.+)\]", text):
+            return self.script(self.name(entry[1]), self.word(entry[2]), above=False)
         if stage := re.fullmatch(r"(\w+)\.stage(\d+)", text):
             return self.script(
                 self.name(stage[1]), self.brackets(self.digits(stage[2])), above=True
@@ -149,6 +153,17 @@ class Latex:
             binding = _POWER
         elif op == "sqrt":
             text, binding = self.root(self.formula(args[0])), _POWER
+        elif op == "d/dt":
+            d = self.word("d")
+            text = self.fraction(
+                self.row([d, self.formula(args[0], _ATOM)]), self.row([d, self.word("t")])
+            )
+        elif op == "star":
+            text = self.script(self.formula(args[0], _ATOM), self.sign("*"), above=True)
+        elif op == "about":
+            text = self.row([self.formula(args[0]), self.sign("≈"), self.formula(args[1])])
+        elif op == "initial":
+            text = self.row([self.formula(args[0], _ATOM), self.brackets(self.digits("0"))])
         elif op == "pick":
             text = self.script(self.formula(args[0], _ATOM), self.word(tree.value), above=False)
         else:
@@ -218,10 +233,7 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
         ]
         if Hidden.AGEING in model.values and not diagram.home(compartment):
             terms.append(Expr("ageing", (name(compartment),)))
-        d = style.word("d")
-        left = style.fraction(
-            style.row([d, style.name(compartment)]), style.row([d, style.word("t")])
-        )
+        left = style.formula(Expr("d/dt", (name(compartment),)))
         lines.append((left, style.terms(total(terms))))
     used = diagram.reads(arrow.rate for arrow in arrows)
     return lines + [

@@ -22,7 +22,8 @@ class Expr(NamedTuple):
     - `list`, an initial value with one argument for each group;
     - `python`, the model's Python function with the key `value`;
     - `instant`, the share that an event moves, which as a rate is 0;
-    - a comparison, `and` or `or`, in an event's condition.
+    - a comparison, `and` or `or`, in an event's condition;
+    - `d/dt`, `star` (at an equilibrium) and `about` (a formula, then its value), only for display.
 
     `+` takes any number of terms, and `a - b` is `a + neg(b)`.
     """

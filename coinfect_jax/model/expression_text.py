@@ -31,6 +31,12 @@ def as_text(tree: "Expr", outer: int = 0) -> str:
         text = f"{args[0]} {op} {args[1]}"
     elif op == "list":
         text = f"[{', '.join(map(str, args))}]"
+    elif op == "d/dt":
+        text = f"d{args[0]}/dt" if len(str(args[0])) < 5 else f"d({args[0]})/dt"
+    elif op == "star":
+        text = f"{as_text(args[0], 5)}*"
+    elif op == "about":
+        text = f"{args[0]}, about {args[1]}"
     elif op == "pick":
         text = f"{as_text(args[0], 5)}[{tree.value}]"
     elif op == "+":

@@ -1,25 +1,8 @@
-import shutil
-import subprocess
-
 import pytest
-from support import PAPERS, sir
+from support import PAPERS, compiles, sir
 
 import coinfect_jax as cj
 from coinfect_jax.analysis.symbolic.closed_form import closed_forms
-
-
-def compiles(text, folder):
-    if not shutil.which("pdflatex"):
-        pytest.skip("pdflatex is not installed")
-    (folder / "paper.tex").write_text(text)
-    command = [
-        "pdflatex",
-        "-halt-on-error",
-        "-no-shell-escape",
-        "-interaction=nonstopmode",
-        "paper.tex",
-    ]
-    return subprocess.run(command, cwd=folder, capture_output=True).returncode == 0
 
 
 @pytest.mark.parametrize(

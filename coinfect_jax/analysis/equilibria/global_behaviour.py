@@ -148,7 +148,7 @@ def _converge(
     return np.array(times), np.array(states), reached
 
 
-def _counterexample(
+def outgrowing_state(
     dynamics: Dynamics, free: np.ndarray, states: np.ndarray
 ) -> Counterexample | None:
     """The state at which infection most outgrows its linearisation at the disease-free state."""
@@ -204,7 +204,7 @@ def global_behaviour(
     is_open = not len(subspace_of(dynamics, dynamics.infected).totals)
     if is_open:  # so the population may be smaller
         tried[::2] *= random.random((len(tried[::2]), 1))
-    example = _counterexample(dynamics, found[0].vector, tried)
+    example = outgrowing_state(dynamics, found[0].vector, tried)
     condition = "the condition of Castillo-Chavez, Feng and Huang"
     findings += [
         f"There is a state at which {quote(example['compartment'])} grows faster than its linearisation, so "

@@ -1,0 +1,1 @@
+"""Proofs by exact arithmetic: positivity, an invariant region, and global stability."""

@@ -1,0 +1,77 @@
+"""What the numerical analyses add: equilibria that refute a claim, and states that defeat a proof."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import CoinfectError
+from ...model.forcing import forcing
+from ...model.model import Model
+from ..dynamics import Dynamics
+from ..equilibria.equilibrium import Equilibrium, equilibria
+from ..reproduction.periodic import periodic_r0
+from ..reproduction.threshold import threshold_or_growth
+from .region import Region
+
+MARGIN = 1e-6  # by which a computed R0 must pass 1, far beyond its rounding
+_TRIED = 2000
+
+
+class Evidence(NamedTuple):
+    """Only what is true of the model as it stands: nothing from rates that were held.
+
+    Attributes:
+        r0: The periodic one, if the model has a period. NaN if there is none.
+        equilibria: The disease-free one first. There are none if rates change, or with imports.
+        imports: Whether infection arrives from outside at a constant rate.
+    """
+
+    r0: float
+    equilibria: list[Equilibrium]
+    imports: bool = False
+
+    @classmethod
+    def of(cls, model: Model) -> "Evidence":
+        time, diagram = forcing(model), model.diagram
+        try:
+            if any(event.when for event in diagram.events) or (time.varies and not time.period):
+                return cls(np.nan, [])
+            if time.varies:
+                return cls(float(periodic_r0(model)), [])
+            found = threshold_or_growth(model, 0.0)
+            if np.any(found.imported[0]):
+                return cls(float(found.r0[0]), [], True)
+            is_seeded = any(event.every for event in diagram.events)
+            return cls(float(found.r0[0]), [] if is_seeded else equilibria(model))
+        except CoinfectError:
+            return cls(np.nan, [])
+
+
+def states_in(region: Region) -> np.ndarray:
+    """Flattened states of the region, many of them near its faces."""
+    equations, random = region.equations, np.random.default_rng(0)
+    count = _TRIED if equations.size <= 40 else _TRIED // 10
+    states = np.zeros((count, equations.size))
+    shares = random.gamma(0.4, size=states.shape) + 1e-9
+    shares[:, equations.infected] *= 10 ** random.uniform(-4, 0.5, (count, 1))
+    for total in region.totals:
+        members, low, high = sorted(total.members), float(total.low.value), float(total.high.value)
+        size = low + (high - low) * random.beta(0.5, 0.5, count)
+        own = shares[:, members] * (size / shares[:, members].sum(axis=1))[:, None]
+        caps = [
+            float(region.ceilings[i].value) if i in region.ceilings else np.inf for i in members
+        ]
+        kept, spare = np.minimum(own, caps), np.isinf(caps) * shares[:, members]
+        excess = size - kept.sum(axis=1)  # goes to those with no ceiling
+        states[:, members] = (
+            kept + spare * (excess / np.maximum(spare.sum(axis=1), 1e-300))[:, None]
+        )
+    flat = np.zeros((count, equations.diagram.size))
+    flat[:, equations.places] = states
+    return flat
+
+
+def changes(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each flattened state, the vector field, and the sum of its terms' sizes."""
+    gains, losses = (side[..., 0] for side in Dynamics(model, 0.0).balance(states))
+    return gains - losses, gains + losses
