@@ -114,7 +114,10 @@ def test_a_fit_that_does_not_converge_says_so_and_spares_the_earlier_one(study, 
 
 def test_an_estimate_at_the_edge_of_its_range_has_no_standard_error(study):
     write(study, STUDY.replace("uniform(0, 1)", "uniform(0, 0.2)"))
-    with pytest.warns(cj.CoinfectWarning, match='no standard error for "reported"'):
+    with (
+        pytest.warns(cj.CoinfectWarning, match="plainly off"),  # as the truth is out of range
+        pytest.warns(cj.CoinfectWarning, match='no standard error for "reported"'),
+    ):
         fit = cj.fit(cj.load_study(study), starts=2)
     assert fit.converged and fit.estimates["reported"] == pytest.approx(0.2, rel=1e-4)
     assert np.isnan(fit.standard_errors["reported"]) and fit.standard_errors["beta"] > 0

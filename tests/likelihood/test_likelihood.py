@@ -11,7 +11,7 @@ from support import sir, sir_by_scipy
 import coinfect_jax as cj
 from coinfect_jax.likelihood.noise import NOISES
 from coinfect_jax.likelihood.priors import read_prior
-from coinfect_jax.likelihood.unknowns import read_unknown
+from coinfect_jax.likelihood.unknowns import read_unknowns
 from coinfect_jax.support.document import Location
 
 PRIORS = {
@@ -29,7 +29,7 @@ PRIORS = {
 @pytest.mark.parametrize("text", PRIORS)
 @pytest.mark.parametrize("limits", [(-np.inf, np.inf), (0.2, 0.7), (0.3, np.inf), (-np.inf, 0.6)])
 def test_prior_density_and_its_map_to_the_real_line(text, limits):
-    unknown = read_unknown("x", {"prior": text, "range": limits}, 1.0, (), Location("test"))
+    (unknown,) = read_unknowns("x", {"prior": text, "range": limits}, 1.0, (), Location("test"))
     whole = PRIORS[text]
     mass = whole.cdf(limits[1]) - whole.cdf(limits[0])
     assert unknown.prior.log_density(0.4) == pytest.approx(np.log(whole.pdf(0.4) / mass))
@@ -50,8 +50,8 @@ def test_bad_prior(text):
 
 def test_walk_has_knots_to_the_first_at_or_past_the_end():
     entry = {"prior": "lognormal(1, 0.5)", "every": 14, "walk": 0.2}
-    assert read_unknown("x", entry, 28, (), Location("")).knots == (0, 14, 28)
-    unknown = read_unknown("x", entry, 29, (), Location(""))
+    assert read_unknowns("x", entry, 28, (), Location(""))[0].knots == (0, 14, 28)
+    (unknown,) = read_unknowns("x", entry, 29, (), Location(""))
     x = np.array([1.2, 1.0, 0.9, 1.1])
     on_logs = (
         stats.norm.logpdf(np.log(1.2), 0, 0.5) + stats.norm.logpdf(np.diff(np.log(x)), 0, 0.2).sum()
