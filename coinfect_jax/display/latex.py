@@ -5,17 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..analysis.symbolic.closed_form import TIME_LIMIT, ClosedForms, closed_forms
+from ..analysis.symbolic.closed_form import TIME_LIMIT, closed_forms
+from ..analysis.symbolic.forms import ClosedForms
 from ..errors import NotApplicableError
 from ..model.forcing import forcing
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..support.arrays import Numeric
+from .closed_forms import Formulary
 from .notation import Latex, equations, events_in_words, latex_text
 
 _HEAD = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
-\usepackage{amsmath,graphicx,longtable}
+\usepackage{amsmath,array,graphicx,longtable}
 \allowdisplaybreaks
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
@@ -39,20 +41,10 @@ def group_notation(model: Model) -> str:
     return GROUP_NOTATION + exception if model.groups else ""
 
 
-def closed_style(model: Model, forms: ClosedForms, kind: type[Latex]) -> Latex:
-    """Compartments get a star, and abbreviations a letter that the model does not number."""
-    plain = kind()
-    taken = {re.sub(r"_?\d+$", "#", name) for name in (*model.parameters, *model.compartments)}
-    letter = next((c for c in "kghqmwz" if f"{c}#" not in taken), "kk")
-    symbols = {
-        c: plain.script(plain.name(c), plain.sign("*"), above=True) for c in model.compartments
-    }
-    return kind(symbols | {key: plain.name(letter + key[1:]) for key in forms.abbreviations})
-
-
-def root_numbers(forms: ClosedForms) -> Sequence[int]:
-    """The subscripts of R: 0 for a single formula, and from 1 where R0 is the largest of several."""
-    return [0] if len(forms.roots) == 1 else range(1, len(forms.roots) + 1)
+def sentence(text: str, style: Latex) -> str:
+    """With each name between backticks set as a symbol."""
+    pieces = text.split("`")
+    return "".join(f"${style.name(x)}$" if i % 2 else latex_text(x) for i, x in enumerate(pieces))
 
 
 def fitted(formula: str) -> str:
@@ -107,7 +99,7 @@ def _parameters(model: Model) -> str:
         for name, info in model.about.parameters
     ]
     head = (
-        r"\begin{longtable}{llp{5.5cm}p{4cm}}"
+        r"\begin{longtable}{ll>{\raggedright}p{7.5cm}>{\raggedright\arraybackslash}p{3cm}}"
         + "\n"
         + r"Parameter & Value & Meaning & Source \\ \hline"
     )
@@ -115,45 +107,43 @@ def _parameters(model: Model) -> str:
 
 
 def _closed(model: Model, forms: ClosedForms) -> list[str]:
-    style, parts = closed_style(model, forms, Latex), []
+    book, parts = Formulary(model, forms, Latex), []
     if forms.state:
-        parts.append(r"\section*{Disease-free state}")
+        parts.append(r"\section*{Disease-free equilibrium}")
         for name, tree in forms.state.items():
             is_free = tree.op == "name" and tree.value == name
-            right = (
-                r"\text{ is set by the initial state}" if is_free else f" = {style.formula(tree)}"
+            right = r"\text{ is set by the initial state}"
+            style = book.style()
+            parts.append(
+                fitted(style.name(name) + (right if is_free else f" = {style.formula(tree)}"))
             )
-            parts.append(rf"\fitted{{{style.name(name)}{right}}}")
     held = " with the rates held at one time" if forcing(model).varies else ""
     parts.append(rf"\section*{{Basic reproduction number{held}}}")
     if forms.new:
         order = ", ".join(f"${Latex().name(name)}$" for name in model.diagram.infected)
         parts.append(f"With the infected compartments in the order {order}:")
+        short = book.abbreviate(tree for row in forms.transitions for tree in row)
         for label, matrix in (("F", forms.new), ("V", forms.transitions)):
-            body = " \\\\\n".join(" & ".join(map(style.formula, row)) for row in matrix)
-            parts.append(
-                rf"\fitted{{{label} = \left(\begin{{array}}{{{'c' * len(matrix)}}}{body}\end{{array}}\right)}}"
-            )
-    if forms.abbreviations and (forms.new or forms.roots):
-        parts += [
-            "where",
-            aligned([(style.name(k), style.terms(v)) for k, v in forms.abbreviations.items()]),
-        ]
-    names = [rf"\mathcal{{R}}_{{{i}}}" for i in root_numbers(forms)]
-    if len(names) > 1:
-        parts.append(rf"\fitted{{\mathcal{{R}}_0 = \max({', '.join(names)})}}")
-    parts += [
-        rf"\fitted{{{name} = {style.formula(root)}}}"
-        for name, root in zip(names, forms.roots, strict=True)
-    ]
-    return parts + [latex_text(note) for note in forms.notes]
+            body = " \\\\\n".join(" & ".join(map(book.style().formula, row)) for row in matrix)
+            array = rf"\begin{{array}}{{{'c' * len(matrix)}}}{body}\end{{array}}"
+            parts.append(fitted(rf"{label} = \left({array}\right)"))
+        parts += ["where", aligned(book.lines(short))] if short else []
+    if forms.roots:
+        parts += ["The spectral radius of $FV^{-1}$ is:", aligned(book.r0())]
+    for disease, own in forms.by_disease.items():
+        passages = list(book.disease(disease, own))
+        alone = " alone" if len(forms.by_disease) > 1 else ""
+        parts += [rf"\section*{{{latex_text(disease)}{alone}}}"] if passages else []
+        parts += [x for text, lines in passages for x in (sentence(text, Latex()), aligned(lines))]
+    return [*parts, r"\section*{Notes}", *(f"{latex_text(note)}\n" for note in forms.notes)]
 
 
 def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> str:
     """Write a model as a LaTeX document: its equations, parameters and closed forms.
 
     The closed forms are those of the disease-free equilibrium, the next-generation matrices F and V,
-    and the basic reproduction number. The document says what has none, and why.
+    and the basic reproduction number. For each disease they are its own number, elasticities, endemic
+    equilibrium, bifurcation coefficients and invasion number. The document says what has none, and why.
 
     Args:
         model: The model to describe.
@@ -166,7 +156,9 @@ def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -
     parts = model_section(model)
     if model.diseases:
         try:
-            parts += _closed(model, closed_forms(model, at=at, time_limit=time_limit))
+            parts += _closed(
+                model, closed_forms(model, at=at, time_limit=time_limit, by_disease=True)
+            )
         except NotApplicableError as error:
             parts.append(latex_text(str(error)))
     return document(parts)

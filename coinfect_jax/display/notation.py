@@ -12,11 +12,13 @@ from ..model.write import arrow_text, arrows_by_flow
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+    "upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega Upsilon "
+    "varepsilon vartheta varpi varrho varsigma"
 )
-_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵζηθικλμνξπρστυϕφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
+_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵζηθικλμνξπρστυϕφχψωΓΔΘΛΞΠΣΦΨΩΥεϑϖϱς", strict=True))
+_JOINED = re.compile(rf"([A-Z])([a-z]\d*)|({'|'.join(_GREEK)})([A-Z]+|[a-z])")
 _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(1, 6)  # how tightly each binds
-_COMMANDS = {letter: word for word, letter in _GREEK.items()} | {"ε": "varepsilon", "µ": "mu"}
+_COMMANDS = {letter: word for word, letter in _GREEK.items()} | {"µ": "mu"}
 _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
 _ESCAPES |= {
     "^": r"\textasciicircum{}",
@@ -49,7 +51,14 @@ def _needs_dot(factors: Expr) -> bool:
     """Whether a product would be misread without one: before a number, or among whole words."""
     first = next(node for node in factors.args[1].walk() if node.op not in ("*", "**"))
     stems = [n.value.split("_")[0].rstrip("0123456789") for n in factors.walk() if n.op == "name"]
-    return first.op == "number" or any(len(stem) > 2 and stem not in _GREEK for stem in stems)
+    words = (s for s in stems if s not in _GREEK and s[:1] != "#" and not _JOINED.fullmatch(s))
+    return first.op == "number" or any(len(stem) > 2 for stem in words)
+
+
+class _Scripted(str):
+    """A symbol that has a subscript or a superscript, and room for the other."""
+
+    above: bool
 
 
 class Latex:
@@ -86,13 +95,20 @@ class Latex:
         return rf"\frac{{{top}}}{{{bottom}}}"
 
     def script(self, base: str, mark: str, *, above: bool) -> str:
-        return f"{{{base}}}{'^' if above else '_'}{{{mark}}}"
+        if isinstance(base, _Scripted) and base.above != above:  # one over the other
+            return f"{base}{'^' if above else '_'}{{{mark}}}"
+        text = _Scripted(f"{{{base}}}{'^' if above else '_'}{{{mark}}}")
+        text.above = above
+        return text
 
     def root(self, inner: str) -> str:
         return rf"\sqrt{{{inner}}}"
 
+    def reproduction(self) -> str:
+        return r"\mathcal{R}"
+
     def name(self, text: str) -> str:
-        """`beta2` and `I_TC` get a subscript."""
+        """`beta2`, `I_TC`, `Sh` and `betaC` get a subscript."""
         if text in self.symbols:
             return self.symbols[text]
         if entry := re.fullmatch(r"([^\[]+)\[(.+)\]", text):
@@ -101,6 +117,9 @@ class Latex:
             return self.script(
                 self.name(stage[1]), self.brackets(self.digits(stage[2])), above=True
             )
+        if text not in _GREEK and (joined := _JOINED.fullmatch(text)):
+            head, tail = filter(None, joined.groups())
+            return self.script(self.word(head), self.word(tail), above=False)
         match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", text)
         if not match or (len(match[1]) > 2 and match[1] not in _GREEK):
             return self.word(text)
@@ -209,6 +228,9 @@ class MathML(Latex):
 
     def root(self, inner: str) -> str:
         return f"<msqrt>{inner}</msqrt>"
+
+    def reproduction(self) -> str:
+        return self.word("R")
 
 
 def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:

@@ -5,7 +5,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from ..analysis.proofs.argument import Claim, Relation, Step
-from .latex import aligned, document, fitted, model_section
+from .latex import aligned, document, fitted, model_section, sentence
 from .notation import Latex, latex_text
 from .text import blocks, columns
 
@@ -50,17 +50,11 @@ def describe_proofs(proofs: "Proofs") -> str:
     )
 
 
-def sentence(text: str, style: Latex) -> str:
-    """With each name between backticks set as a symbol."""
-    pieces = text.split("`")
-    return "".join(f"${style.name(x)}$" if i % 2 else latex_text(x) for i, x in enumerate(pieces))
-
-
 def steps_as_latex(steps: list[Step], style: Latex) -> list[str]:
     parts = []
     for _, alike in itertools.groupby(steps, type):
         run = list(alike)
-        parts += [sentence(step, style) for step in run if isinstance(step, str)]
+        parts.append("\n\n".join(sentence(step, style) for step in run if isinstance(step, str)))
         if relations := [step for step in run if isinstance(step, Relation)]:
             lines = [(style.formula(each.left), style.terms(each.right)) for each in relations]
             parts.append(aligned(lines, [_SIGNS.get(x.sign, x.sign) for x in relations]))

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from ..analysis.summary import Analysis
-from ..analysis.symbolic.closed_form import ClosedForms
-from ..display.latex import closed_style, root_numbers
+from ..analysis.symbolic.forms import ClosedForms
+from ..display.closed_forms import Formulary
 from ..display.notation import MathML
 from ..display.plotting import plot_bars
 from .page import Page, Section, show
@@ -81,25 +81,9 @@ def _add_periodic(page: Page, section: Section, analysis: Analysis) -> None:
 
 
 def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -> None:
-    style = closed_style(analysis.model, forms, MathML)
-    names = [
-        style.script(style.word("R"), style.digits(str(i)), above=False)
-        for i in root_numbers(forms)
-    ]
-    used = {key for root in forms.roots for key in root.names()}
-    lines = [(name, [style.formula(root)]) for name, root in zip(names, forms.roots, strict=True)]
-    section.text(
-        "In closed form it is the largest of:" if len(names) > 1 else "In closed form it is:"
-    )
-    section.formulas(
-        lines
-        + [
-            (style.name(key), style.terms(tree))
-            for key, tree in forms.abbreviations.items()
-            if key in used
-        ]
-    )
-    starred = used & set(analysis.model.compartments)
+    section.text("In closed form:")
+    section.formulas(Formulary(analysis.model, forms, MathML).r0())
+    starred = {key for root in forms.roots for key in root.names()} & {*analysis.model.compartments}
     section.text(forms.notes[-1] + (" A star marks a disease-free value." if starred else ""))
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..analysis.reproduction.by_disease import rt
 from ..analysis.summary import Analysis, analyse
-from ..analysis.symbolic.closed_form import ClosedForms, closed_forms
+from ..analysis.symbolic.closed_form import closed_forms
+from ..analysis.symbolic.forms import ClosedForms
 from ..errors import CoinfectError, warn
 from ..model.model import Model
 from ..solve.run import Run, run_model

@@ -152,7 +152,10 @@ class Equations(Terms):
         if key in diagram.index:
             return {single(self.index[key, 0 if key in diagram.unsplit else group]): ONE}
         if key in diagram.defined:
-            return self.read(diagram.defined[key], group)
+            terms = self.read(diagram.defined[key], group)
+            label = self._named(key, group, key not in diagram.unsplit)
+            self.labels.setdefault(frozenset(terms.items()), label)
+            return terms
         if key in self._values:
             return self._parameter(key, group)
         span = intervals.NON_NEGATIVE if key == "t" else Interval(Fraction(0), Fraction(1))

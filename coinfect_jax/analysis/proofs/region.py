@@ -93,8 +93,9 @@ class Region:
             share = largest(size / weights[i] for i, size in linear.items()).given(constant)
             yield product_of(share, others)
             # As x / (1 + a x) rises with x, it is at most its value at x's own bound.
-            if constant.value and (most := self._upper_linear({i: weights[i] for i in linear})):
-                yield product_of(share * most / (constant + most), others)
+            floor = constant + self._lower_linear({i: weights[i] for i in weights.keys() - linear})
+            if floor.value and (most := self._upper_linear({i: weights[i] for i in linear})):
+                yield product_of(share * most / (floor + most), others)
 
     def _upper_linear(self, linear: Linear) -> Exact | None:
         homes: dict[Total | None, dict[int, Exact]] = {}

@@ -58,6 +58,7 @@ class Terms:
 
     Attributes:
         vanished: Formulas that are 0 at the model's values, and whose terms were therefore dropped.
+        labels: The names of some sums, such as `N`, each under the set of its terms.
     """
 
     def __init__(self, compartments: Sequence[Expr]) -> None:
@@ -66,6 +67,7 @@ class Terms:
             Factor(tree, "compartment", (), intervals.NON_NEGATIVE, True) for tree in compartments
         ]
         self.vanished: dict[sympy.Expr, None] = {}
+        self.labels: dict[object, Expr] = {}
         self._numbers: dict[object, int] = {}
 
     def collect(self, terms: Iterable[tuple[Monomial, Exact]]) -> Sum:
@@ -92,7 +94,7 @@ class Terms:
         key = (op, *(frozenset(arg.items()) for arg in args))
         if key not in self._numbers:
             trees, ranges = tuple(map(self.write, args)), list(map(self.enclose, args))
-            tree = trees[0] if op == "()" else Expr(op, trees)
+            tree = self.labels.get(key[1], trees[0]) if op == "()" else Expr(op, trees)
             span = ranges[0] if op == "()" else intervals.of_function(op, ranges)
             self._numbers[key] = len(self.factors)
             self.factors.append(

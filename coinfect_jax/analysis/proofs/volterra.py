@@ -156,7 +156,7 @@ def _function(equations: Equations, weights: np.ndarray) -> Expr:
         x, star = equations.tree(i), Expr("star", (equations.tree(i),))
         logarithm = product(star, Expr("log", (Expr("/", (x, star)),)))
         inner = total([x, Expr("neg", (star,)), Expr("neg", (logarithm,))])
-        return product(rounded(weights[i]), inner)
+        return inner if weights[i] == 1 else product(rounded(weights[i]), inner)
 
     return total([term(i) for i in np.flatnonzero(weights).tolist()])
 

@@ -26,6 +26,7 @@ OPERATORS: dict[str, Callable[..., sympy.Expr]] = FUNCTIONS | {
     "instant": lambda x: 0 * x,
     "mix": lambda x: x,
     "sum": lambda x: x,
+    "if_positive": lambda test, a, b: b + (a - b) * sympy.Heaviside(test, 0),
 }
 _LONGEST_FACTORED = 80  # operations
 
@@ -42,6 +43,14 @@ def shortest(x: sympy.Expr) -> sympy.Expr:
     return min(x, sympy.factor(x), key=sympy.count_ops)
 
 
+def _is_better_turned(x: sympy.Add, has_minus: bool) -> bool:
+    """Whether a bracket reads better with its sign changed, given any minus before it."""
+    if constant := x.as_coeff_Add()[0]:
+        return bool(constant < 0)
+    losses = sum(term.could_extract_minus_sign() for term in x.args)
+    return 2 * losses + has_minus > len(x.args)
+
+
 class Symbols:
     """Gives a symbol to each name, or to any other tree that SymPy is to leave whole."""
 
@@ -52,7 +61,7 @@ class Symbols:
     def of(self, tree: Expr, *, positive: bool = False) -> sympy.Symbol:
         """The first call for a tree says whether it is positive, and sets its place in sums."""
         if tree not in self._symbols:
-            symbol = sympy.Symbol(f"x{len(self.trees):06}", positive=positive or None)
+            symbol = sympy.Symbol(f"x{len(self.trees):06}", real=True, positive=positive or None)
             self._symbols[tree], self.trees[symbol] = symbol, tree
         return self._symbols[tree]
 
@@ -74,6 +83,9 @@ class Symbols:
             return Expr("/", tuple(map(self.write, sympy.fraction(x))))
         if x.is_Pow and x.exp == sympy.S.Half:
             return Expr("sqrt", (self.write(x.base),))
+        if isinstance(x, sympy.Heaviside | sympy.sign):
+            below = number(0) if isinstance(x, sympy.Heaviside) else number(-1)
+            return Expr("if_positive", (self.write(x.args[0]), number(1), below))
         op = {sympy.Pow: "**", **{f: name for name, f in FUNCTIONS.items()}}[x.func]
         return Expr(op, tuple(map(self.write, x.args)))
 
@@ -84,7 +96,7 @@ class Symbols:
         size, rest = x.as_coeff_Mul()
         for factor in rest.as_ordered_factors():
             base, power = factor.as_base_exp()
-            if power.is_Integer and base.is_Add and base.as_coeff_Add()[0] < 0:
+            if power.is_Integer and base.is_Add and _is_better_turned(base, size < 0):
                 base, size = -base, size * (-1) ** power
             side = below if power.is_negative else above
             side.append(self.write(base ** (-power if power.is_negative else power)))
