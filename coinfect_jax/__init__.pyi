@@ -51,6 +51,8 @@ from .model.catalogue import builtin_names as builtin_names
 from .model.model import Model as Model
 from .model.schedule import Schedule as Schedule
 from .optimal_control.plan import Plan as Plan
+from .optimal_control.pontryagin import OptimalitySystem as OptimalitySystem
+from .optimal_control.pontryagin import optimality_system as optimality_system
 from .report.assembly import Results as Results
 from .report.assembly import run as run
 from .report.custom import Report as Report

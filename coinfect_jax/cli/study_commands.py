@@ -1,5 +1,6 @@
 """The commands that take a study."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -219,17 +220,30 @@ def sweep(
 
 def control(
     study: o.StudyPath,
-    out: o.OutFolder,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the results.")
+    ] = None,
+    latex: Annotated[
+        bool,
+        typer.Option("--latex", help="Print the Hamiltonian, adjoints and controls as LaTeX."),
+    ] = False,
     data: o.Data = None,
     set_: o.Set = None,
     disease: o.Disease = None,
 ) -> None:
     """Find the optimal plan, and compare strategies. Writes control.json and controls.csv."""
+    if out is None and not latex:
+        raise cj.InputError("Give --out DIR for the plan, --latex for its equations, or both.")
     loaded = _load(study, data, set_, disease)
-    check_writable(out)
+    if out is not None:
+        check_writable(out)
+    if latex:
+        print(cj.optimality_system(loaded).to_latex(), end="")
+    if out is None:
+        return
     folder = spare_earlier(out, "control.json")
     plan = cj.control(loaded, out=out, progress=True)
-    print(text.describe_plan(plan), end="")
+    print(text.describe_plan(plan), end="", file=sys.stderr if latex else sys.stdout)
     if not plan.converged:
         raise ComputationError(
             f"The plan is {plan.status}. Where the search stopped is in {folder}."

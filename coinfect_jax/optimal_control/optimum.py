@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ComputationError, listing, quote, warn
+from ..model.expression import Expr, name, number, total
 from ..model.model import Model
 from ..model.topology import mask
 from ..solve.settings import OK, failure
 from ..study.control_section import ControlSection
 from ..study.measuring import measure
+from ..study.outcomes import infections, recoveries
 from ..study.study import Study
 from ..support import runtime
 from ..support.arrays import Array
@@ -69,6 +71,19 @@ def _best_plans(
     return best
 
 
+def _measured(
+    study: Study,
+    problem: ControlProblem,
+    draws: dict[str, np.ndarray],
+    plans: list[_Planned],
+    trees: list[Expr],
+) -> np.ndarray:
+    """By strategy, outcome and draw."""
+    end, settings = np.array([study.until]), study.settings.for_few_runs()
+    models = (problem.with_plan(found.plan, used) for _, used, found in plans)
+    return np.array([measure(each, draws, trees, (), end, settings).outcomes for each in models])
+
+
 def _outcomes_averted(
     study: Study,
     problem: ControlProblem,
@@ -84,25 +99,32 @@ def _outcomes_averted(
     if not study.outcomes:
         return averted
     trees = [tree.substitute(problem.formulas) for tree in study.outcomes.values()]
-    end, settings = np.array([study.until]), study.settings.for_few_runs()
-    values = np.array(
-        [
-            measure(problem.with_plan(found.plan, used), draws, trees, (), end, settings).outcomes
-            for _, used, found in plans
-        ]
-    )  # by strategy, outcome and draw
-    for name, falls in zip(study.outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
+    values = _measured(study, problem, draws, plans, trees)
+    for key, falls in zip(study.outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
         for entry, row in zip(averted, falls, strict=True):
             defined = row[np.isfinite(row)]
-            entry[name] = float(defined.mean()) if len(defined) else np.nan
+            entry[key] = float(defined.mean()) if len(defined) else np.nan
         if (gaps := np.isnan(falls)).any():
             labels = [plan.label for plan, row in zip(plans, gaps, strict=True) if row.any()]
             where = f" in {gaps.any(axis=0).sum():,} of {gaps.shape[1]:,} draws" if draws else ""
             notes.append(
-                f"The outcome {quote(name)} is not defined{where}, so its difference under "
+                f"The outcome {quote(key)} is not defined{where}, so its difference under "
                 f"{listing(labels)} {'leaves those out' if draws else 'is NaN'}."
             )
     return averted
+
+
+def _infections_averted_ratios(
+    study: Study, problem: ControlProblem, draws: dict[str, np.ndarray], plans: list[_Planned]
+) -> list[float | None]:
+    """Infections that each plan averts against the first, over the recoveries under it."""
+    model = problem.model
+    if not (flows := infections(model)) or (cured := recoveries(model)) == number(0):
+        return [None] * len(plans)
+    trees = [Expr("integral", (x,)) for x in (Expr("sum", (total([*map(name, flows)]),)), cured)]
+    caught, recovered = _measured(study, problem, draws, plans, trees).mean(axis=2).T
+    ratios = (caught[0] - caught) / np.where(recovered > 0, recovered, np.nan)
+    return [None, *(float(ratio) if np.isfinite(ratio) else None for ratio in ratios[1:])]
 
 
 def _strategies(
@@ -118,8 +140,8 @@ def _strategies(
         for label, used in problem.section.strategies.items()
     ]
     averted = _outcomes_averted(study, problem, draws, plans, notes)
-    rows = []
-    for (label, used, found), outcomes in zip(plans, averted, strict=True):
+    ratios, rows = _infections_averted_ratios(study, problem, draws, plans), []
+    for (label, used, found), outcomes, iar in zip(plans, averted, ratios, strict=True):
         row = Strategy(
             strategy=label,
             controls=list(used),
@@ -128,6 +150,8 @@ def _strategies(
             averted=float(without.score.effect - found.score.effect),
             outcomes_averted=outcomes,
         )
+        row["acer"] = row["cost"] / row["averted"] if row["averted"] > 0 else None
+        row["iar"] = iar
         if not found.converged:
             row["status"] = _status(found)
         rows.append(row)
@@ -196,7 +220,7 @@ def optimise(
     columns = diagram.columns(diagram.shown)
     # One more person in a compartment with stages is one more in the first.
     costates = problem.costates(by_inflow).reshape(len(problem.grid), -1)
-    costates = costates * mask(diagram, [diagram.entry[name] for name in diagram.shown])
+    costates = costates * mask(diagram, [diagram.entry[key] for key in diagram.shown])
 
     def table(times: np.ndarray, values: Array, names: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(

@@ -25,8 +25,10 @@ class Strategy(TypedDict):
     cost: float
     averted: float
     outcomes_averted: dict[str, float]
-    status: NotRequired[str]  # these two are there once the strategies have been compared
+    status: NotRequired[str]  # these are there once the strategies have been compared
     icer: NotRequired[float | None]
+    acer: NotRequired[float | None]
+    iar: NotRequired[float | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,8 @@ class Plan:
             their range: the root mean square over time.
         limits: For the budget and each ceiling, its `limit` and the level `reached`.
         strategies: In order of cost, each with `strategy`, `controls`, `objective`, `cost`, `averted`,
-            `outcomes_averted`, `status` and `icer`, its incremental cost-effectiveness ratio.
+            `outcomes_averted` and `status`; `icer` and `acer`, its incremental and average
+            cost-effectiveness ratios; and `iar`, the infections averted for each recovery.
         draws: How many sets of parameter values the costs are averaged over, or 0.
         source: In words, where the values come from.
         warnings: What needs a second look.

@@ -58,10 +58,13 @@ def add_plan(page: Page, plan: "Plan") -> None:
         section.text(
             f"Each is optimised on its own, and averts the total of {plan.effect}. "
             "The ICER is the extra cost for each unit averted, "
-            "over the efficient strategy before it.",
+            "over the efficient strategy before it, and the ACER is the whole cost for each unit. "
+            "The IAR is the number of infections averted for each recovery.",
             *effect_warnings(study.known_control, plan.strategies),
         )
-        section.table(plan.comparison().rename(columns={"icer": "ICER"}))
+        section.table(
+            plan.comparison().rename(columns={"icer": "ICER", "acer": "ACER", "iar": "IAR"})
+        )
         section.figure(
             "frontier", plan.plot_frontier(), plan.comparison(), "The efficient frontier."
         )

@@ -8,7 +8,7 @@ from ..model.checks import read_expression
 from ..model.expression import FUNCTIONS, Expr, name, number, product, total
 from ..model.hidden import Hidden
 from ..model.model import Model
-from ..model.topology import carrying_hosts, hosts, is_new_infection
+from ..model.topology import carrying_hosts, gained, hosts, is_new_infection
 from ..model.totals import over_groups
 from ..solve.batches import Reading
 from ..support.document import Location, Table
@@ -88,6 +88,18 @@ def infections(model: Model) -> list[str]:
         and any(is_new_infection(diagram, arrow, disease) for disease in model.diseases)
     ]
     return list(dict.fromkeys(flows))
+
+
+def recoveries(model: Model) -> Expr:
+    """The rate at which people lose a disease and live."""
+    diagram, people = model.diagram, hosts(model.diagram)
+    fluxes = [
+        product(arrow.rate, name(arrow.source))
+        for arrow in diagram.arrows
+        if arrow.source in people and arrow.target in people and not gained(diagram, arrow)
+        if diagram.carried(arrow.source) - diagram.carried(arrow.target)
+    ]
+    return Expr("sum", (total(fluxes),)) if fluxes else number(0)
 
 
 def deaths(model: Model) -> list[str]:

@@ -96,7 +96,7 @@ class Symbols:
         size, rest = x.as_coeff_Mul()
         for factor in rest.as_ordered_factors():
             base, power = factor.as_base_exp()
-            if power.is_Integer and base.is_Add and _is_better_turned(base, size < 0):
+            if power.is_Integer and base.is_Add and _is_better_turned(base, bool(size < 0)):
                 base, size = -base, size * (-1) ** power
             side = below if power.is_negative else above
             side.append(self.write(base ** (-power if power.is_negative else power)))

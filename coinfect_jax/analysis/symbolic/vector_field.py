@@ -53,9 +53,11 @@ class Notation(Symbols):
 
 
 class VectorField:
-    """Attributes:
-    rates: Of each arrow: per head, or absolute if it has no source.
-    change: By the symbol of each compartment, but for those that only count.
+    """The equations of a model or a sub-model.
+
+    Attributes:
+        rates: Of each arrow: per head, or absolute if it has no source.
+        change: By the symbol of each compartment, but for those that only count.
     """
 
     def __init__(self, diagram: Diagram, notation: Notation, whole: Sequence[str] = ()) -> None:
