@@ -1,10 +1,12 @@
 # The public names. Editors and type checkers read this list, and so does `__init__.py`.
-from .analysis.equilibria.bifurcation import Bifurcation as Bifurcation
 from .analysis.equilibria.bifurcation import bifurcation as bifurcation
+from .analysis.equilibria.branches import Bifurcation as Bifurcation
 from .analysis.equilibria.equilibrium import Equilibrium as Equilibrium
 from .analysis.equilibria.equilibrium import equilibria as equilibria
 from .analysis.equilibria.global_behaviour import GlobalBehaviour as GlobalBehaviour
 from .analysis.equilibria.global_behaviour import global_behaviour as global_behaviour
+from .analysis.equilibria.phase_portrait import PhasePortrait as PhasePortrait
+from .analysis.equilibria.phase_portrait import phase_portrait as phase_portrait
 from .analysis.proofs.argument import Claim as Claim
 from .analysis.proofs.prove import Proofs as Proofs
 from .analysis.proofs.prove import prove as prove

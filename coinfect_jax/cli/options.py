@@ -75,7 +75,7 @@ To = Annotated[
 def _figure_path(path: Path | None) -> Path | None:
     if path is None:
         return None
-    from ..display.plotting import check_figure_path
+    from ..display.printing import check_figure_path
 
     return check_figure_path(path)
 
@@ -87,7 +87,7 @@ Figure = Annotated[
 
 def draw(plot: Callable[[], "matplotlib.figure.Figure"], path: Path | None) -> None:
     if path is not None:
-        from ..display.plotting import save_figure
+        from ..display.printing import save_figure
 
         save_figure(plot(), path)
 

@@ -158,17 +158,45 @@ def bifurcation(
     to: o.To = None,
     json: o.Json = False,
     figure: o.Figure = None,
+    against: Annotated[
+        str, typer.Option(help="The figure's horizontal axis: parameter or r0.")
+    ] = "parameter",
+    compartment: Annotated[
+        list[str] | None, typer.Option(help="Draw this, not each disease's carriers. Repeatable.")
+    ] = None,
     at: o.At = 0.0,
     set_: o.Set = None,
     disease: o.Disease = None,
     out: o.OutFile = None,
 ) -> None:
     """Follow every branch of equilibria over a range of one parameter."""
-    result = cj.bifurcation(
-        o.load_model(model, set_, disease), parameter, from_, to, at=at, progress=True
-    )
-    o.draw(result.plot, figure)
+    from ..analysis.equilibria.branches import check_compartments
+
+    loaded = o.load_model(model, set_, disease)
+    against = Location("--against").choice(against, ("parameter", "r0"))
+    check_compartments(loaded, compartment or ())
+    if figure is None and (compartment or against != "parameter"):
+        raise InputError("--against and --compartment go with --figure. Add that.")
+    result = cj.bifurcation(loaded, parameter, from_, to, at=at, progress=True)
+    o.draw(lambda: result.plot(*compartment or (), against=against), figure)
     o.emit(to_json(result.to_dict()) if json else text.describe_bifurcation(result), out)
+
+
+def phase(
+    model: o.ModelName,
+    x: Annotated[str, typer.Argument(help="A compartment or expression, drawn across.")],
+    y: Annotated[str, typer.Argument(help="Another, drawn upwards.")],
+    until: o.Until,
+    starts: Annotated[int, typer.Option(help="How many runs, the model's own among them.")] = 12,
+    figure: o.Figure = None,
+    set_: o.Set = None,
+    disease: o.Disease = None,
+    out: o.OutFile = None,
+) -> None:
+    """Print the runs of a phase portrait as CSV. The figure marks the equilibria."""
+    portrait = cj.phase_portrait(o.load_model(model, set_, disease), x, y, until, starts=starts)
+    o.draw(portrait.plot, figure)
+    o.emit(to_csv(portrait.to_pandas()), out)
 
 
 def prove(
@@ -188,4 +216,4 @@ def prove(
     o.emit(to_json(proofs.to_dict()) if json else proofs.to_latex() if latex else str(proofs), out)
 
 
-COMMANDS = (analyse, prove, rt, critical, r0_grid, bifurcation)
+COMMANDS = (analyse, prove, rt, critical, r0_grid, bifurcation, phase)

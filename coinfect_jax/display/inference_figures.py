@@ -7,6 +7,7 @@ import numpy as np
 
 from ..likelihood.observation import Observation
 from ..study.study import Study
+from .labels import phrase, symbol
 from .plotting import (
     BLUE,
     GREY,
@@ -14,7 +15,6 @@ from .plotting import (
     label_time,
     legend_below,
     panels,
-    plain,
     plot_series,
     short_number,
     title,
@@ -135,10 +135,9 @@ def plot_schedule(study: Study, name: str, band: Band) -> "Figure":
     times, values, low, high = band
     when, unit = study.calendar.axis(times), study.model.time_unit
     description = dict(study.model.about.parameters)[name].description
-    label = f"{name}: {description}" if description else name
-    if any(series.simulated for series in study.data.values()):
-        label += " (from simulated data)"
-    return plot_series(when, {label: values}, unit, bands={label: (low, high)}, ylabel=name)
+    is_simulated = any(series.simulated for series in study.data.values())
+    label = phrase(description or symbol(name), " (from simulated data)" if is_simulated else "")
+    return plot_series(when, {label: values}, unit, bands={label: (low, high)}, ylabel=symbol(name))
 
 
 def _fan(ax: "Axes", when: np.ndarray, rows: "pd.DataFrame", colour: str) -> dict[str, "Artist"]:
@@ -227,7 +226,7 @@ def plot_bands(study: Study, table: "pd.DataFrame") -> "Figure":
         keys = _fan(ax, when, rows, BLUE)
         if name == "R0" or name.startswith("Rt of "):
             ax.axhline(1, color=GREY, lw=0.8, ls=":")
-        title(ax, name)
+        title(ax, symbol(name))
         ax.yaxis.set_major_formatter(short_number)
         label_time(ax, when, study.model.time_unit)
     legend_below(figure, keys)
@@ -244,7 +243,7 @@ def plot_marginals(draws: Mapping[str, np.ndarray], priors: Mapping[str, "Prior"
             heights = np.histogram(chain, edges)[0] / len(chain) / (edges[1] - edges[0])
             outline = ax.stairs(heights, edges, color=BLUE, alpha=0.6)
         (curve,) = ax.plot(edges, np.exp(priors[name].log_density(edges)), color=RED, ls="--")
-        title(ax, name)
+        title(ax, symbol(name))
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
     legend_below(figure, {"posterior, by chain": outline, "prior": curve})
@@ -263,7 +262,7 @@ def plot_profiles(profiles: "Profiles") -> "Figure":
         ax.axhline(cutoff, color=GREY, ls=":")
         if curve["value"].max() > 20 * curve["value"].min() > 0:
             ax.set_xscale("log")
-        ax.set_xlabel(plain(name), fontsize=9)
+        ax.set_xlabel(symbol(name), fontsize=9)
         ax.set_ylabel("fall in log-likelihood", fontsize=9)
         ax.set_ylim(-0.2, 2 * cutoff)
     return figure

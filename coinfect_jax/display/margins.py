@@ -23,12 +23,15 @@ _LINE = 13.5  # a line of text, and the gap to the next
 
 
 def _widest(texts: Iterable[str], size: float) -> float:
+    from matplotlib.cbook import is_math_text
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
     font, measure = FontProperties(size=size), text_to_path.get_text_width_height_descent
     with missing_glyphs_ignored():
-        return max((measure(text, font, False)[0] for text in texts if text), default=0.0)
+        return max(
+            (measure(text, font, is_math_text(text))[0] for text in texts if text), default=0.0
+        )
 
 
 def _freeze_ticks(axis: "Axis") -> list[str]:
@@ -70,7 +73,7 @@ def _legend_height(figure: "Figure") -> float:
     if not figure.legends:
         return 0.0
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
-    return 1.5 * SMALL * math.ceil(len(labels) / legend_columns(labels)) + 2 * _EDGE
+    return 1.5 * SMALL * math.ceil(len(labels) / legend_columns(figure, labels)) + 2 * _EDGE
 
 
 def fix_margins(figure: "Figure") -> "Figure":

@@ -3,9 +3,12 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..optimal_control.plan import Plan
-from .plotting import BLUE, GREY, panels, plain, plot_series, short_number
+from .labels import plain, symbol
+from .plotting import BLUE, GREY, panels, plot_series, short_number
+from .run_figures import plot_named
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,9 +19,13 @@ def plot_controls(plan: Plan) -> "Figure":
     if plan.shape == "step":
         table = table.loc[table.index.repeat(2)]
         when = np.append(np.repeat(when, 2)[1:], plan.study.until)
-    series = {key: table[key] for key in table.columns[1:]}
+    series: dict[str, ArrayLike] = {symbol(key): table[key] for key in table.columns[1:]}
     figure = plot_series(
-        plan.study.calendar.axis(when), series, plan.study.model.time_unit, columns=2
+        plan.study.calendar.axis(when),
+        series,
+        plan.study.model.time_unit,
+        ylabel="control",
+        columns=2,
     )
     for ax, (low, high) in zip(figure.axes, plan.study.known_control.bounds.values(), strict=True):
         ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
@@ -32,8 +39,7 @@ def plot_epidemic(plan: Plan) -> "Figure":
         for name in model.diagram.shown[:30]
     }
     when = plan.study.calendar.axis(parts[0]["time"])
-    label = "size" if model.diagram.populations else "people"
-    return plot_series(when, series, model.time_unit, ("with the plan", "without"), ylabel=label)
+    return plot_named(model, when, series, ("with the plan", "without"))
 
 
 def plot_frontier(plan: Plan) -> "Figure":

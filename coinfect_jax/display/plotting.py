@@ -1,20 +1,17 @@
 """The look that all figures share. Matplotlib is imported only when one is drawn."""
 
-import base64
 import contextlib
-import io
 import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..support.files import PathLike, staged
+from .labels import phrase, plain, symbol, visible_length
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,14 +24,10 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))  # which tell lines apart in grey
 BLUE, RED = COLOURS[:2]
 GREY = "#555555"
 SMALL, TITLE = 8.5, 10  # font sizes: of ticks and legends, and of a panel's title
-
-
-def plain(text: object) -> str:
-    """Users' text for a label, where `$` would start a formula."""
-    return str(text).replace("$", r"\$")
 
 
 def _column_count(count: int, most: int) -> int:
@@ -51,6 +44,7 @@ def panels(
     rows = math.ceil(count / columns)
     make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
     figure = make(figsize=(width, height * rows + 0.4), layout="constrained")
+    figure.set_label(_size_of(figure))
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[i]) for i in range(count)]
     for ax in axes:
@@ -59,6 +53,15 @@ def panels(
         ax.set_axisbelow(True)
         ax.tick_params(labelsize=SMALL, gridOn=True, grid_color="#e6e6e6", grid_linewidth=0.6)
     return figure, axes
+
+
+def _size_of(figure: "Figure") -> str:
+    return f"coinfect {figure.get_size_inches()}"
+
+
+def is_as_drawn(figure: "Figure") -> bool:
+    """Whether it is from `panels`, and the user has not given it another size."""
+    return figure.get_label() == _size_of(figure)
 
 
 def short_number(value: float, _: float | None = None) -> str:
@@ -94,8 +97,9 @@ def line_colours(count: int) -> list["ColorType"]:
     return list(colormaps["viridis"](np.linspace(0, 0.92, count)))
 
 
-def legend_columns(labels: Sequence[str]) -> int:
-    return max(1, min(len(labels), 8, 90 // (6 + max(map(len, labels)))))
+def legend_columns(figure: "Figure", labels: Sequence[str]) -> int:
+    letters = int(14.5 * figure.get_figwidth())
+    return max(1, min(len(labels), 8, letters // (6 + max(map(visible_length, labels)))))
 
 
 def legend_below(figure: "Figure", keys: Mapping[str, "Artist"]) -> None:
@@ -104,8 +108,10 @@ def legend_below(figure: "Figure", keys: Mapping[str, "Artist"]) -> None:
         list(keys.values()),
         labels,
         loc="outside lower center",
-        ncols=legend_columns(labels),
+        ncols=legend_columns(figure, labels),
         frameon=False,
+        columnspacing=1.2,
+        handletextpad=0.5,
         fontsize=SMALL,
     )
 
@@ -117,10 +123,13 @@ def plot_series(
     lines: Sequence[str] = (),
     *,
     bands: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
-    ylabel: str = "",
+    ylabel: str | Mapping[str, str] = "",
     columns: int = 3,
 ) -> "Figure":
-    """A panel for each series. One with a second axis gets a line for each of `lines`."""
+    """A panel for each series. One with a second axis gets a line for each of `lines`.
+
+    `ylabel` is for all the panels, or by series.
+    """
     figure, axes = panels(len(series), columns=columns)
     handles: list[Line2D] = []
     for ax, (name, values) in zip(axes, series.items(), strict=True):
@@ -128,7 +137,8 @@ def plot_series(
         is_whole = values.shape[1] == 1 and len(lines) > 1  # and so is none of the lines
         colours = [GREY] if is_whole else line_colours(values.shape[1])
         drawn = [
-            ax.plot(times, v, color=c, lw=1.5)[0] for v, c in zip(values.T, colours, strict=True)
+            ax.plot(times, v, color=c, lw=1.5, ls=DASHES[i % len(DASHES)])[0]
+            for i, (v, c) in enumerate(zip(values.T, colours, strict=True))
         ]
         if bands and name in bands:
             low, high = (np.asarray(edge).reshape(len(times), -1) for edge in bands[name])
@@ -139,8 +149,10 @@ def plot_series(
         ax.yaxis.set_major_formatter(short_number)
         label_time(ax, times, unit)
     across = _column_count(len(series), columns)
-    for ax in axes[::across]:
-        ax.set_ylabel(plain(ylabel), fontsize=9)
+    units = [ylabel if isinstance(ylabel, str) else ylabel[name] for name in series]
+    for i, ax in enumerate(axes):
+        if i % across == 0 or len(set(units)) > 1:
+            ax.set_ylabel(plain(units[i]), fontsize=9)
     for ax in axes[:-across]:  # those with a panel below
         ax.set_xlabel("")
     if handles:
@@ -152,18 +164,28 @@ def plot_bars(
     values: Mapping[str, float], label: str, intervals: Mapping[str, Sequence[float]] | None = None
 ) -> "Figure":
     """Horizontal bars, the largest in size at the top."""
+    figure, (ax,) = panels(height=0.5 + 0.24 * len(values))
+    draw_bars(ax, values, label, intervals)
+    return figure
+
+
+def draw_bars(
+    ax: "Axes",
+    values: Mapping[str, float],
+    label: str,
+    intervals: Mapping[str, Sequence[float]] | None = None,
+) -> None:
     names = sorted(values, key=lambda name: abs(np.nan_to_num(values[name])))
-    figure, (ax,) = panels(height=0.5 + 0.24 * len(names))
     sizes = [values[name] for name in names]
     ax.barh(range(len(names)), sizes, color=[BLUE if size >= 0 else RED for size in sizes])
     if intervals:
         for i, name in enumerate(names):
             ax.plot(intervals[name], [i, i], color="black", lw=1)
-    ax.set_yticks(range(len(names)), [plain(name) for name in names])
+    ax.set_yticks(range(len(names)), [symbol(name) for name in names])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set_xlabel(plain(label), fontsize=9)
     ax.grid(axis="y", visible=False)
-    return figure
+    ax.xaxis.set_major_formatter(short_number)
 
 
 def plot_contours(grid: "xr.DataArray", *, level: float | None = None) -> "Figure":
@@ -188,14 +210,15 @@ def plot_contours(grid: "xr.DataArray", *, level: float | None = None) -> "Figur
     x, y = (grid[name].values for name in grid.dims)
     z = np.ma.masked_invalid(grid.values.T)
     filled = ax.contourf(x, y, z, levels=14, cmap="viridis")
-    figure.colorbar(filled, ax=ax, label=plain(grid.name), format=short_number)
+    figure.colorbar(filled, ax=ax, label=symbol(grid.name), format=short_number)
     if level is not None and z.count() and z.min() < level < z.max():
         line = ax.contour(x, y, z, levels=[level], colors="white", linewidths=2)
-        ax.clabel(line, fmt=lambda _: plain(f"{grid.name} = {level:g}"), fontsize=9)
+        ax.clabel(line, fmt=lambda _: phrase(symbol(grid.name), f" = {level:g}"), fontsize=9)
     elif level is not None and z.count():
-        title(ax, f"{grid.name} is {'above' if z.max() > level else 'below'} {level:g} throughout")
-    ax.set_xlabel(plain(grid.dims[0]), fontsize=9)
-    ax.set_ylabel(plain(grid.dims[1]), fontsize=9)
+        side = "above" if z.max() > level else "below"
+        title(ax, phrase(symbol(grid.name), f" is {side} {level:g} throughout"))
+    ax.set_xlabel(symbol(grid.dims[0]), fontsize=9)
+    ax.set_ylabel(symbol(grid.dims[1]), fontsize=9)
     ax.grid(visible=False)
     return figure
 
@@ -207,37 +230,6 @@ def missing_glyphs_ignored() -> Iterator[None]:
         yield
 
 
-def render(figure: "Figure", kind: str = "svg") -> bytes:
-    """The same bytes for the same figure, which is then closed."""
-    import matplotlib
-
-    buffer = io.BytesIO()
-    undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}.get(kind)
-    with matplotlib.rc_context({"svg.hashsalt": "coinfect"}), missing_glyphs_ignored():
-        figure.savefig(buffer, format=kind, metadata=undated, dpi=150)
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close(figure)
-    return buffer.getvalue()
-
-
-def save_figure(figure: "Figure", path: PathLike) -> None:
-    """As SVG, PDF or PNG, by the file's ending."""
-    target = check_figure_path(path)
-    with staged(target.parent) as scratch:
-        (scratch / target.name).write_bytes(render(figure, target.suffix[1:].lower()))
-
-
-def check_figure_path(path: PathLike) -> Path:
-    if Path(path).suffix.lower() not in (".svg", ".pdf", ".png"):
-        raise InputError(f"{path}: a figure's name ends in .svg, .pdf or .png. Choose one.")
-    return Path(path)
-
-
-def as_image(figure: "Figure") -> str:
-    """An HTML tag that holds the figure, for a notebook."""
-    return f'<img style="max-width: 100%" src="data:image/svg+xml;base64,{base64.b64encode(render(figure)).decode()}">'
-
-
 def plot_heat_map(
     values: ArrayLike, rows: Sequence[str], columns: np.ndarray, label: str, unit: str = ""
 ) -> "Figure":
@@ -247,12 +239,12 @@ def plot_heat_map(
     # Each row is drawn as two halves, since Matplotlib gives a lone row no height.
     y, halves = np.arange(2 * len(rows)) / 2 - 0.25, np.repeat(values, 2, axis=0)
     mesh = ax.pcolormesh(x, y, halves, cmap="RdBu", vmin=-1, vmax=1, rasterized=True)
-    ax.set_yticks(range(len(rows)), [plain(row) for row in rows])
+    ax.set_yticks(range(len(rows)), [symbol(row) for row in rows])
     ax.invert_yaxis()
     ax.grid(visible=False)
     if unit:
         label_time(ax, columns, unit)
     else:
-        ax.set_xticks(x, [plain(column) for column in columns])
+        ax.set_xticks(x, [symbol(column) for column in columns])
     figure.colorbar(mesh, ax=ax, label=plain(label))
     return figure

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
+from ..model.model import Model
 from ..solve.ensemble import Ensemble
 from ..solve.run import Run
+from .labels import phrase, symbol, unit_of
 from .plotting import plot_series
 
 if TYPE_CHECKING:
@@ -38,7 +41,9 @@ def plot_runs(runs: Mapping[str, Run], *names: str) -> "Figure":
         )
         for key in names or first.model.diagram.shown
     }
-    return plot_series(np.asarray(first.times), series, first.model.time_unit, list(runs))
+    settings = (str(label).partition(" = ") for label in runs)  # as in "beta = 0.3"
+    lines = [phrase(symbol(key) if sign else key, sign, value) for key, sign, value in settings]
+    return plot_named(first.model, np.asarray(first.times), series, lines)
 
 
 def plot_sensitivities(
@@ -60,16 +65,36 @@ def plot_sensitivities(
     for key in parameters or ():
         if key not in known:
             raise InputError(unknown("parameter", key, known))
-    series = {key: sensitivity.sel(parameter=key).values for key in parameters or known}
-    times, lines = sensitivity["time"].values, sensitivity["compartment"].values.tolist()
+    series: dict[str, ArrayLike] = {
+        symbol(key): sensitivity.sel(parameter=key).values for key in parameters or known
+    }
+    times, lines = sensitivity["time"].values, list(map(symbol, sensitivity["compartment"].values))
     return plot_series(
         times, series, sensitivity.attrs["time_unit"], lines, ylabel=str(sensitivity.name)
     )
 
 
+def plot_named(
+    model: Model,
+    times: np.ndarray,
+    series: Mapping[str, ArrayLike],
+    lines: Sequence[str] = (),
+    bands: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+) -> "Figure":
+    """A panel for each compartment or expression, under its symbol and with its unit."""
+    return plot_series(
+        times,
+        {symbol(key): values for key, values in series.items()},
+        model.time_unit,
+        lines,
+        bands={symbol(key): edges for key, edges in (bands or {}).items()},
+        ylabel={symbol(key): unit_of(model, key) for key in series},
+    )
+
+
 def plot_run(run: Run, *names: str) -> "Figure":
     series = {key: np.asarray(run[key]) for key in names or run.model.diagram.shown}
-    return plot_series(np.asarray(run.times), series, run.model.time_unit, run.model.groups)
+    return plot_named(run.model, np.asarray(run.times), series, run.model.groups)
 
 
 def plot_ensemble(ensemble: Ensemble, *names: str) -> "Figure":
@@ -77,10 +102,10 @@ def plot_ensemble(ensemble: Ensemble, *names: str) -> "Figure":
         k: np.quantile(ensemble[k], [0.025, 0.5, 0.975], axis=0)
         for k in names or ensemble.model.diagram.shown
     }
-    return plot_series(
+    return plot_named(
+        ensemble.model,
         ensemble.times,
         {name: level[1] for name, level in levels.items()},
-        ensemble.model.time_unit,
         ensemble.model.groups,
-        bands={name: (level[0], level[2]) for name, level in levels.items()},
+        {name: (level[0], level[2]) for name, level in levels.items()},
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, NotApplicableError, unknown
 from ..sweeps.result import Sweep
+from .labels import phrase, symbol
 from .plotting import plot_bars, plot_heat_map
 
 if TYPE_CHECKING:
@@ -15,13 +16,17 @@ if TYPE_CHECKING:
 def plot_indices(sweep: Sweep, outcome: str | None = None, index: str = "prcc") -> "Figure":
     outcome = sweep.outcome_name(outcome)
     if index == "prcc" and sweep.prcc:
-        return plot_bars(sweep.prcc[outcome], f"PRCC with {outcome}", sweep.prcc_intervals[outcome])
+        return plot_bars(
+            sweep.prcc[outcome],
+            phrase("PRCC with ", symbol(outcome)),
+            sweep.prcc_intervals[outcome],
+        )
     if index not in ("first", "total") or not sweep.sobol:
         raise NotApplicableError(
             f'This sweep has no {index} indices. Sobol\'s need design = "sobol".'
         )
     found = sweep.sobol[outcome]
-    label = f"Sobol's {index} index of {outcome}"
+    label = phrase(f"Sobol's {index} index of ", symbol(outcome))
     if index == "first":
         return plot_bars(found["first"], label, found["first_intervals"])
     return plot_bars(found["total"], label, found["total_intervals"])
@@ -36,6 +41,6 @@ def plot_prcc_over_time(sweep: Sweep, kept: str) -> "Figure":
         list(values.values()),
         list(values),
         times,
-        f"PRCC with {kept}",
+        phrase("PRCC with ", symbol(kept)),
         sweep.data.attrs["time_unit"],
     )

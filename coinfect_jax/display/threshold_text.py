@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .text import blocks, bullets, columns
 
 if TYPE_CHECKING:
-    from ..analysis.equilibria.bifurcation import Bifurcation
+    from ..analysis.equilibria.branches import Bifurcation
     from ..analysis.equilibria.global_behaviour import GlobalBehaviour
     from ..analysis.reproduction.formula_check import FormulaCheck
     from ..analysis.summary import Analysis
@@ -129,11 +129,12 @@ def describe_bifurcation(result: "Bifurcation") -> str:
     ]
     branches = [
         (
+            number,
             " and ".join(b["diseases"]) or "disease-free",
             f"{min(b['values']):.6g} to {max(b['values']):.6g}",
             _stability(b["stable"]),
         )
-        for b in result.branches
+        for number, b in enumerate(result.branches, 1)
     ]
     invasions = [
         f"{name} = {i['value']:.8g}: {' and '.join(i['invaders'])} among "
@@ -141,10 +142,19 @@ def describe_bifurcation(result: "Bifurcation") -> str:
         + (f" ({i['direction']}, a = {i['a']:.6g}, b = {i['b']:.6g})" if i.get("direction") else "")
         for i in result.invasions
     ]
+
+    def points(kind: str) -> list[str]:
+        return bullets(
+            f"{name} = {p['value']:.8g}, on branch {p['branch']} "
+            f"({' and '.join(p['diseases']) or 'disease-free'})"
+            for p in result.points
+            if p["kind"] == kind
+        )
+
     return blocks(
         (f"Where R0 is 1{result.held}", bullets(thresholds or ["nowhere in this range"])),
-        ("Folds", bullets(f"{name} = {value:.8g}" for value in result.folds)),
-        ("Hopf points", bullets(f"{name} = {value:.8g}" for value in result.hopf)),
+        ("Folds", points("fold")),
+        ("Hopf points", points("Hopf point")),
         ("Invasion thresholds", bullets(invasions)),
         ("Branches", columns(branches)),
         ("Assumptions", bullets(result.assumptions)),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..display.plotting import render
+from ..display.printing import render
 from ..support.files import PathLike, staged, to_csv
 from .page import Page, file_stem
 
@@ -64,7 +64,8 @@ class Report:
             numbers: What it shows, in any form that `table` takes. They are saved beside it.
             text: Its caption.
         """
-        self._page.section(heading).image(heading.lower(), render(figure), _as_table(numbers), text)
+        pdf, section = render(figure, "pdf", close=False), self._page.section(heading)
+        section.image(heading.lower(), render(figure), pdf, _as_table(numbers), text)
 
     def save(self, folder: PathLike) -> Path:
         """Write `report.html`, each table as CSV, and `figures/`.

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..display.diagram import MOST_BOXES
+from ..display.labels import symbol
 from ..display.latex import group_notation
 from ..display.notation import MathML, equations, events_in_words
 from ..display.plotting import plot_bars, plot_series
+from ..display.run_figures import plot_named
 from ..display.threshold_figures import plot_rt
 from ..model.model import Model
 from ..model.schedule import Schedule
@@ -82,7 +84,7 @@ def add_run(page: Page, run: Run, calendar: Calendar, rt: Mapping[str, Array] | 
     section = page.section("Trajectories")
     section.figure(
         "trajectories",
-        plot_series(when, series, model.time_unit, model.groups, ylabel="size"),
+        plot_named(model, when, series, model.groups),
         run.to_pandas().reset_index(),
         f"The size of each compartment over time.{cut}",
     )
@@ -138,7 +140,13 @@ def add_sensitivities(
         leading = np.stack([curves[p] for p in order[:5]], axis=1)
         section.figure(
             f"sensitivity_{target}",
-            plot_series(when, {target: leading}, model.time_unit, order[:5], ylabel=_SHARE),
+            plot_series(
+                when,
+                {target: leading},
+                model.time_unit,
+                list(map(symbol, order[:5])),
+                ylabel=_SHARE,
+            ),
             pd.DataFrame({"time": derivatives["time"].values, **curves}),
             f"The parameters that move {target} most, over time.",
         )

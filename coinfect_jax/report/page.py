@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..display.margins import fix_margins
 from ..display.notation import mathml_line
-from ..display.plotting import render
+from ..display.printing import render
 from ..support.files import to_csv
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class Block(TypedDict, total=False):
     name: str
     caption: str
     svg: bytes
+    pdf: bytes
     numbers: pd.DataFrame
     stem: str
     data: str
@@ -69,12 +70,12 @@ class Section:
 
     def figure(self, name: str, figure: "Figure", numbers: pd.DataFrame, caption: str) -> None:
         """One of the package's own figures, which nothing will change again."""
-        self.image(name, render(fix_margins(figure)), numbers, caption)
+        pdf = render(figure, "pdf", close=False)
+        self.image(name, render(fix_margins(figure)), pdf, numbers, caption)
 
-    def image(self, name: str, svg: bytes, numbers: pd.DataFrame, caption: str) -> None:
-        self.blocks.append(
-            {"kind": "figure", "name": name, "svg": svg, "numbers": numbers, "caption": caption}
-        )
+    def image(self, name: str, svg: bytes, pdf: bytes, numbers: pd.DataFrame, caption: str) -> None:
+        block = Block(kind="figure", name=name, svg=svg, pdf=pdf, numbers=numbers, caption=caption)
+        self.blocks.append(block)
 
 
 @dataclass
@@ -90,7 +91,7 @@ class Page:
         return self.sections[-1]
 
     def write(self, folder: Path) -> None:
-        """`report.html`, and in `figures/` each figure as SVG with its numbers as CSV."""
+        """`report.html`, and in `figures/` each figure as SVG and PDF, with its numbers as CSV."""
         taken: set[str] = set()
         for block in (b for section in self.sections for b in section.blocks if "svg" in b):
             stem = file_stem(block["name"])
@@ -99,6 +100,7 @@ class Page:
             taken.add(stem.casefold())
             (folder / "figures").mkdir(exist_ok=True)
             (folder / "figures" / f"{stem}.svg").write_bytes(block["svg"])
+            (folder / "figures" / f"{stem}.pdf").write_bytes(block["pdf"])
             (folder / "figures" / f"{stem}.csv").write_text(
                 to_csv(block["numbers"]), encoding="utf-8"
             )

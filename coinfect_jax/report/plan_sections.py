@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..display.labels import symbol
 from ..display.plotting import plot_series
 from .page import Page, show
 
@@ -50,7 +52,7 @@ def add_plan(page: Page, plan: "Plan") -> None:
             "costates": "The co-states: what one more person in a compartment would add to the cost.",
         }
         for name, table in (("optimality", plan.optimality), ("costates", plan.costates)):
-            series = {key: table[key] for key in table.columns[1:25]}
+            series: dict[str, ArrayLike] = {symbol(key): table[key] for key in table.columns[1:25]}
             figure = plot_series(study.calendar.axis(table["time"]), series, study.model.time_unit)
             section.figure(name, figure, table, captions[name])
     if plan.strategies:

@@ -6,7 +6,7 @@ from ..analysis.summary import Analysis
 from ..analysis.symbolic.forms import ClosedForms
 from ..display.closed_forms import Formulary
 from ..display.notation import MathML
-from ..display.plotting import plot_bars
+from ..display.threshold_figures import plot_elasticity_bars
 from .page import Page, Section, show
 
 
@@ -54,10 +54,17 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
     if elasticities:
         section.figure(
             "r0_elasticities",
-            plot_bars(elasticities, "elasticity of R0"),
-            pd.DataFrame(analysis.r0_elasticities.items(), columns=["parameter", "elasticity"]),
+            analysis.plot(),
+            _elasticity_table(analysis.r0_elasticities, analysis.r0_elasticities_by_disease),
             "The percentage by which R0 changes when a parameter rises by 1%. Those not shown have no effect.",
         )
+
+
+def _elasticity_table(
+    whole: dict[str, float], by_disease: dict[str, dict[str, float]]
+) -> pd.DataFrame:
+    alone = {f"{d} alone": own for d, own in by_disease.items() if len(by_disease) > 1}
+    return pd.DataFrame({"elasticity": whole, **alone}).rename_axis("parameter").reset_index()
 
 
 def _add_periodic(page: Page, section: Section, analysis: Analysis) -> None:
@@ -70,11 +77,12 @@ def _add_periodic(page: Page, section: Section, analysis: Analysis) -> None:
         page.findings.append(f"Alone, {each}.")
     section.text(f"The periodic R0 is {number:.6g}, along the disease-free cycle of {span}.")
     slopes = analysis.r0_periodic_elasticities or {}
-    if shown := {name: value for name, value in slopes.items() if abs(value) > 1e-6}:
+    each_own = analysis.r0_periodic_elasticities_by_disease or {}
+    if any(abs(value) > 1e-6 for value in slopes.values()):
         section.figure(
             "periodic_r0_elasticities",
-            plot_bars(shown, "elasticity of the periodic R0"),
-            pd.DataFrame(slopes.items(), columns=["parameter", "elasticity"]),
+            plot_elasticity_bars(slopes, each_own, "the periodic "),
+            _elasticity_table(slopes, each_own),
             "The percentage by which the periodic R0 changes when a parameter rises by 1%.",
         )
     section.heading(f"With the rates held{analysis.held}")

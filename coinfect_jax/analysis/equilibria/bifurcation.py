@@ -1,9 +1,7 @@
 """`bifurcation`: every branch of equilibria over a range of one parameter."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypedDict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from ..dynamics import Dynamics
 from ..reproduction.disease_free import disease_free, tidy_free_state
 from ..reproduction.scans import crossings, r0_many, span_of, spread_over, varied_name
 from ..reproduction.threshold import check_model, held_and_left_out, held_at, threshold
+from .branches import Bifurcation, Branch, Invasion
 from .centre_manifold import Coefficients, coefficients, critical_vector
 from .continuation import Node, Tracer, changes, passes_through, unstable_count
 from .equilibrium import check_searchable, default_starts
@@ -22,84 +21,7 @@ from .roots import roots_in
 from .stability import spectrum
 from .subspaces import Subspace, endemic_subspaces, subspace_of
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
 _SAMPLES = (0.003, 0.03, 0.12, 0.27, 0.42, 0.57, 0.72, 0.87, 0.99)  # shares of the range
-
-
-class Invasion(TypedDict, total=False):
-    """Where `invaders` can enter among the `residents`. With none, it has `Coefficients` too."""
-
-    value: float
-    invaders: Sequence[str]
-    residents: Sequence[str]
-    direction: str | None
-    a: float | None
-    b: float | None
-
-
-class Branch(TypedDict):
-    """Each list has an entry for each point."""
-
-    diseases: tuple[str, ...]
-    values: list[float]
-    stable: list[bool]
-    growth: list[float]
-    state: dict[str, list[float]]
-
-
-@dataclass(frozen=True, eq=False)
-class Bifurcation:
-    """The equilibria over a range of one parameter.
-
-    Attributes:
-        model: What was analysed.
-        parameter: The one that was varied.
-        thresholds: Where R0 is 1: `value`, `direction`, and Castillo-Chavez and Song's `a` and `b`.
-        folds: The values at which two equilibria meet.
-        hopf: The values at which oscillations start.
-        invasions: Where infection can enter another branch: `value`, `invaders` and `residents`.
-        branches: Each has `diseases`, and lists of `values`, `stable`, `growth` and each `state`.
-        assumptions: What was taken for granted, in sentences.
-        held: Words such as " at t = 0", for a model that depends on time.
-    """
-
-    model: Model
-    parameter: str
-    thresholds: list[Coefficients]
-    folds: list[float]
-    hopf: list[float]
-    invasions: list[Invasion]
-    branches: list[Branch]
-    assumptions: list[str]
-    held: str = ""
-
-    def to_dict(self) -> dict[str, object]:
-        """What `coinfect bifurcation --json` prints."""
-        return vars(self) | {"model": self.model.name}
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """A row for each point of each branch."""
-        import pandas as pd
-
-        parts = [
-            pd.DataFrame({"branch": i, "value": b["values"], "stable": b["stable"], **b["state"]})
-            for i, b in enumerate(self.branches, 1)
-        ]
-        return pd.concat(parts, ignore_index=True)
-
-    def plot(self) -> "Figure":
-        """The number who carry each disease. Stable branches are solid, and unstable ones dashed."""
-        from ...display.threshold_figures import plot_bifurcation
-
-        return plot_bifurcation(self)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Bifurcation of {self.model.name} in {self.parameter}: {len(self.branches)} branches>"
-        )
 
 
 class _Atlas:
@@ -301,5 +223,14 @@ def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -
     thresholds = list(map(coefficients_at, critical))
     folds, hopf = sorted(atlas.folds), sorted(atlas.hopf)
     return Bifurcation(
-        model, name, thresholds, folds, hopf, invasions, atlas.tables(), notes, held_at(model, at)
+        model,
+        name,
+        thresholds,
+        folds,
+        hopf,
+        invasions,
+        atlas.tables(),
+        notes,
+        held_at(model, at),
+        at,
     )
