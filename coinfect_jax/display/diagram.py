@@ -2,7 +2,7 @@
 
 import html
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,7 +113,7 @@ def _draw_arrows(
         else:
             start, end, label_at = boxes[0] + [-0.42, 0.42], boxes[0], 0.0
         path, width = between_boxes(start, end, bend, boxes), 1.8 if colour == RED else 0.9
-        look = {"arrowstyle": "-|>", "mutation_scale": 11, "zorder": 2}
+        look: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 11, "zorder": 2}
         ax.add_artist(FancyArrowPatch(path=path, color=colour, lw=width, **look))
         middle = curve(start, end, bend, 0.5 if source and target else 0.75 if source else 0.25)[0]
         drivers = _drivers(model.diagram, arrows)[:_MOST_LINKS]

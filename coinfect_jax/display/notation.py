@@ -97,7 +97,8 @@ class Latex:
     def script(self, base: str, mark: str, *, above: bool) -> str:
         if isinstance(base, _Scripted) and base.above != above:  # one over the other
             return f"{base}{'^' if above else '_'}{{{mark}}}"
-        text = _Scripted(f"{{{base}}}{'^' if above else '_'}{{{mark}}}")
+        head = base if base == self.reproduction() else f"{{{base}}}"
+        text = _Scripted(f"{head}{'^' if above else '_'}{{{mark}}}")
         text.above = above
         return text
 

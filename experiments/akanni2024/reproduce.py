@@ -96,4 +96,31 @@ for name, values in (("beta2", (0.39, 0.49, 0.69)), ("b", (0.1, 0.2, 0.3))):
     report.figure(
         f"Scenarios in {name}", cj.plot_runs(scenarios, "I_TC"), scenarios, "As in Figures 9 to 12."
     )
+proofs = cj.prove(model)
+theorems = [
+    ("Theorem 2.1: solutions stay positive", "Table 2", proofs.positive.verdict),
+    ("Lemma 2.1: N is at most Lambda / mu in the end", "Table 2", proofs.bounded.verdict),
+    ("Theorem 3.1: TB alone dies out", "Table 2", cj.prove(tb).disease_free.verdict),
+    (
+        "Theorem 3.2: TB alone tends to its endemic equilibrium",
+        "delta_T = 0, beta1 = 0.3",
+        cj.prove(tb.set(delta_T=0, beta1=0.3)).endemic.verdict,
+    ),
+    ("Theorem 3.3: COVID-19 alone dies out", "beta2 = 0.19", cj.prove(low).disease_free.verdict),
+    (
+        "Theorem 3.4: COVID-19 alone tends to its endemic equilibrium",
+        "delta_C = 0",
+        cj.prove(covid.set(delta_C=0)).endemic.verdict,
+    ),
+    (
+        "Theorem 3.5, which it leaves open: both die out",
+        "beta2 = 0.19",
+        cj.prove(model.set(beta2=0.19)).disease_free.verdict,
+    ),
+]
+report.table(
+    "Theorems",
+    pd.DataFrame(theorems, columns=["the paper's claim", "at these values", "verdict"]),
+    "`coinfect prove` gives each argument.",
+)
 print(report.save("results/akanni2024"))

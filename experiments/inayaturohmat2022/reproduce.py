@@ -65,4 +65,20 @@ runs = {
 }
 report.figure("With and without control", cj.plot_runs(runs), runs, "As in Figure 5 onwards.")
 report.table("Strategies", plan)
+proofs, endemic = cj.prove(model), cj.prove(model.set(gamma_C=5.5e-4, gamma_T=2e-4)).endemic
+theorems = [
+    ("Not claimed: solutions stay positive", "the paper's", proofs.positive.verdict),
+    ("Not claimed: solutions are bounded", "the paper's", proofs.bounded.verdict),
+    ("Both diseases die out, here from any state", "the paper's", proofs.disease_free.verdict),
+    (
+        "The equilibrium with both is stable, here from any state",
+        "gamma_C and gamma_T times 100",
+        endemic.verdict if endemic else "undecided: the search finds none",
+    ),
+]
+report.table(
+    "Theorems",
+    pd.DataFrame(theorems, columns=["the paper's claim", "at these values", "verdict"]),
+    "The paper claims only local stability. `coinfect prove` gives each argument.",
+)
 print(report.save("results/inayaturohmat2022"))

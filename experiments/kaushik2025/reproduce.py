@@ -63,4 +63,26 @@ for name, values in (("beta1", (4e-6, 5.5e-6, 7e-6)), ("psi", (0.01, 0.02, 0.04)
         f"{name} = {v}": cj.simulate(model.set({name: v}), np.arange(0, 1000, 4)) for v in values
     }
     report.figure(f"Scenarios in {name}", cj.plot_runs(runs), runs, "As in Figures 4 to 10.")
+proofs, values = cj.prove(model), model.parameters
+printed_bound = float(values["A"] * (1 - values["eta"]) / (values["mu"] + values["psi"]))
+free_size = sum(analysis.disease_free_state.values())
+theorems = [
+    ("Theorem 2.1: solutions stay positive", "the paper's", proofs.positive.verdict),
+    (
+        f"Theorem 3.2: N is at most {printed_bound:,.0f} in the end",
+        f"the paper's, where the disease-free N is {free_size:,.0f}",
+        "refuted" if free_size > printed_bound else "undecided",
+    ),
+    (f"The same with {proofs.bounded.bounds['N']:,.0f}", "the paper's", proofs.bounded.verdict),
+    (
+        "Section 6.3: the equilibrium with both diseases attracts all solutions",
+        "the paper's",
+        proofs.endemic.verdict if proofs.endemic else "undecided: the search finds none",
+    ),
+]
+report.table(
+    "Theorems",
+    pd.DataFrame(theorems, columns=["the paper's claim", "at these values", "verdict"]),
+    "`coinfect prove` gives each argument.",
+)
 print(report.save("results/kaushik2025"))

@@ -66,4 +66,20 @@ for title, changes in (("without", {}), ("with", dict(b1=0.7, b2=0.8, b3=1))):
     diagram = cj.bifurcation(model.set(changes), "beta", 1, 150)
     text = f"It is {diagram.thresholds[0]['direction']} at beta = {diagram.thresholds[0]['value']:.4f}."
     report.figure(f"Bifurcation {title} reinfection", diagram.plot(), diagram, text)
+proofs = cj.prove(model)
+theorems = [
+    ("Lemma 3.1: solutions stay positive", "the paper's", proofs.positive.verdict),
+    ("Lemma 3.1: solutions are bounded", "the paper's", proofs.bounded.verdict),
+    ("Lemma 3.2: TB dies out, here from any state", "the paper's", proofs.disease_free.verdict),
+    (
+        "Lemma 3.3: the endemic equilibrium is stable, here from any state",
+        "beta = 200",
+        cj.prove(model.set(beta=200)).endemic.verdict,
+    ),
+]
+report.table(
+    "Theorems",
+    pd.DataFrame(theorems, columns=["the paper's claim", "at these values", "verdict"]),
+    "The paper claims only local stability. `coinfect prove` gives each argument.",
+)
 print(report.save("results/ludji2019"))

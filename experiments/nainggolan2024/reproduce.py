@@ -72,4 +72,24 @@ for group, names in model.parameter_groups.items():
         "As in Figures 5 to 9.",
     )
 report.table("Ranking", ranks, unstated)
+proofs, endemic = cj.prove(model), cj.prove(model.set(beta1=0.9, beta2=0.9)).endemic
+theorems = [
+    ("Theorem 1: solutions stay positive", "the paper's", proofs.positive.verdict),
+    ("Not claimed: solutions are bounded", "the paper's", proofs.bounded.verdict),
+    (
+        "Theorem 2: both diseases die out, here from any state",
+        "the paper's",
+        proofs.disease_free.verdict,
+    ),
+    (
+        "Theorem 3: the equilibrium with both is stable, here from any state",
+        "beta1 = beta2 = 0.9",
+        endemic.verdict if endemic else "undecided: the search finds none",
+    ),
+]
+report.table(
+    "Theorems",
+    pd.DataFrame(theorems, columns=["the paper's claim", "at these values", "verdict"]),
+    "The paper claims only local stability. `coinfect prove` gives each argument.",
+)
 print(report.save("results/nainggolan2024"))

@@ -101,7 +101,7 @@ class Checker:
     def _elasticities(self, k: int, formulas: Formulas) -> Pair:
         model, scope = self.model.with_values(self.points[k]), self._scope(k)
         numbers = elasticities_at(model, self.at, threshold_or_growth(model, self.at))
-        ours = [scope.evaluate(formulas[key]) if key in formulas else 0.0 for key in numbers]
+        ours = [float(scope.evaluate(formulas[key])) if key in formulas else 0.0 for key in numbers]
         return np.add(ours, 100), np.add(list(numbers.values()), 100)  # so that 0 has a tolerance
 
     def _endemic(self, k: int, form: Endemic) -> Iterator[Pair]:

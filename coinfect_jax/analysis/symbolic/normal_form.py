@@ -47,8 +47,9 @@ def normal_form(threshold: Threshold) -> NormalForm:
     zeros = {x: 0 for x, entry in (right | left).items() if entry == 0}
     a = sum(u[x] * shortest(slopes[x].diff(step).subs(step, 0).subs(zeros)) for x in infected)
     b = sum(u[x] * shortest(slopes[x].subs(step, 0).diff(parameter).subs(zeros)) for x in infected)
-    vectors = (
+    right_vector, left_vector = (
         {notation.key(x)[3:]: notation.write(e) for x, e in each.items()} for each in (right, left)
     )
-    sums = (notation.write(sympy.factor_terms(x.subs(zeros))) for x in (a, b))
-    return NormalForm(notation.key(parameter), notation.write(critical), *vectors, *sums)
+    a_tree, b_tree = (notation.write(sympy.factor_terms(sympy.Add(x).subs(zeros))) for x in (a, b))
+    value = notation.write(critical)
+    return NormalForm(notation.key(parameter), value, right_vector, left_vector, a_tree, b_tree)

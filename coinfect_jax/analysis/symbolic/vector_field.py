@@ -117,7 +117,8 @@ def at_random(x: sympy.Basic, but: sympy.Symbol | None = None) -> sympy.Basic:
 
 def solve_in_order(equations: Substitution) -> Substitution:
     """Linear equations, each listed under its own unknown. Each result may use those before it."""
-    unknowns, found = list(equations), {}
+    unknowns = list(equations)
+    found: Substitution = {}
     links = [(x, y) for x, side in equations.items() for y in unknowns if side.has(y)]
     for block in sympy.utilities.iterables.strongly_connected_components((unknowns, links)):
         sides, solved = {x: equations[x] for x in sorted(block, key=unknowns.index)}, []
