@@ -70,6 +70,8 @@ from .surveillance.series import read_series as read_series
 from .sweeps.result import Sweep as Sweep
 from .sweeps.result import load_sweep as load_sweep
 from .sweeps.trajectories import sweep as sweep
+from .workflow.interactions import InteractionEffects as InteractionEffects
+from .workflow.interactions import interaction_effects as interaction_effects
 from .workflow.planning import control as control
 from .workflow.sweeping import sweep_study as sweep_study
 

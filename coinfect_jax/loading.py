@@ -22,6 +22,8 @@ from .support.files import PathLike
 if TYPE_CHECKING:
     from .study.study import Study
 
+_DEFAULT_SPAN = {"day": 365, "week": 104, "month": 60, "year": 20}
+
 
 def load(model: PathLike, *, diseases: Mapping[str, Sequence[str]] | None = None) -> Model:
     """Read a model.
@@ -237,3 +239,16 @@ def _study(
         model = with_diseases(model, diseases)
     study = study_file.read_study(tables, model, file, folder, data, changes)
     return replace(study, model=on_device(study.model))
+
+
+def as_study(subject: "Study | Model", until: float | None) -> "Study":
+    """A model becomes a study of `until`, or else of a span that suits its unit of time."""
+    if isinstance(subject, Model):
+        return build_study(
+            model=subject, until=_DEFAULT_SPAN[subject.time_unit] if until is None else until
+        )
+    if until is not None:
+        raise subject.place.error(
+            "a study states its own span. Change it there, and leave out until."
+        )
+    return subject

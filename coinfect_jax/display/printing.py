@@ -6,7 +6,7 @@ import io
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
 from ..support.files import PathLike, staged
@@ -51,32 +51,61 @@ def _in_one_column(figure: "Figure") -> "Figure":
     return fix_margins(figure)
 
 
-def render(figure: "Figure", kind: str = "svg", *, close: bool = True) -> bytes:
+def _for_print(figure: "Figure") -> "Figure":
+    is_diagram = not any(ax.axison for ax in figure.axes)
+    return _in_one_column(figure) if is_as_drawn(figure) and not is_diagram else figure
+
+
+def _saved(figure: "Figure", kind: str) -> bytes:
     """The same bytes for the same figure."""
     import matplotlib
 
-    buffer, drawn = io.BytesIO(), figure
-    is_diagram = not any(ax.axison for ax in figure.axes)
-    if kind == "pdf" and is_as_drawn(figure) and not is_diagram:
-        drawn = _in_one_column(figure)
+    buffer = io.BytesIO()
     undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}.get(kind)
-    box = "tight" if kind == "pdf" and is_diagram else None
+    is_cropped = kind == "pdf" and not any(ax.axison for ax in figure.axes)
     # Journals ask for TrueType fonts, which are type 42.
     with (
         matplotlib.rc_context({"svg.hashsalt": "coinfect", "pdf.fonttype": 42}),
         missing_glyphs_ignored(),
     ):
-        drawn.savefig(
+        figure.savefig(
             buffer,
             format=kind,
             metadata=undated,
-            dpi=150 if kind != "pdf" else 600,
-            bbox_inches=box,
+            dpi=600 if kind == "pdf" else 150,
+            bbox_inches="tight" if is_cropped else None,
         )
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        for each in {figure, drawn} - (set() if close else {figure}):
-            pyplot.close(each)
     return buffer.getvalue()
+
+
+def _close(*figures: "Figure") -> None:
+    for figure in figures if "matplotlib.pyplot" in sys.modules else ():
+        sys.modules["matplotlib.pyplot"].close(figure)
+
+
+def render(figure: "Figure", kind: str = "svg") -> bytes:
+    """The figure is then closed."""
+    drawn = _for_print(figure) if kind == "pdf" else figure
+    data = _saved(drawn, kind)
+    _close(figure, drawn)
+    return data
+
+
+class FigureFiles(NamedTuple):
+    svg: bytes
+    narrow_svg: bytes  # for a phone. It is empty if the figure has only one layout
+    pdf: bytes
+
+
+def figure_files(figure: "Figure") -> FigureFiles:
+    """Of a figure that nothing will change again. It is then closed."""
+    narrow = _for_print(figure)
+    wide = _saved(fix_margins(figure) if is_as_drawn(figure) else figure, "svg")
+    files = FigureFiles(
+        wide, b"" if narrow is figure else _saved(narrow, "svg"), _saved(narrow, "pdf")
+    )
+    _close(figure, narrow)
+    return files
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:

@@ -25,7 +25,8 @@ class Expr(NamedTuple):
     - a comparison, `and` or `or`, in an event's condition;
     - `d/dt`, `star` (at an equilibrium) and `about` (a formula, then its value), only for display.
 
-    `+` takes any number of terms, and `a - b` is `a + neg(b)`.
+    `+` takes any number of terms, and `a - b` is `a + neg(b)`. A product's `value` may mark its first
+    factor as an interaction's.
     """
 
     op: str

@@ -23,6 +23,7 @@ class Hidden(StrEnum):
     FINAL = "#final"
     R0 = "#r0"  # of one run
     SCENARIO = "#scenario"  # 1 while a scenario holds; of a parameter, its value or factor then
+    INTERACTION = "#interaction"  # of an interaction's number: 1 if it acts, and 0 if not
     PLAN = "#plan"  # of a control: its schedule
     PLANNED = "#planned"  # of a control: 1 if it follows its plan, and 0 if it stays as set
     INFLOW = "#inflow"  # extra people into each compartment. Its gradient gives the co-states

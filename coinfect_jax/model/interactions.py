@@ -1,14 +1,33 @@
 """`[interactions]` and `[infectiousness]`: how one disease changes another."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import listing, quote, unknown
 from ..support.document import Location, Table, flatten
-from .expression import Expr, name, parse, product, total
+from .changes import blend, with_parameters
+from .diagram import Diagram
+from .expression import Expr, name, number, parse, product, total
+from .hidden import Hidden
+from .model import Model
 from .parts import Part
 
 Cell = tuple[str, ...]  # one compartment of each part
+
+
+class Interaction(NamedTuple):
+    """One line of `[interactions]` or `[infectiousness]`. It marks each product that it is a factor of."""
+
+    section: str
+    subject: str
+    compartments: tuple[str, ...]
+
+    def __str__(self) -> str:
+        kind = "infectiousness of " if self.section == "infectiousness" else ""
+        return f"{kind}{self.subject} in {', '.join(self.compartments)}"
 
 
 class Factor(NamedTuple):
@@ -17,10 +36,39 @@ class Factor(NamedTuple):
     part: int
     rows: tuple[str, ...]  # the compartment, or its stages
     value: Expr
+    line: Interaction
 
 
 def apply(factors: Sequence[Factor], cell: Cell, tree: Expr) -> Expr:
-    return product(*(f.value for f in factors if cell[f.part] in f.rows), tree)
+    for factor in reversed(factors):
+        if cell[factor.part] in factor.rows:
+            tree = Expr("*", (factor.value, tree), factor.line)
+    return tree
+
+
+def interactions_in(diagram: Diagram) -> list[Interaction]:
+    marks = (node.value for node in diagram.expand(arrow.rate for arrow in diagram.arrows))
+    return sorted({mark for mark in marks if isinstance(mark, Interaction)}, reverse=True)
+
+
+def with_switches(model: Model, trees: Sequence[Expr]) -> tuple[Model, list[Expr]]:
+    """With a parameter for each of `interactions_in`, which at 0 makes its factors 1."""
+    diagram = model.diagram
+    switches = {line: Hidden.INTERACTION.of(k) for k, line in enumerate(interactions_in(diagram))}
+
+    def switched(tree: Expr) -> Expr:
+        args = tuple(map(switched, tree.args))
+        if isinstance(tree.value, Interaction):
+            return product(blend(switches[tree.value], number(1), args[0]), args[1])
+        return tree._replace(args=args)
+
+    diagram = replace(
+        diagram,
+        arrows=tuple(arrow._replace(rate=switched(arrow.rate)) for arrow in diagram.arrows),
+        definitions=tuple((key, switched(tree)) for key, tree in diagram.definitions),
+    )
+    added = with_parameters(model, dict.fromkeys(switches.values(), np.ones(())))
+    return replace(added, diagram=diagram), list(map(switched, trees))
 
 
 def read_factors(
@@ -42,6 +90,7 @@ def read_factors(
         for key in (*p.model.diagram.entry, *p.flows)
     }
     table = file.at(f"[{section}]", section).table(tables.get(section, {}))
+    found = []
     for path, value in flatten(table).items():
         # TOML reads the dot in a qualified name as one more level of tables.
         steps = path.split(".")
@@ -73,7 +122,10 @@ def read_factors(
                 f"of another: {listing(others, last='or')}."
             )
         tree = parse(value, place).substitute({alias: name(own) for alias, own in aliases.items()})
-        yield subject, Factor(*compartments[compartment], tree), place
+        found.append((subject, compartment, tree, place))
+    for subject, compartment, tree, place in found:
+        line = Interaction(section, subject, tuple(c for own, c, *_ in found if own == subject))
+        yield subject, Factor(*compartments[compartment], tree, line), place
 
 
 class Weigher:

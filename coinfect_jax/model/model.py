@@ -201,6 +201,11 @@ class Model(Record):
     def scheduled(self) -> list[str]:
         return [name for name, value in self.parameters.items() if isinstance(value, Schedule)]
 
+    def words_for(self, name: str) -> str:
+        """A parameter in a sentence: its description and its name, or else just the name."""
+        info = dict(self.about.parameters).get(name)
+        return f"{name} ({info.description})" if info and info.description else name
+
     def own_name(self, name: str) -> str:
         """The model's own spelling of a name that may be qualified, as in `tb.beta_tb`."""
         return dict(self.about.aliases).get(name, name)

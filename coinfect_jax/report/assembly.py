@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 from ..analysis.summary import Analysis
 from ..errors import noting_warnings
-from ..loading import build_study
+from ..loading import as_study
 from ..model.model import Model
 from ..study.study import Study
 from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
+from ..workflow.interactions import InteractionEffects
 from ..workflow.tasks import Tasks, start_tasks
 from .backtest_section import add_backtest
-from .fit_sections import add_fit, add_identifiability
-from .model_sections import add_model, add_run, add_sensitivities
+from .burden_sections import add_burden, add_interactions
+from .fit_sections import add_estimates, add_fit, add_identifiability
+from .model_sections import add_model, add_sensitivities
 from .page import Page
 from .plan_sections import add_plan
-from .posterior_sections import add_posterior
+from .posterior_sections import add_posterior, add_predictions
 from .provenance import add_provenance
 from .sweep_sections import add_scenarios, add_sweep
 from .threshold_sections import add_equilibria, add_r0
@@ -33,7 +35,6 @@ if TYPE_CHECKING:
     from ..optimal_control.plan import Plan
     from ..sweeps.result import Sweep
 
-DEFAULT_SPAN = {"day": 365, "week": 104, "month": 60, "year": 20}
 Chapter = Callable[[Page, Study, Tasks], None]  # adds some sections, if the study has their results
 
 
@@ -53,6 +54,7 @@ class Results:
         sweep: The results of `[sweep]`, `[scenarios]` and `[outcomes]`.
         plan: The optimal plan, if the study has `[control]`.
         backtest: The scores of past forecasts, if the study has `[backtest]`.
+        interactions: What the diseases do to each other, if anyone can have two.
     """
 
     report: Path
@@ -66,6 +68,7 @@ class Results:
     sweep: "Sweep | None" = None
     plan: "Plan | None" = None
     backtest: "Backtest | None" = None
+    interactions: InteractionEffects | None = None
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {note}" for note in self.warnings]
@@ -82,8 +85,13 @@ def _thresholds(page: Page, study: Study, tasks: Tasks) -> None:
         add_equilibria(page, analysis)
 
 
-def _trajectories(page: Page, study: Study, tasks: Tasks) -> None:
-    add_run(page, tasks.run.result(), study.calendar, tasks.rt.result())
+def _burden(page: Page, study: Study, tasks: Tasks) -> None:
+    add_burden(page, study, tasks.run.result(), tasks.rt.result())
+
+
+def _interactions(page: Page, study: Study, tasks: Tasks) -> None:
+    if found := tasks.interactions.result():
+        add_interactions(page, found)
 
 
 def _sensitivities(page: Page, study: Study, tasks: Tasks) -> None:
@@ -94,13 +102,23 @@ def _sensitivities(page: Page, study: Study, tasks: Tasks) -> None:
 def _fit(page: Page, study: Study, tasks: Tasks) -> None:
     if tasks.fit:
         add_fit(page, tasks.fit)
+
+
+def _forecast(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.posterior:
+        add_predictions(page, tasks.posterior, tasks.forecast.result())
+
+
+def _estimates(page: Page, study: Study, tasks: Tasks) -> None:
+    if tasks.fit:
+        add_estimates(page, tasks.fit)
     if tasks.fit and tasks.fit.starts:
         add_identifiability(page, tasks.fit, tasks.profiles.result())
 
 
 def _posterior(page: Page, study: Study, tasks: Tasks) -> None:
     if tasks.posterior:
-        add_posterior(page, tasks.posterior, tasks.bands.result(), tasks.forecast.result())
+        add_posterior(page, tasks.posterior, tasks.bands.result())
 
 
 def _backtest(page: Page, study: Study, tasks: Tasks) -> None:
@@ -108,10 +126,13 @@ def _backtest(page: Page, study: Study, tasks: Tasks) -> None:
         add_backtest(page, tasks.backtest)
 
 
+def _scenarios(page: Page, study: Study, tasks: Tasks) -> None:
+    if (sweep := tasks.sweep.result()) and sweep.scenarios:
+        add_scenarios(page, study, sweep, tasks.courses.result())
+
+
 def _sweep(page: Page, study: Study, tasks: Tasks) -> None:
     sweep = tasks.sweep.result()
-    if sweep and sweep.scenarios:
-        add_scenarios(page, study, sweep)
     if sweep and (study.sweep or not sweep.scenarios):
         add_sweep(page, study, sweep)
 
@@ -123,20 +144,21 @@ def _plan(page: Page, study: Study, tasks: Tasks) -> None:
 
 def _lay_out(page: Page, study: Study, tasks: Tasks) -> None:
     """Draws each chapter once the results that it needs are there, then puts all in their order."""
-    on_model: dict[Chapter, Sequence[Future[Any]]] = {
-        _model: [],
-        _thresholds: [tasks.analysis, tasks.closed_forms],
-        _trajectories: [tasks.run, tasks.rt],
-        _sensitivities: [tasks.sensitivities],
-    }
-    on_study: dict[Chapter, Sequence[Future[Any]]] = {
-        _fit: [tasks.profiles],
-        _posterior: [tasks.bands, tasks.forecast],
+    waiting: dict[Chapter, Sequence[Future[Any]]] = {
+        _fit: [],
+        _scenarios: [tasks.sweep, tasks.courses],
+        _forecast: [tasks.forecast],
         _backtest: [],
-        _sweep: [tasks.sweep],
         _plan: [],
+        _burden: [tasks.run, tasks.rt],
+        _interactions: [tasks.interactions],
+        _estimates: [tasks.profiles],
+        _posterior: [tasks.bands],
+        _thresholds: [tasks.analysis, tasks.closed_forms],
+        _sensitivities: [tasks.sensitivities],
+        _sweep: [tasks.sweep],
+        _model: [],
     }
-    waiting = on_model | on_study
     parts = {chapter: Page("", "") for chapter in waiting}
     while waiting:
         unfinished = {task for needs in waiting.values() for task in needs if not task.done()}
@@ -147,22 +169,8 @@ def _lay_out(page: Page, study: Study, tasks: Tasks) -> None:
             chapter(parts[chapter], study, tasks)
             del waiting[chapter]
     page.sections += [section for part in parts.values() for section in part.sections]
-    page.findings += [
-        text for chapter in (*on_study, *on_model) for text in parts[chapter].findings
-    ]
+    page.findings += [text for part in parts.values() for text in part.findings]
     add_provenance(page, study, tasks)
-
-
-def _as_study(subject: Study | Model, until: float | None) -> Study:
-    if isinstance(subject, Model):
-        return build_study(
-            model=subject, until=DEFAULT_SPAN[subject.time_unit] if until is None else until
-        )
-    if until is not None:
-        raise subject.place.error(
-            "a study states its own span. Change it there, and leave out until."
-        )
-    return subject
 
 
 def _blank_page(study: Study) -> Page:
@@ -203,7 +211,7 @@ def run(
         InputError: If `out` cannot be written, or `until` is given with a study.
         ComputationError: If the model cannot be solved, or a step that the study asks for fails.
     """
-    study = _as_study(subject, until)
+    study = as_study(subject, until)
     page = _blank_page(study)
     check_writable(out)
     with (
@@ -216,6 +224,7 @@ def run(
         folder, converged = spare_earlier(out, "fit.json"), False
     elif tasks.plan and not tasks.plan.converged:
         folder, converged = spare_earlier(out, "control.json"), False
+    interactions = tasks.interactions.result()
     with staged(folder) as scratch:
         for result in (tasks.fit, tasks.profiles.result(), tasks.plan):
             if result:
@@ -223,6 +232,10 @@ def run(
         for name, task in (("bands", tasks.bands), ("forecast", tasks.forecast)):
             if (table := task.result()) is not None:
                 (scratch / f"{name}.csv").write_text(to_csv(table), encoding="utf-8")
+        if interactions and len(interactions.effects):
+            (scratch / "interactions.csv").write_text(
+                to_csv(interactions.effects), encoding="utf-8"
+            )
         page.write(scratch)
     return Results(
         report=folder / "report.html",
@@ -236,4 +249,5 @@ def run(
         sweep=tasks.sweep.result(),
         plan=tasks.plan,
         backtest=tasks.backtest,
+        interactions=interactions,
     )

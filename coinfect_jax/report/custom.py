@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..display.printing import render
 from ..support.files import PathLike, staged, to_csv
 from .page import Page, file_stem
 
@@ -64,8 +63,7 @@ class Report:
             numbers: What it shows, in any form that `table` takes. They are saved beside it.
             text: Its caption.
         """
-        pdf, section = render(figure, "pdf", close=False), self._page.section(heading)
-        section.image(heading.lower(), render(figure), pdf, _as_table(numbers), text)
+        self._page.section(heading).figure(heading.lower(), figure, _as_table(numbers), text)
 
     def save(self, folder: PathLike) -> Path:
         """Write `report.html`, each table as CSV, and `figures/`.

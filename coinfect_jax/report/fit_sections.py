@@ -45,19 +45,18 @@ def add_fit(page: Page, fit: "Fit") -> None:
     delays = [o.delay for o in study.observations]
     if any(delays):
         series.insert(2, "delay", [f"mean {d.mean}, sd {d.sd}" if d else "none" for d in delays])
-    section.table(series)
+    section.table(series, "How each series is observed")
     _add_goodness(section, fit)
-    _add_estimates(section, fit)
 
 
 def _add_goodness(section: Section, fit: "Fit") -> None:
-    section.heading("Goodness of fit")
     section.figure(
         "residuals",
         fit.plot_residuals(),
         fit.fitted[["series", "start", "end", "residual"]],
         "Quantile residuals. If the model is right they are standard normal, with no pattern over "
         "time. Above 0, the data exceed the model.",
+        folded="Goodness of fit: the residuals",
     )
     if not fit.misfits:
         section.text("No stretch of rows lies further from the model than its noise allows.")
@@ -76,12 +75,15 @@ _HOW = {
 }
 
 
-def _add_estimates(section: Section, fit: "Fit") -> None:
+def add_estimates(page: Page, fit: "Fit") -> None:
     from ..inference.fit_result import numbers_of
 
     study = fit.known_study
+    if not study.unknowns:
+        return
+    meanings = {name: info.description for name, info in study.model.about.parameters}
     rows = [
-        (label, float(value), float(error), str(u.prior))
+        (label, meanings.get(u.name, ""), float(value), float(error), str(u.prior))
         for u in study.unknowns
         if not u.knots
         for label, value, error in zip(
@@ -91,19 +93,19 @@ def _add_estimates(section: Section, fit: "Fit") -> None:
             strict=True,
         )
     ]
-    if study.unknowns:
-        section.heading("Estimates")
-        section.text(_HOW[fit.method])
+    section = page.section("Estimates")
+    section.text(_HOW[fit.method])
     if rows:
-        section.table(
-            pd.DataFrame(rows, columns=["parameter", "estimate", "standard error", "prior"])
+        table = pd.DataFrame(
+            rows, columns=["parameter", "meaning", "estimate", "standard error", "prior"]
         )
+        section.table(table.loc[:, (table != "").any()])
     for name, band in schedule_bands(fit.estimates, fit.standard_errors).items():
         section.figure(
             f"schedule_{name}",
             plot_schedule(study, name, band),
             pd.DataFrame(band._asdict()),
-            f"The estimate of {name} over time, with an approximate 95% interval.",
+            f"The estimate of {study.model.words_for(name)} over time, with an approximate 95% interval.",
         )
 
 

@@ -1,6 +1,5 @@
-"""The report's sections on a model: its parameters, a run, and sensitivities."""
+"""The report's sections on a model: its diagram, its parameters, and sensitivities."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,20 +10,16 @@ from ..display.labels import symbol
 from ..display.latex import group_notation
 from ..display.notation import MathML, equations, events_in_words
 from ..display.plotting import plot_bars, plot_series
-from ..display.run_figures import plot_named
-from ..display.threshold_figures import plot_rt
 from ..model.model import Model
 from ..model.schedule import Schedule
 from ..model.topology import carrying_hosts
-from ..solve.run import Run
 from ..study.calendar import Calendar
-from ..support.arrays import Array, Numeric
-from .page import Page, rounded, show
+from ..support.arrays import Numeric
+from .page import Page, show
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_PANELS = 30
 _MOST_BARS = 15
 _SHARE = "share of the peak"
 
@@ -74,40 +69,6 @@ def add_model(page: Page, model: Model) -> None:
     ]
     table = pd.DataFrame(rows, columns=["parameter", "value", "meaning", "source"])
     section.table(table.loc[:, (table != "").any()])
-
-
-def add_run(page: Page, run: Run, calendar: Calendar, rt: Mapping[str, Array] | None) -> None:
-    model, when = run.model, calendar.axis(run.times)
-    states = np.asarray(run.states)
-    series = {name: np.asarray(run[name]) for name in model.diagram.shown[:_MOST_PANELS]}
-    cut = f" The first {_MOST_PANELS} are drawn." if len(model.diagram.shown) > _MOST_PANELS else ""
-    section = page.section("Trajectories")
-    section.figure(
-        "trajectories",
-        plot_named(model, when, series, model.groups),
-        run.to_pandas().reset_index(),
-        f"The size of each compartment over time.{cut}",
-    )
-    if rt:
-        table = pd.DataFrame({"time": np.asarray(run.times), **rt})
-        section.figure(
-            "rt",
-            plot_rt(when, rt, model.time_unit),
-            table,
-            "Each disease's effective reproduction number.",
-        )
-    totals = states.reshape(len(when), len(model.compartments), -1).sum(axis=2)
-    for disease, members in carrying_hosts(model.diagram).items():
-        carrying = totals[:, [model.diagram.index[name] for name in members]].sum(axis=1)
-        peak = int(carrying.argmax())
-        first, most, last = map(rounded, carrying[[0, peak, -1]])
-        when_most = calendar.phrase(float(run.times[peak]))
-        course = (
-            f"peaks at about {most} {when_most}, and ends at about {last}"
-            if 0 < peak < len(carrying) - 1
-            else f"goes from about {first} to about {last}"
-        )
-        page.findings.append(f"The number carrying {disease} {course}.")
 
 
 def add_sensitivities(

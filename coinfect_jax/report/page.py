@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, TypedDict
 import jinja2
 import pandas as pd
 
-from ..display.margins import fix_margins
 from ..display.notation import mathml_line
-from ..display.printing import render
+from ..display.printing import FigureFiles, figure_files
 from ..support.files import to_csv
 
 if TYPE_CHECKING:
@@ -33,11 +32,11 @@ class Block(TypedDict, total=False):
     rows: list[list[tuple[str, bool]]]
     name: str
     caption: str
-    svg: bytes
-    pdf: bytes
+    files: FigureFiles
     numbers: pd.DataFrame
     stem: str
-    data: str
+    data: str  # these two are in base64
+    narrow: str
 
 
 @dataclass
@@ -68,14 +67,12 @@ class Section:
         header = list(zip(table.columns, numeric, strict=True))
         self.blocks.append({"kind": "table", "header": header, "rows": rows, "folded": folded})
 
-    def figure(self, name: str, figure: "Figure", numbers: pd.DataFrame, caption: str) -> None:
-        """One of the package's own figures, which nothing will change again."""
-        pdf = render(figure, "pdf", close=False)
-        self.image(name, render(fix_margins(figure)), pdf, numbers, caption)
-
-    def image(self, name: str, svg: bytes, pdf: bytes, numbers: pd.DataFrame, caption: str) -> None:
-        block = Block(kind="figure", name=name, svg=svg, pdf=pdf, numbers=numbers, caption=caption)
-        self.blocks.append(block)
+    def figure(
+        self, name: str, figure: "Figure", numbers: pd.DataFrame, caption: str, folded: str = ""
+    ) -> None:
+        """With `folded`, the figure is closed behind that label."""
+        block = Block(kind="figure", name=name, numbers=numbers, caption=caption, folded=folded)
+        self.blocks.append(block | {"files": figure_files(figure)})
 
 
 @dataclass
@@ -93,18 +90,19 @@ class Page:
     def write(self, folder: Path) -> None:
         """`report.html`, and in `figures/` each figure as SVG and PDF, with its numbers as CSV."""
         taken: set[str] = set()
-        for block in (b for section in self.sections for b in section.blocks if "svg" in b):
+        for block in (b for section in self.sections for b in section.blocks if "files" in b):
             stem = file_stem(block["name"])
             while stem.casefold() in taken:
                 stem += "_"
             taken.add(stem.casefold())
             (folder / "figures").mkdir(exist_ok=True)
-            (folder / "figures" / f"{stem}.svg").write_bytes(block["svg"])
-            (folder / "figures" / f"{stem}.pdf").write_bytes(block["pdf"])
+            (folder / "figures" / f"{stem}.svg").write_bytes(block["files"].svg)
+            (folder / "figures" / f"{stem}.pdf").write_bytes(block["files"].pdf)
             (folder / "figures" / f"{stem}.csv").write_text(
                 to_csv(block["numbers"]), encoding="utf-8"
             )
-            block |= {"stem": stem, "data": base64.b64encode(block["svg"]).decode()}
+            wide, narrow = (base64.b64encode(svg).decode() for svg in block["files"][:2])
+            block |= {"stem": stem, "data": wide, "narrow": narrow}
         environment = jinja2.Environment(
             autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
         )
@@ -119,6 +117,13 @@ def file_stem(name: str) -> str:
 def rounded(value: float) -> str:
     """To three significant digits."""
     return show(float(f"{value:.3g}"))
+
+
+def with_interval(value: float, low: float, high: float, has_interval: bool) -> str:
+    """The size of a change, whose sign the sentence gives."""
+    ends = (low, high) if value > 0 else (-high, -low)
+    interval = f" (95% interval {' to '.join(map(rounded, ends))})" if has_interval else ""
+    return rounded(abs(value)) + interval
 
 
 def show(value: object) -> str:

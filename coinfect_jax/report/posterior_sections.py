@@ -7,15 +7,13 @@ import pandas as pd
 
 from ..display.inference_figures import plot_bands, plot_marginals, plot_predictive
 from ..display.text import hold_out_rows
-from .page import Page, Section, show
+from .page import Page, show
 
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
 
 
-def add_posterior(
-    page: Page, posterior: "Posterior", bands: pd.DataFrame | None, forecast: pd.DataFrame | None
-) -> None:
+def add_posterior(page: Page, posterior: "Posterior", bands: pd.DataFrame | None) -> None:
     study, table, options = posterior.known_study, posterior.to_pandas(), posterior.options
     section = page.section(
         "Posterior" if posterior.method == "nuts" else "Posterior (Laplace approximation)"
@@ -45,7 +43,13 @@ def add_posterior(
             numbers,
             "Each posterior against its prior.",
         )
-    _add_checks(page, section, posterior, forecast)
+    before = posterior.predictive(prior=True)
+    section.figure(
+        "prior_predictive",
+        plot_predictive(study, before, wide=True),
+        before,
+        "What the priors alone predict.",
+    )
     if bands is not None:
         section.heading("What was not observed")
         section.figure(
@@ -56,20 +60,11 @@ def add_posterior(
         )
 
 
-def _add_checks(
-    page: Page, section: Section, posterior: "Posterior", forecast: pd.DataFrame | None
-) -> None:
-    study = posterior.known_study
-    before, after = posterior.predictive(prior=True), posterior.predictive()
+def add_predictions(page: Page, posterior: "Posterior", forecast: pd.DataFrame | None) -> None:
+    study, after = posterior.known_study, posterior.predictive()
     seen = after.dropna(subset="observed")
     inside = np.mean((seen["q05"] <= seen["observed"]) & (seen["observed"] <= seen["q95"]))
-    section.heading("Predictive checks")
-    section.figure(
-        "prior_predictive",
-        plot_predictive(study, before, wide=True),
-        before,
-        "What the priors alone predict.",
-    )
+    section = page.section("Predictive checks" if forecast is None else "Forecast")
     section.figure(
         "posterior_predictive",
         plot_predictive(study, after, forecast, cut=posterior.options["hold_out"]),

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..display.burden_figures import plot_course
 from ..display.plotting import plot_bars, plot_contours, plot_heat_map
 from ..model.hidden import Hidden
+from ..study.courses import Course, times_of
 from ..study.study import Study
-from .page import Page, Section, rounded, show
+from .page import Page, Section, show, with_interval
 
 if TYPE_CHECKING:
     from ..sweeps.result import Sweep
@@ -17,12 +19,29 @@ if TYPE_CHECKING:
 def _finding(outcome: str, change: float, low: float, high: float, runs: int) -> str:
     if np.isnan(change):
         return f"the change in {outcome} is not defined"
-    ends = (low, high) if change > 0 else (-high, -low)
-    interval = f" (95% interval {' to '.join(map(rounded, ends))})" if runs > 1 else ""
-    return f"{outcome} {'rises' if change > 0 else 'falls'} by {rounded(abs(change))}{interval}"
+    verb = "rises" if change > 0 else "falls"
+    return f"{outcome} {verb} by {with_interval(change, low, high, runs > 1)}"
 
 
-def add_scenarios(page: Page, study: Study, sweep: "Sweep") -> None:
+def _add_course(
+    section: Section, study: Study, outcome: str, course: Course, is_averted: bool
+) -> None:
+    columns = {"time": times_of(study)}
+    for kind, bands in (("", course.levels), (" less than the baseline", course.falls)):
+        for label, band in bands.items():
+            columns |= {f"{label}{kind}, {end}": x for end, x in band._asdict().items()}
+    section.figure(
+        f"scenarios_{outcome}",
+        plot_course(study, outcome, course, is_averted),
+        pd.DataFrame(columns),
+        f"Each scenario beside the baseline, for {study.words_for(outcome)}. Lines are medians, and "
+        "any bands hold 95% of the runs.",
+    )
+
+
+def add_scenarios(
+    page: Page, study: Study, sweep: "Sweep", courses: dict[str, Course] | None = None
+) -> None:
     section = page.section("Scenarios")
     averted, changes = sweep.comparisons()
     has_design = sweep.design not in ("posterior", "single")
@@ -43,13 +62,17 @@ def add_scenarios(page: Page, study: Study, sweep: "Sweep") -> None:
     ):
         if len(table):
             section.text(meaning)
-            section.table(table)
+            section.table(table.assign(outcome=table["outcome"].map(study.words_for)))
+    for outcome, course in (courses or {}).items():
+        _add_course(section, study, outcome, course, outcome in sweep.avertable)
     for name, rows in sweep.changes().groupby("scenario", sort=False):
         findings = [
-            _finding(row.outcome, row.change, row.low, row.high, sweep.runs)
+            _finding(study.words_for(row.outcome), row.change, row.low, row.high, sweep.runs)
             for row in rows.head(3).itertuples()
         ]
-        page.findings.append(f"In the scenario {name}, {'; '.join(findings)}.")
+        story = study.scenarios[str(name)].description.strip()
+        opening = f"{story.rstrip('.')}. Then" if story else f"In the scenario {name},"
+        page.findings.append(f"{opening} {'; '.join(findings)}.")
     if len(study.scenarios) < 2:
         return
     for outcome in sweep.outcomes:
@@ -82,7 +105,7 @@ def add_sweep(page: Page, study: Study, sweep: "Sweep") -> None:
     section.table(pd.DataFrame(spreads, columns=["outcome", "mean", "2.5%", "median", "97.5%"]))
     if sweep.runs == 1:
         statements = [
-            f"{name} is {'not defined' if np.isnan(spread['mean']) else show(spread['mean'])}"
+            f"{study.words_for(name)} is {'not defined' if np.isnan(spread['mean']) else show(spread['mean'])}"
             for name, spread in sweep.outcomes.items()
         ]
         page.findings.append("; ".join(statements) + ".")
@@ -101,9 +124,10 @@ def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> 
             else f"PRCC {leader['prcc']:+.2f}"
         )
         page.findings.append(
-            f"Over the sweep, {outcome} depends most on {leader['parameter']} ({measure})."
+            f"Over the sweep, {study.words_for(outcome)} depends most on "
+            f"{study.model.words_for(leader['parameter'])}: {measure}."
         )
-        section.heading(outcome)
+        section.heading(study.words_for(outcome))
         if sweep.design == "grid" and len(sweep.varied) == 2:
             grid = sweep.grid(outcome)
             level = 1.0 if str(study.outcomes.get(outcome)) == Hidden.R0 else None

@@ -29,7 +29,8 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
     if elasticities:
         leader = max(elasticities, key=lambda name: abs(elasticities[name]))
         finding += (
-            f" It responds most to {leader}, with an elasticity of {show(elasticities[leader])}."
+            f" It responds most to {analysis.model.words_for(leader)}, with an elasticity of "
+            f"{show(elasticities[leader])}."
         )
     findings.append(finding)
     section.text(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..model.expression import Expr
+from ..model.expression import Expr, name
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
@@ -31,7 +31,8 @@ Results = tuple[list[Array], Array]  # what is read, and the status
 class Reading(NamedTuple):
     """What is kept of each run. With nothing named, each of `diagram.height` at each time.
 
-    `numbers` may use the parameters, and names such as `Hidden.PEAK.of(0)`.
+    `numbers` may use the parameters, and names such as `Hidden.PEAK.of(0)`. A curve may be an
+    integral's name, for its total so far.
     """
 
     numbers: tuple[Expr, ...] = ()
@@ -70,7 +71,14 @@ def read_block(
             known[Hidden.FINAL.of(i)] = along(diagram, values, tree, times[-1:], states[-1:])[0]
         scope = Scope(diagram, values_at(values, 0.0) | known)
         numbers = [jnp.asarray(scope.evaluate(tree), float) for tree in reading.numbers]
-        return numbers + [along(diagram, values, tree, times, states) for tree in reading.curves]
+        so_far = {
+            name(Hidden.INTEGRAL.of(i)): row.reshape(len(times), -1)[:, 0]
+            for i, row in enumerate(saved[count:])
+        }
+        return numbers + [
+            so_far[tree] if tree in so_far else along(diagram, values, tree, times, states)
+            for tree in reading.curves
+        ]
 
     return jax.vmap(lane, -1, -1)(block, saved, peaks, status), status
 

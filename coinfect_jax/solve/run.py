@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import quote, warn
 from ..model.checks import read_expression
-from ..model.expression import name
+from ..model.expression import Expr, name
 from ..model.model import Model
 from ..support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ..support.document import Location
@@ -48,12 +48,13 @@ class Run(Record):
         diagram = self.model.diagram
         if expression in diagram.entry:
             return on_device(diagram.read_out(expression, on_host(self.states)))
-        tree = read_expression(self.model, expression, Location("run"))
-        values = self.model.resolved_values()
-        rows = on_host([self.states, self.holding])
-        return on_device(
-            along(diagram, values, tree, self.times, library(rows).concatenate(rows, 1))
-        )
+        return on_device(self.along(read_expression(self.model, expression, Location("run"))))
+
+    def along(self, tree: Expr) -> Float[Array, "times *groups"]:
+        """An expression that has been read already, at each time."""
+        values, rows = self.model.resolved_values(), on_host([self.states, self.holding])
+        states = library(rows).concatenate(rows, 1)
+        return along(self.model.diagram, values, tree, self.times, states)
 
     @property
     def _axis(self) -> int:

@@ -31,7 +31,7 @@ from .calendar import read_calendar
 from .control_section import read_control
 from .observations import check_noise, read_observations
 from .options import BacktestOptions, FitOptions, SampleOptions, origin_times, read_options
-from .outcomes import read_outcomes
+from .outcomes import outcome_descriptions, read_outcomes
 from .scenarios import BASELINE, read_scenario, undated
 from .settle_key import check_initial_values, read_settling
 from .study import Study
@@ -150,6 +150,7 @@ def read_study(
         changes={key: str(value) for key, value in fixed.items()},
         states_rtol="rtol" in section("solver"),
         outcomes=outcomes,
+        outcome_descriptions=outcome_descriptions(section("outcomes"), file),
         scenarios=scenarios,
         fit_options=fit_options,
         sample_options=sample_options,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from ..analysis.burden import disease_deaths
 from ..analysis.reproduction.threshold import check_model
 from ..errors import listing, quote, unknown
 from ..model.checks import read_expression
@@ -26,7 +27,7 @@ AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
 def read_outcome(model: Model, entry: object, place: Location) -> Expr:
     given = entry if isinstance(entry, Mapping) else {"value": entry}
-    table = place.table(given, ("value", "group"), ("value",))
+    table = place.table(given, ("value", "group", "description"), ("value",))
     group = table.get("group")
     if group is not None and group not in model.groups:
         raise place.key("group").error(unknown("group", group, model.groups))
@@ -70,6 +71,14 @@ def read_outcomes(model: Model, table: Table, file: Location) -> dict[str, Expr]
     return found
 
 
+def outcome_descriptions(table: Table, file: Location) -> dict[str, str]:
+    return {
+        key: file.entry("outcome", "outcomes", key).key("description").string(entry["description"])
+        for key, entry in table.items()
+        if isinstance(entry, Mapping) and "description" in entry
+    }
+
+
 def check_label(key: str, place: Location) -> None:
     """It names an array in a folder."""
     if key in AXES or not key[:1].isalnum() or not all(c.isalnum() or c in "_- ." for c in key):
@@ -104,13 +113,8 @@ def recoveries(model: Model) -> Expr:
 
 def deaths(model: Model) -> list[str]:
     """The flows by which only infected people leave the model."""
-    diagram = model.diagram
-    spared = {
-        a.flow
-        for a in diagram.arrows
-        if a.target or not diagram.carried(a.source) or a.source not in hosts(diagram)
-    }
-    return [flow for flow in model.flows if flow not in spared]
+    found = {flow for flows in disease_deaths(model.diagram).values() for flow in flows}
+    return [flow for flow in model.flows if flow in found]
 
 
 def avertable(model: Model, outcomes: Mapping[str, Expr]) -> list[str]:
@@ -176,4 +180,5 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
         return value
 
     numbers = tuple(map(named, outcomes))
+    curves = [named(tree) if tree.op in ("total", "integral") else tree for tree in curves]
     return Reading(numbers, tuple(curves), **{kind: tuple(trees) for kind, trees in parts.items()})

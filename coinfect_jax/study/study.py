@@ -57,6 +57,7 @@ class Study:
         control: `[control]`, if there is one.
         settling: `settle`, if there is one. `model` is not settled, but `model_at` is.
         backtest: `[backtest]`, if there is one.
+        outcome_descriptions: By name, for those that have one.
     """
 
     name: str
@@ -79,6 +80,11 @@ class Study:
     control: ControlSection | None = None
     settling: Settling | None = None
     backtest: BacktestOptions | None = None
+    outcome_descriptions: Mapping[str, str] = field(default_factory=dict)
+
+    def words_for(self, outcome: str) -> str:
+        """An outcome's description, or else its name with spaces."""
+        return self.outcome_descriptions.get(outcome) or outcome.replace("_", " ")
 
     @property
     def until(self) -> float:

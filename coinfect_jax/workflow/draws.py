@@ -43,7 +43,9 @@ class Calibration:
             return ParameterSets(self.study.model, {}, "the model")
         return ParameterSets(self.study.unsettled_at(self._converged_fit().point), {}, "the fit")
 
-    def draws(self, count: int, seed: int, *, exact: bool = False) -> ParameterSets:
+    def draws(
+        self, count: int, seed: int, *, exact: bool = False, quiet: bool = False
+    ) -> ParameterSets:
         """Draws of the unknowns.
 
         With data: the posterior, if `exact` or the study has `[sample]`, and otherwise the Laplace
@@ -62,7 +64,8 @@ class Calibration:
             posterior = sample(study, fit=self.fit, out=self.out, progress=self.progress)
         if posterior is None:
             fit = self._converged_fit()
-            warn(f"The draws come from {_LAPLACE}. For the posterior itself, add [sample].")
+            if not quiet:  # the caller shows the source
+                warn(f"The draws come from {_LAPLACE}. For the posterior itself, add [sample].")
             draws = laplace_points(study, fit, count, seed)
             return ParameterSets(study.model, study.of_model(draws), _LAPLACE)
         if posterior.method == "nuts" and not posterior.converged:

@@ -8,8 +8,10 @@ import numpy as np
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..solve.settings import check_size
+from ..study.courses import Course, scenario_courses
 from ..study.designs import Design
 from ..study.outcomes import default_outcomes
+from ..study.scenarios import Variant
 from ..study.study import Study
 from ..study.sweep_section import SweepSection
 from ..support.files import PathLike
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 _MOST_DRAWS = 20_000
 _MANY_RUNS = 100_000
+_MOST_COURSES = 1000
 
 
 def _section(study: Study, runs: int | None, seed: int | None) -> SweepSection:
@@ -88,8 +91,33 @@ def sweep_study(
             written or holds another unfinished sweep.
         ComputationError: If the fit did not converge, every run fails, or the cluster fails.
     """
+    calibration = Calibration(study, fit, posterior, out, progress)
+    return sweep_with_job(calibration, scheduler, restart, runs, seed)[0]
+
+
+def sweep_with_job(
+    calibration: Calibration,
+    scheduler: "str | Client | None",
+    restart: bool,
+    runs: int | None = None,
+    seed: int | None = None,
+) -> tuple[Sweep, Job]:
+    study = calibration.study
     study.need_one_model("Sweeps")
     with connected(scheduler) as client:
-        calibration = Calibration(study, fit, posterior, out, progress)
         job, source = _job(study, _section(study, runs, seed), calibration)
-        return run_sweep(job, source, out, client, restart, progress)
+        return run_sweep(job, source, calibration.out, client, restart, calibration.progress), job
+
+
+def courses_of(study: Study, job: Job) -> dict[str, Course]:
+    """The scenarios over time, on the sweep's own runs, or a spread of them if there are many."""
+    if job.runs <= _MOST_COURSES or job.design.section.design != "grid":
+        points = job.design.points(0, min(job.runs, _MOST_COURSES))
+    else:
+        chosen = np.random.default_rng(0).choice(job.runs, _MOST_COURSES, replace=False).tolist()
+        rows = [job.design.points(run, run + 1) for run in chosen]
+        points = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
+    baseline = Variant(job.model, points, {})
+    return scenario_courses(study, baseline, job.outcomes) or scenario_courses(
+        study, baseline, default_outcomes(study.model, study.place)
+    )

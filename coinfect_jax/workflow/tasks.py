@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from ..analysis.burden import pairs
 from ..analysis.reproduction.by_disease import rt
 from ..analysis.summary import Analysis, analyse
 from ..analysis.symbolic.closed_form import closed_forms
@@ -19,10 +20,12 @@ from ..errors import CoinfectError, warn
 from ..model.model import Model
 from ..solve.run import Run, run_model
 from ..solve.sensitivity import derivatives_of
+from ..study.courses import Course
 from ..study.study import Study
 from ..support import runtime
 from ..support.arrays import Array
 from ..support.files import PathLike
+from .interactions import DRAWS, InteractionEffects, effects_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from ..inference.posterior import Posterior
     from ..inference.profiles import Profiles
     from ..optimal_control.plan import Plan
+    from ..sweeps.job import Job
     from ..sweeps.result import Sweep
 
 _T = TypeVar("_T")
@@ -57,7 +61,9 @@ class Tasks:
     closed_forms: Future[ClosedForms | None]
     analysis: Future[Analysis | None]
     rt: Future[Mapping[str, Array] | None]
+    interactions: Future[InteractionEffects | None]
     sweep: "Future[Sweep | None]"
+    courses: Future[dict[str, Course] | None]
     profiles: "Future[Profiles | None]"
     bands: "Future[pd.DataFrame | None]"
     forecast: "Future[pd.DataFrame | None]"
@@ -140,8 +146,9 @@ def start_tasks(
 
         plan = control(study, fit=fit, posterior=posterior, progress=progress)
     sweeps = sound and (study.sweep or study.scenarios or (study.outcomes and not study.control))
-    if sweeps:
-        from .sweeping import sweep_study  # before the threads, which could import it in a circle
+    if sweeps or study.unknowns:  # before the threads, which could import these in a circle
+        from .draws import Calibration
+        from .sweeping import courses_of, sweep_with_job
 
     model = fit.model if fit else study.model_at({})
     times = np.linspace(0, study.until, 366)
@@ -150,14 +157,17 @@ def start_tasks(
     pool = ThreadPoolExecutor(runtime.cores() + 1)  # the closed forms mostly wait for a process
     run = pool.submit(run_model, model, times, study.settings)
 
-    def sweep() -> "Sweep | None":
+    def sweep_and_job() -> "tuple[Sweep, Job] | None":
         if not sweeps:
             return None
         run.result()  # no sweep starts on a model that cannot be solved
-        return sweep_study(
-            study, out, scheduler=scheduler, fit=fit, posterior=posterior, restart=restart,
-            progress=progress,
-        )  # fmt: skip
+        return sweep_with_job(Calibration(study, fit, posterior, out, progress), scheduler, restart)
+
+    swept = pool.submit(sweep_and_job)
+
+    def courses() -> dict[str, Course] | None:
+        done = None if swept.exception() else swept.result()
+        return courses_of(study, done[1]) if done else None
 
     def optional(
         name: str, work: Callable[[], _T | None], wanted: bool = True
@@ -181,7 +191,13 @@ def start_tasks(
             ),
             analysis=optional("R0", lambda: analyse(model), thresholds),
             rt=optional("Rt", lambda: rt(run.result()), thresholds),
-            sweep=pool.submit(sweep),
+            interactions=optional(
+                "effects of interactions",
+                lambda: effects_in(study, fit, posterior, DRAWS, False),
+                sound and bool(pairs(model.diagram)),
+            ),
+            sweep=pool.submit(lambda: (swept.result() or [None])[0]),
+            courses=optional("scenarios over time", courses, bool(study.scenarios)),
             profiles=optional("profiles", lambda: _profiles(study, fit, posterior), sound),
             bands=optional("bands", lambda: _bands(study, posterior)),
             forecast=optional("forecast", lambda: _forecast(study, posterior)),
