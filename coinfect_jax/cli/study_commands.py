@@ -235,6 +235,9 @@ def control(
     if out is None and not latex:
         raise cj.InputError("Give --out DIR for the plan, --latex for its equations, or both.")
     loaded = _load(study, data, set_, disease)
+    if latex and out is not None and out.suffix == ".tex":
+        o.emit(cj.optimality_system(loaded).to_latex(), out)
+        return
     if out is not None:
         check_writable(out)
     if latex:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis.equilibria.branches import Bifurcation, Branch, check_compartments
 from ..analysis.reproduction.scans import r0_many
+from ..errors import NotApplicableError, quote
 from ..model.topology import carrying_hosts
 from ..support.document import Location
 from .labels import parameter_label, phrase, plain, symbol, unit_of
@@ -71,6 +72,10 @@ def plot_bifurcation(result: Bifurcation, compartments: Sequence[str], against: 
         keys[label] = Line2D([], [], color=colour)
     keys["stable"], keys["unstable"] = (Line2D([], [], color="black", ls=ls) for ls in ("-", "--"))
     xs = [across(branch["values"]) for branch in result.branches]
+    if against == "r0" and not np.nanmax(xs[0]) - np.nanmin(xs[0]) > 1e-9 * np.nanmax(xs[0]):
+        raise NotApplicableError(
+            f"R0 does not change with {quote(result.parameter)}. Draw against the parameter instead."
+        )
     special = {"fold": result.folds, "Hopf point": result.hopf}
     special["invasion"] = [entry["value"] for entry in result.invasions]
     critical = [threshold["value"] for threshold in result.thresholds]

@@ -181,7 +181,8 @@ class Formulary:
             "There the Jacobian has these right and left null vectors:",
             self.lines(((symbols[key], x) for key, x in entries.items()), more=symbols),
         )
-        a, b = (plain.function(letter) for letter in "ab")
+        is_taken = free_letter(self.model, "ac") + free_letter(self.model, "bc") != "ab"
+        a, b = (plain.name(f"{letter}_CS" if is_taken else letter) for letter in "ab")
         yield Passage(
             "The coefficients of Castillo-Chavez and Song (2004) follow. The bifurcation is backward "
             "if both are positive.",

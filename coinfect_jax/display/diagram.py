@@ -119,7 +119,9 @@ def _draw_arrows(
         drivers = _drivers(model.diagram, arrows)[:_MOST_LINKS]
         for driver in drivers:
             link, has_links = between_boxes(places[driver], middle, 0.12, [places[driver]]), True
-            ax.add_artist(FancyArrowPatch(path=link, color=GREY, lw=0.7, ls=(0, (4, 3)), **look))
+            ax.add_artist(
+                FancyArrowPatch(path=link, color=GREY, lw=0.7, ls=(0, (4, 3)), arrowstyle="-")
+            )
         is_level = bool(source and target) and abs(start[1] - end[1]) < 0.01
         is_below = not target or (is_level and bend * (end[0] - start[0]) > 0)
         if drivers and is_level and not bend:  # clear of the dashed link

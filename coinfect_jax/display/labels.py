@@ -77,7 +77,7 @@ def visible_length(label: str) -> int:
 def unit_of(model: Model, name: str) -> str:
     """What a compartment, or a sum of them, counts. It is empty for any other expression."""
     diagram = model.diagram
-    rows = [diagram.entry.get(part.strip()) for part in name.split("+")]
+    rows = [diagram.entry.get(part.partition("[")[0].strip()) for part in name.split("+")]
     if None in rows:
         return f"per {model.time_unit}" if name in model.flows else ""
     if set(rows) <= set(people := hosts(diagram)):

@@ -99,7 +99,10 @@ def system_as_latex(system: OptimalitySystem) -> str:
         "The transversality conditions are:",
         aligned(
             [
-                (f"{style.formula(costates[c])}(t_f)", style.terms(x))
+                (
+                    f"{style.formula(costates[c])}(t_f)",
+                    style.terms(x.substitute({"t": name("t_f")})),
+                )
                 for c, x in formulas.final.items()
             ]
         ),

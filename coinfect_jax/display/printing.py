@@ -21,10 +21,10 @@ COLUMN = 3.5  # inches, or 89 mm
 
 
 def _in_one_column(figure: "Figure") -> "Figure":
-    """A copy whose text keeps its size. Panels go one below another, or two abreast past four."""
+    """A copy whose text keeps its size. Panels go one below another, or two abreast past six."""
     figure = copy.deepcopy(figure)
     axes = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
-    columns, height = 1 if len(axes) <= 4 else 2, figure.get_figheight()
+    columns, height = 1 if len(axes) <= 6 else 2, figure.get_figheight()
     rows = math.ceil(len(axes) / columns)
     is_bars = any(ax.containers or ax.yaxis_inverted() for ax in axes)
     tall = 0.8 * height * math.ceil(rows / axes[0].get_gridspec().nrows) if is_bars else 0  # type: ignore[union-attr]
@@ -39,6 +39,10 @@ def _in_one_column(figure: "Figure") -> "Figure":
         )
         for i, ax in enumerate(axes):
             ax.set_subplotspec(grid[i])
+            if columns > 1 and len(ticks := ax.get_xticks()) > 3:
+                low, high = ax.get_xlim()
+                ticks = ticks[(low <= ticks) & (ticks <= high)]
+                ax.set_xticks(ticks[:: math.ceil(len(ticks) / 3)])
             if len(xs) == 1:
                 ax.xaxis.label.set_text(min(xs) if i >= len(axes) - columns else "")
             if len(ys) == 1:

@@ -26,7 +26,7 @@ def _steps(claim: Claim) -> list[Step]:
         steps += run[:_MOST_LINES]
         if len(run) > _MOST_LINES:
             steps.append(f"There are {len(run) - _MOST_LINES:,} more, which --json lists.")
-    return steps
+    return [*steps, "The state:"] if claim.state else steps
 
 
 def describe_proofs(proofs: "Proofs") -> str:

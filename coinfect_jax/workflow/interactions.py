@@ -180,7 +180,7 @@ def interaction_effects(
     Examples:
         >>> found = cj.interaction_effects(cj.load("tb_covid")).effects
         >>> found.loc[found["caused"].idxmax(), ["interaction", "outcome"]].tolist()
-        ['covid_fatal in A', 'covid deaths']
+        ['covid_fatal in A (active TB)', 'covid deaths']
     """
     count = Location("draws").count(draws, 1, 20_000)
     return effects_in(as_study(subject, until), fit, posterior, count, progress)

@@ -140,3 +140,45 @@ def test_the_theorems_of_akanni(coinfect, tmp_path):
     assert {claim.verdict for claim in no_deaths.endemic_by_disease.values()} == {"proved"}
     assert "delta_C = 0" in str(no_deaths)
     assert compiles(no_deaths.to_latex(), tmp_path)
+
+
+def test_rounding_at_the_threshold_is_no_witness():
+    flows = {"infection": "S -> I: 0.0001 * I", "recovery": "I -> S: 0.1"}
+    model = cj.build(compartments={"S": 990, "I": 10}, diseases={"flu": ["I"]}, flows=flows)
+    assert cj.prove(model).disease_free.verdict == "undecided"
+
+
+def test_r0_is_no_witness_where_it_does_not_describe_the_model():
+    falling = town({"times": [0, 400], "values": [0.5, 0.05]}, period=365)
+    jumping = town(0.5, {"treatment": "I -> R: if_positive(I, 2, 0)"})
+    unlisted = town(
+        compartments={"E": 0}, flows={"infection": "S -> E: beta * I / N", "onset": "E -> I: 0.3"}
+    )
+    for model in (falling, jumping, unlisted):
+        assert cj.prove(model).disease_free.verdict == "undecided"
+
+
+def test_the_condition_is_r0_only_if_every_bound_is_the_linearisation():
+    flows = {"second": "S -> J: 0.05 * J / N", "treatment": "J -> R: 0.1 + 1 / (1 + J)"}
+    model = town(0.2, flows, compartments={"J": 1}, diseases={"other": ["J"]})
+    assert str(cj.prove(model).disease_free.conditions[0]) == "R_bound < 1"
+
+
+def test_claims_name_what_they_leave_out_and_functions_take_free_names():
+    flows = {"recovery": "I -> Q: gamma", "release": "Q -> R: 0.1", "dying": "Q -> D: 0"}
+    flows |= {"death": "S, I, Q, R ->: mu"}
+    tables = {"compartments": {"Q": 0, "D": 0}, "define": {"N": "S + I + Q + R"}}
+    model = town(0.5, flows, diseases={"flu": ["I", "Q"]}, **tables)
+    claim = cj.prove(model).endemic
+    assert "with someone in I." in claim.statement and "leaves out D" in claim.statement
+    assert claim.verdict == "proved" and "D" not in claim.state
+    assert "dW/dt" in str(cj.prove(model.set(beta=0.1)))
+
+
+def test_the_printed_derivative_of_volterras_function_is_its_derivative():
+    text = str(cj.prove(town(0.42)))
+    s, i, s_star, i_star = 3000.0, 900.0, 5000.0, 50 / 0.21
+    slope = (1 - s_star / s) * (100 - 0.01 * s - 0.42e-4 * s * i)
+    slope += (1 - i_star / i) * (0.42e-4 * s * i - 0.21 * i)
+    assert "dL/dt = 100 * (1 - S* / S) + 100 * (1 - S / S*)" in text
+    assert slope == pytest.approx(100 * (1 - s_star / s) + 100 * (1 - s / s_star))

@@ -151,7 +151,7 @@ def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
     return ""
 
 
-def _describe(
+def describe(
     dynamics: Dynamics, subspace: Subspace, y: np.ndarray, company: Company = Company.ISOLATED
 ) -> Equilibrium:
     found = spectrum(dynamics, subspace, dynamics.jacobian(y))
@@ -180,7 +180,7 @@ def endemic_equilibria(
     for subspace in subspaces:
         for logs, company in roots_in(dynamics, subspace, starts, [dynamics.value])[0]:
             y = state_of(subspace, logs) + counters
-            found.append(_describe(dynamics, subspace, y, company))
+            found.append(describe(dynamics, subspace, y, company))
         if bar:
             bar.advance()
     order = list(dynamics.carriers)
@@ -196,7 +196,7 @@ def endemic_equilibria(
 
 def free_equilibrium(dynamics: Dynamics, state: Array) -> Equilibrium:
     subspace = subspace_of(dynamics, np.zeros(dynamics.size, bool))
-    return _describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
+    return describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
 
 
 def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> list[Equilibrium]:

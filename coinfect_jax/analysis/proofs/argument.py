@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from .exact import Exact
 
 Verdict = Literal["proved", "refuted", "undecided"]
+Sign = Literal["=", "<", ">", "<=", ">="]
 
 
 class Relation(NamedTuple):
     """An equation or inequality."""
 
     left: Expr
-    sign: Literal["=", "<", ">", "<=", ">="]
+    sign: Sign
     right: Expr
 
     def __str__(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from ...model.expression import Expr, name, total
 from ...model.topology import populations
 from ..symbolic.symbols import as_typed
-from .argument import Claim, Relation, Step, conditions_of, rate_of, rounded
+from .argument import Claim, Relation, Sign, Step, conditions_of, rate_of, rounded
 from .equations import Equations
 from .exact import ONE, ZERO, Exact, largest, smallest, tightest
 from .region import Region, Total
@@ -213,21 +213,22 @@ def _with_the_people(region: Region) -> list[Total]:
 def _describe(region: Region) -> list[Step]:
     equations, lines = region.equations, list[Step]()
 
-    def line(tree: Expr, bound: Exact, is_upper: bool) -> None:
+    def line(tree: Expr, bound: Exact, sign: Sign) -> None:
         formula = equations.formula(bound)
         right = (
             Expr("about", (formula, rounded(bound.value)))
             if bound.formula.free_symbols
             else formula
         )
-        lines.append(Relation(tree, "<=" if is_upper else ">=", right))
+        lines.append(Relation(tree, sign, right))
 
     for each in _with_the_people(region):
-        line(each.label, each.high, True)
-        if each.low.value:
-            line(each.label, each.low, False)
+        is_fixed = each.low.value == each.high.value
+        line(each.label, each.high, "=" if is_fixed else "<=")
+        if each.low.value and not is_fixed:
+            line(each.label, each.low, ">=")
     for i, ceiling in region.ceilings.items():
-        line(equations.tree(i), ceiling, True)
+        line(equations.tree(i), ceiling, "<=")
     return lines
 
 
@@ -261,8 +262,6 @@ def boundedness(equations: Equations) -> tuple[Claim, Region | None]:
         "comes as near to it as one likes:",
         *_describe(region),
     ]
-    if counters := sorted(set(range(equations.size)) - set(equations.live)):
-        steps.append(f"That leaves out {equations.names(counters)}, which only count and may grow.")
     bounds = [*(x for t in region.totals for x in (t.low, t.high)), *region.ceilings.values(), ONE]
     sizes = {str(each.label): float(each.high.value) for each in _with_the_people(region)}
     return Claim("proved", STATEMENT, steps, conditions_of(equations, bounds), bounds=sizes), region

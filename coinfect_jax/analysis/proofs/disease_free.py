@@ -17,7 +17,7 @@ from .exact import ONE
 from .linear import Matrix, blocks, decays, dense
 from .region import Region
 from .terms import Sum
-from .witnesses import MARGIN, Evidence, states_in
+from .witnesses import MARGIN, Evidence, is_unstable, states_in
 
 STATEMENT = "The disease-free equilibrium is globally asymptotically stable."
 
@@ -49,8 +49,10 @@ def refutation(evidence: Evidence) -> Claim | None:
         reason = "The state below is another equilibrium, so a solution that starts there stays."
         if evidence.r0 < 1:
             reason += f" That is so although `R0` is only {evidence.r0:.6g}."
-    elif (free := evidence.equilibria[:1]) and free[0].growth > 1e3 * free[0].spectrum.rounding:
-        reason = f"It is not even locally stable: an eigenvalue has real part {free[0].growth:.6g}."
+    elif (
+        evidence.is_smooth and np.isnan(evidence.r0) and is_unstable(free := evidence.equilibria[0])
+    ):
+        reason = f"It is not even locally stable: an eigenvalue has real part {free.growth:.6g}."
     else:
         return None
     return Claim("refuted", STATEMENT, [reason], state=state)
@@ -112,10 +114,13 @@ def _no_elimination(region: Region, failed: Attempt, evidence: Evidence) -> Clai
         steps += describe(equations, failed, is_first=True)
         size = f"is {failed.number:.6g}" if np.isfinite(failed.number) else "is not finite"
         steps.append(
-            f"The reproduction number of these linear bounds {size}. A proof needs it below 1."
+            f"The reproduction number of these linear bounds {size}. This proof needs it below 1."
         )
     else:
-        steps.append("No linear function of the infected bounds their growth in the region.")
+        steps.append(
+            "No linear function of the infected bounds their growth in the region. That is so if "
+            "infection is imported, or if a compartment that carries it is missing from [diseases]."
+        )
     example = None
     if evidence.equilibria:
         dynamics = Dynamics(equations.model, 0.0)
@@ -129,6 +134,22 @@ def _no_elimination(region: Region, failed: Attempt, evidence: Evidence) -> Clai
     return Claim("undecided", STATEMENT, steps, state=example["state"] if example else None)
 
 
+def _is_the_linearisation(
+    equations: Equations, attempts: list[Attempt], evidence: Evidence
+) -> bool:
+    """Whether the bounds are F - V itself, so that their reproduction number is R0 at any values."""
+    if (
+        len(attempts) != 1
+        or attempts[0].transfers
+        or not (evidence.equilibria and evidence.is_smooth)
+    ):
+        return False
+    (found,), places = attempts, equations.places[attempts[0].members]
+    jacobian = Dynamics(equations.model, 0.0).jacobian(evidence.equilibria[0].vector)
+    bounds = dense({pair: entry.value for pair, entry in found.matrix.items()}, found.members)
+    return np.allclose(bounds, jacobian[np.ix_(places, places)], rtol=1e-9, atol=0)
+
+
 def disease_free(equations: Equations, region: Region, evidence: Evidence) -> Claim:
     if events := recurring_moves(equations):
         reason = f"The event `{events[0]}` moves people again and again, and the proof does not cover that."
@@ -140,7 +161,7 @@ def disease_free(equations: Equations, region: Region, evidence: Evidence) -> Cl
     bounds = [x for each in attempts for x in (*each.matrix.values(), *each.transfers.values())]
     bounds += [x for total in region.totals for x in (total.low, total.high)]
     highest = max((each.number for each in attempts), default=0.0)
-    is_sharp = np.isclose(highest, evidence.r0, rtol=1e-9, atol=0)
+    is_sharp = _is_the_linearisation(equations, attempts, evidence)
     conditions = [Relation(name("R0" if is_sharp else "R_bound"), "<", number(1))]
     steps.append(
         "The bounds' reproduction number is `R0` itself."

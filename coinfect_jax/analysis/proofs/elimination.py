@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.expression import Expr, name, number, product, total
+from ...model.expression import Expr, number, product, total
 from ...model.topology import is_new_infection
 from .argument import Relation, Step, rate_of, rounded
 from .equations import Equations
@@ -155,6 +155,7 @@ def describe(equations: Equations, found: Attempt, is_first: bool) -> list[Step]
     rows: dict[int, list[tuple[Monomial, Exact]]] = {i: [] for i in found.members}
     for (i, j), entry in found.matrix.items():
         rows[i] += [(single(j), entry)] if entry.value else []
+    function = equations.unused("Q", "W", "Z", "Psi")
     where = "In the region," if is_first else "As those compartments empty, in the limit"
     aside = ", but for the transfers below" if found.transfers else ""
     steps: list[Step] = [
@@ -167,7 +168,7 @@ def describe(equations: Equations, found: Attempt, is_first: bool) -> list[Step]
     if found.transfers:
         steps.append(
             "The transfers move carriers on at a rate that varies. Each is taken at its highest if "
-            "that raises `Q` below, and else at 0:"
+            f"that raises `{function}` below, and else at 0:"
         )
         steps += [
             Relation(
@@ -188,8 +189,8 @@ def describe(equations: Equations, found: Attempt, is_first: bool) -> list[Step]
         *steps,
         f"These bounds are linear. Their reproduction number is {found.number:.6g}, and because it is "
         "below 1 there are weights with which, in exact arithmetic:",
-        Relation(name("Q"), "=", lyapunov_function(equations, found.weights)),
-        Relation(rate_of(name("Q")), "<=", total(falling)),
-        "The inequality is strict, so it holds near the region too. Thus `Q` is a Lyapunov function, "
+        Relation(function, "=", lyapunov_function(equations, found.weights)),
+        Relation(rate_of(function), "<=", total(falling)),
+        f"The inequality is strict, so it holds near the region too. Thus `{function}` is a Lyapunov function, "
         f"and every solution has {equations.names(found.members)} tending to 0.",
     ]

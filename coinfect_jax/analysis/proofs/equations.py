@@ -83,6 +83,11 @@ class Equations(Terms):
             *(f.amount if f.target in members else negative(f.amount) for f in crossing)
         )
 
+    def unused(self, *names: str) -> Expr:
+        """The first of these names that the model does not have."""
+        taken = {*self.diagram.entry, *self.diagram.defined, *self.model.parameters}
+        return name(next((key for key in names if key not in taken), names[0] * 3))
+
     def by_name(self, state: Iterable[float]) -> dict[str, float]:
         return {str(self.tree(i)): float(size) for i, size in enumerate(state)}
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...model.expression import Expr, name, number, product, total
+from ...model.expression import Expr, number, product, total
 from . import intervals
 from .argument import Claim, Relation, Step, conditions_of, rate_of, rounded
 from .equations import Equations
@@ -107,7 +107,7 @@ def _failure(equations: Equations, i: int, gains: Sum) -> Claim:
     reason: list[Step] = [
         f"These terms in the equation of `{tree}` are not plainly free of losses while it is empty, "
         "yet no state was found at which it falls below 0.",
-        Relation(name("G"), "=", equations.write(gains)),
+        Relation(equations.unused("G", "J", "Gamma"), "=", equations.write(gains)),
     ]
     return Claim("undecided", STATEMENT, reason)
 

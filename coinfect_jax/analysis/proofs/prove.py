@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.model import Model
+from ...model.topology import tallies
 from ...support.arrays import on_host
 from ..reproduction.by_disease import submodel
 from . import boundedness, disease_free, positivity, volterra
@@ -108,6 +109,24 @@ def _foundations(model: Model) -> tuple[Claim, Claim, Region | None]:
 
 
 def _claims(model: Model) -> _Claims:
+    """Each but positivity leaves out the compartments that only count, and says so."""
+    found = _verdicts(model)
+    if not (counters := list(dict.fromkeys(map(model.diagram.written, tallies(model.diagram))))):
+        return found
+    aside = (
+        f" That leaves out {', '.join(counters)}, which no rate reads and which may grow for ever."
+    )
+    columns = model.diagram.columns(counters)
+
+    def amended(claim: Claim) -> Claim:
+        state = claim.state and {k: x for k, x in claim.state.items() if k not in columns}
+        return replace(claim, statement=claim.statement + aside, state=state)
+
+    endemic = found.endemic and amended(found.endemic)
+    return _Claims(found.positive, amended(found.bounded), amended(found.disease_free), endemic)
+
+
+def _verdicts(model: Model) -> _Claims:
     positive, bounded, region = _foundations(model)
     lacking = Claim(
         "undecided",

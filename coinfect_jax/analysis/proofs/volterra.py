@@ -21,10 +21,11 @@ from .equations import Equations
 from .exact import ONE, ZERO, Exact, smallest
 from .linear import blocks, decays, dense
 from .region import Region
-from .terms import Monomial, Sum, multiplied, single
-from .witnesses import MARGIN, Evidence, changes, states_in
+from .terms import Monomial, Sum, multiplied, single, without
+from .witnesses import MARGIN, Evidence, changes, is_unstable, states_in
 
 STATEMENT = "The endemic equilibrium attracts every solution that starts with infection."
+_NAMES = ("L", "U", "Y", "Phi")  # for the function
 Shares = dict[int, Fraction]  # of a susceptible class's new infections, by the compartment entered
 
 
@@ -161,11 +162,35 @@ def _function(equations: Equations, weights: np.ndarray) -> Expr:
     return total([term(i) for i in np.flatnonzero(weights).tolist()])
 
 
+def _derivative(
+    equations: Equations, limit: dict[int, Sum], weights: np.ndarray, state: np.ndarray
+) -> Expr:
+    """As a sum of positive multiples of one less a product of ratios to the equilibrium."""
+    sizes: dict[Monomial, float] = {}
+    for i in np.flatnonzero(weights).tolist():
+        for monomial, size in limit[i].items():
+            flux = weights[i] * float(size.value) * np.prod([state[k] for k, _ in monomial])
+            for own, sign in ((monomial, -1), (without(monomial, i), 1)):
+                sizes[own] = sizes.get(own, 0.0) + sign * flux
+
+    def term(monomial: Monomial) -> Expr:
+        pairs = [
+            (equations.tree(k), Expr("star", (equations.tree(k),)))[::power]
+            for k, power in monomial
+        ]
+        ratio = Expr("/", tuple(product(*side) for side in zip(*pairs, strict=True)))
+        return product(rounded(sizes[monomial]), total([number(1), Expr("neg", (ratio,))]))
+
+    scale = max(map(abs, sizes.values()))
+    return total([term(m) for m, size in sizes.items() if m and size > 1e-8 * scale])
+
+
 def _undecided(region: Region, found: Equilibrium) -> Claim:
     equations = region.equations
     steps: list[Step] = [
-        "The proof by Volterra's function needs mass action or a population of constant size, and "
-        "no return from infection to the susceptible other than at one rate for all."
+        "The equations lack the form that the proof by Volterra's function needs: mass action, or "
+        "populations of constant size; each susceptible class sending its cases on in fixed shares, "
+        "the same for classes that feed one another; and no term in the infected among its gains."
     ]
     try:
         weights = _weights(equations, found.vector[equations.places], None)
@@ -178,7 +203,10 @@ def _undecided(region: Region, found: Equilibrium) -> Claim:
     change, sizes = changes(equations.model, states)
     rise = np.nan_to_num((slopes * change).sum(axis=1) / np.abs(slopes * sizes).sum(axis=1))
     function, state = _function(equations, weights), None
-    steps += ["With the usual weights, the function is:", Relation(name("L"), "=", function)]
+    steps += [
+        "With the usual weights, the function is:",
+        Relation(equations.unused(*_NAMES), "=", function),
+    ]
     if rise.max() > 1e-8:
         state = equations.by_name(states[rise.argmax(), equations.places])
         steps.append("It rises at the state below, which is in the region.")
@@ -197,7 +225,7 @@ def endemic_refutation(found: Equilibrium, evidence: Evidence) -> Claim | None:
             "The state below is another equilibrium, which keeps some solutions with infection."
         )
         return Claim("refuted", STATEMENT, [reason], state=rivals[0].state)
-    if found.growth > 1e3 * found.spectrum.rounding:
+    if is_unstable(found):
         reason = (
             f"It is unstable: at the state below, an eigenvalue has real part {found.growth:.6g}."
         )
@@ -212,7 +240,8 @@ def endemic(region: Region, found: Equilibrium, evidence: Evidence) -> Claim:
     shares = _has_the_form(region, limit, core)
     if shares is None or not evidence.r0 > 1 + MARGIN or not state[sorted(core)].all():
         return _undecided(region, found)
-    function = _function(equations, _weights(equations, state, shares))
+    weights = _weights(equations, state, shares)
+    function, spreading = _function(equations, weights), sorted(core & set(equations.infected))
     is_limit = any(limit[i] != equations.change[i] for i in limit)
     steps: list[Step] = [
         f"`R0` is {evidence.r0:.6g}, so there is an endemic equilibrium: the state below. "
@@ -226,15 +255,18 @@ def endemic(region: Region, found: Equilibrium, evidence: Evidence) -> Claim:
         "irreducible and singular. By Perron and Frobenius it has a positive left null vector. Give "
         "the infected those weights, and each susceptible class the mean weight of its new cases. "
         "To six digits, with a star for the equilibrium:",
-        Relation(name("L"), "=", function),
+        Relation(equations.unused(*_NAMES), "=", function),
         "In its derivative those weights cancel every term of infection, and every term that is linear "
-        "in the infected. Each other term that varies is a negative multiple of a product of ratios "
-        "to the equilibrium, and the sum is 0 and level there. By the inequality of the arithmetic "
-        "and geometric means:",
-        Relation(rate_of(name("L")), "<=", number(0)),
+        "in the infected. The equilibrium's own equations turn what is left into:",
+        Relation(
+            rate_of(equations.unused(*_NAMES)), "=", _derivative(equations, limit, weights, state)
+        ),
+        "The product of these ratios, each to the power of its coefficient, is 1. So by the inequality "
+        "of the arithmetic and geometric means:",
+        Relation(rate_of(equations.unused(*_NAMES)), "<=", number(0)),
         "Equality needs the susceptible at their equilibrium and the infected in its proportions, and "
         "only the equilibrium stays so. By LaSalle's principle it attracts every solution in which "
-        f"some of {equations.names(sorted(core & set(equations.infected)))} is not 0. Any other "
+        f"some of {equations.names(spreading)} is not 0. Any other "
         "compartments follow, since their equations are linear and stable.",
     ]
     if is_limit:
@@ -244,4 +276,7 @@ def endemic(region: Region, found: Equilibrium, evidence: Evidence) -> Claim:
         )
     signs = [size.with_its_sign() for i in core for size in limit[i].values()]
     conditions = [Relation(name("R0"), ">", number(1)), *conditions_of(equations, [ONE, *signs])]
-    return Claim("proved", STATEMENT, steps, conditions, found.state, function)
+    starting = f"with someone in {equations.names(spreading)}".replace("`", "")
+    is_all = len(spreading) == len(equations.infected)
+    statement = STATEMENT if is_all else STATEMENT.replace("with infection", starting)
+    return Claim("proved", statement, steps, conditions, found.state, function)

@@ -1,5 +1,6 @@
 """What the numerical analyses add: equilibria that refute a claim, and states that defeat a proof."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,10 @@ import numpy as np
 from ...errors import CoinfectError
 from ...model.forcing import forcing
 from ...model.model import Model
+from ...model.schedule import values_at
+from ...model.scope import derivatives, fluxes, state_scope
+from ...model.topology import conditions
+from ...support.records import updated
 from ..dynamics import Dynamics
 from ..equilibria.equilibrium import Equilibrium, equilibria
 from ..reproduction.periodic import periodic_r0
@@ -24,27 +29,42 @@ class Evidence(NamedTuple):
         r0: The periodic one, if the model has a period. NaN if there is none.
         equilibria: The disease-free one first. There are none if rates change, or with imports.
         imports: Whether infection arrives from outside at a constant rate.
+        is_smooth: Whether no rate jumps at the disease-free state, so that its eigenvalues count.
     """
 
     r0: float
     equilibria: list[Equilibrium]
     imports: bool = False
+    is_smooth: bool = False
 
     @classmethod
     def of(cls, model: Model) -> "Evidence":
-        time, diagram = forcing(model), model.diagram
+        diagram = model.diagram
+        time = forcing(updated(model, about=replace(model.about, period=None)))  # as the rates are
+        if any(event.when for event in diagram.events) or (time.varies and not time.period):
+            return cls(np.nan, [])
         try:
-            if any(event.when for event in diagram.events) or (time.varies and not time.period):
-                return cls(np.nan, [])
-            if time.varies:
-                return cls(float(periodic_r0(model)), [])
             found = threshold_or_growth(model, 0.0)
+            rows = list(np.reshape(found.free.state[0], (-1, *diagram.row_shape)))
+            scope = state_scope(diagram, values_at(model.resolved_values(), 0.0), 0.0, rows)
+            switches = [x for x in conditions(diagram) if diagram.reads([x]) & set(diagram.index)]
+            is_smooth = all(np.all(scope.evaluate(tree) != 0) for tree in switches)
+            if time.varies:
+                return cls(float(periodic_r0(model)) if is_smooth else np.nan, [])
+            r0 = float(found.r0[0]) if is_smooth else np.nan
             if np.any(found.imported[0]):
-                return cls(float(found.r0[0]), [], True)
+                change = derivatives(scope, fluxes(scope, rows), rows)
+                imports = any(np.any(change[diagram.index[c]] > 0) for c in diagram.infected)
+                return cls(r0 if imports else np.nan, [], imports)
             is_seeded = any(event.every for event in diagram.events)
-            return cls(float(found.r0[0]), [] if is_seeded else equilibria(model))
+            return cls(r0, []) if is_seeded else cls(r0, equilibria(model), False, is_smooth)
         except CoinfectError:
             return cls(np.nan, [])
+
+
+def is_unstable(found: Equilibrium) -> bool:
+    """Beyond any doubt from rounding."""
+    return found.growth > MARGIN * np.abs(found.eigenvalues).max(initial=0) + 1e-12
 
 
 def states_in(region: Region) -> np.ndarray:

@@ -90,7 +90,9 @@ def endemic(field: VectorField) -> Endemic:
     first, others = next(iter(forces)), {}
     for force in list(forces)[1:]:
         if pending[force].has(force):
-            raise NoClosedFormError("its forces of infection do not reduce to one")
+            raise NoClosedFormError(
+                "a second rate depends on the state, and not through the force of infection alone"
+            )
         others[force] = pending.pop(force)
         pending = {key: x.xreplace({force: others[force]}) for key, x in pending.items()}
     top = _condition(notation, pending[first] / first - 1, first)
