@@ -32,6 +32,7 @@ from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError
 from .exchange.sbml.write import to_sbml as to_sbml
+from .explorer.start import explore as explore
 from .inference.backtest_result import Backtest as Backtest
 from .inference.backtesting import backtest as backtest
 from .inference.fit_result import Fit as Fit

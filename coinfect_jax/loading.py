@@ -252,3 +252,14 @@ def as_study(subject: "Study | Model", until: float | None) -> "Study":
             "a study states its own span. Change it there, and leave out until."
         )
     return subject
+
+
+def is_study(path: Path) -> bool:
+    tables = {} if is_sbml(path) or is_petab(path) else read_toml(path)[0]
+    return is_petab(path) or bool(
+        {"model", "observe", "estimate", "start", "until"} & tables.keys()
+    )
+
+
+def load_subject(path: Path) -> "Study | Model":
+    return load_study(path) if is_study(path) else load(path)

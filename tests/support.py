@@ -60,6 +60,20 @@ def compiles(text, folder):
     return subprocess.run(command, cwd=folder, capture_output=True).returncode == 0
 
 
+CHROMIUM_FLAGS = [
+    "--disable-gpu", "--no-first-run", "--disable-background-networking",
+    "--disable-component-update", "--disable-sync", "--disable-quic",
+]  # fmt: skip
+
+
+def chromium():
+    return (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or pytest.skip("Chromium is not installed")
+    )
+
+
 def by_scipy(field, start, times, **options):
     options = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-20, "first_step": 1e-6} | options
     return solve_ivp(field, (0, times[-1]), np.asarray(start, float), t_eval=times, **options).y.T

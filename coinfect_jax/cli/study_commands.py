@@ -1,5 +1,6 @@
 """The commands that take a study."""
 
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,12 +11,13 @@ import coinfect_jax as cj
 
 from ..display import text
 from ..errors import ComputationError, listing, warn
-from ..model.catalogue import is_petab, is_sbml, locate
-from ..support.document import Location, read_toml
+from ..model.catalogue import locate
+from ..support.document import Location
 from ..support.files import check_writable, spare_earlier, to_csv, write_text
 from . import options as o
 
 if TYPE_CHECKING:
+    from ..model.model import Model
     from ..study.study import Study
 
 
@@ -34,6 +36,16 @@ def _load(
             f"--set gives only a starting value for {listing(estimated)}. To fix one, take it out of [estimate]."
         )
     return study
+
+
+def _load_subject(
+    subject: str, data: Path | None, texts: list[str] | None, carriers: list[str] | None
+) -> "Study | Model":
+    from ..loading import is_study
+
+    if is_study(path := locate(subject)):
+        return _load(path, data, texts, carriers)
+    return o.load_model(subject, texts, carriers)
 
 
 def _not_converged(folder: Path) -> ComputationError:
@@ -266,10 +278,7 @@ def run(
     disease: o.Disease = None,
 ) -> None:
     """Do all that a study asks for, and write report.html. Given a model, report on that."""
-    path = locate(subject)
-    tables = {} if is_sbml(path) or is_petab(path) else read_toml(path)[0]
-    is_study = is_petab(path) or {"model", "observe", "estimate", "start", "until"} & tables.keys()
-    loaded = _load(path, data, set_, disease) if is_study else o.load_model(subject, set_, disease)
+    loaded = _load_subject(subject, data, set_, disease)
     results = cj.run(loaded, out, until=until, scheduler=scheduler, restart=restart, progress=True)
     if results.fit:
         print(text.describe_fit(results.fit))
@@ -285,4 +294,32 @@ def run(
         )
 
 
-COMMANDS = (fit, profile, sample, backtest, compare, sweep, control, run)
+def explore(
+    subject: Annotated[str, typer.Argument(metavar="MODEL", help="A model, or a study file.")],
+    port: Annotated[
+        int, typer.Option(help="On 127.0.0.1. [default: any that is free]", show_default=False)
+    ] = 0,
+    browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
+    until: Annotated[float | None, typer.Option(help="For a model, the last time.")] = None,
+    fit: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Start at the estimates of the fit in DIR.")
+    ] = None,
+    data: o.Data = None,
+    set_: o.Set = None,
+    disease: o.Disease = None,
+) -> None:
+    """Open a local page with a slider for each parameter. It follows the file as you edit it."""
+    from ..explorer.start import serve
+
+    serve(
+        lambda: _load_subject(subject, data, set_, disease),
+        locate(subject),
+        until=until,
+        fit=fit,
+        port=port,
+        browser=browser,
+    )
+    os._exit(0)  # without waiting for code that is still compiling
+
+
+COMMANDS = (fit, profile, sample, backtest, compare, sweep, control, run, explore)

@@ -90,12 +90,15 @@ def read_factors(
         for key in (*p.model.diagram.entry, *p.flows)
     }
     table = file.at(f"[{section}]", section).table(tables.get(section, {}))
-    found, words = [], {
-        p.names[c]: f"{p.names[c]} ({text})"
-        for p in parts
-        for c, text in p.model.about.compartment_descriptions
-        if text and c in p.names
-    }
+    found, words = (
+        [],
+        {
+            p.names[c]: f"{p.names[c]} ({text})"
+            for p in parts
+            for c, text in p.model.about.compartment_descriptions
+            if text and c in p.names
+        },
+    )
     for path, value in flatten(table).items():
         # TOML reads the dot in a qualified name as one more level of tables.
         steps = path.split(".")
@@ -129,7 +132,9 @@ def read_factors(
         tree = parse(value, place).substitute({alias: name(own) for alias, own in aliases.items()})
         found.append((subject, compartment, tree, place))
     for subject, compartment, tree, place in found:
-        line = Interaction(section, subject, tuple(words.get(c, c) for own, c, *_ in found if own == subject))
+        line = Interaction(
+            section, subject, tuple(words.get(c, c) for own, c, *_ in found if own == subject)
+        )
         yield subject, Factor(*compartments[compartment], tree, line), place
 
 

@@ -116,7 +116,7 @@ def add_interactions(page: Page, found: InteractionEffects) -> None:
     table = found.effects.assign(share=[f"{100 * x:.3g}%" for x in found.effects["share"]])
     table = table if has_bands else table.drop(columns=["low", "high"])
     matters = (found.effects[["low", "high"]] != 0).any(axis=1)
-    is_repeated = (table['interaction'] == ALL) & (table['interaction'][matters].nunique() == 2)
+    is_repeated = (table["interaction"] == ALL) & (table["interaction"][matters].nunique() == 2)
     section.table(table[matters & ~is_repeated].rename(columns={"share": "share of all"}))
     if idle := [
         key

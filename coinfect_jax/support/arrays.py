@@ -19,7 +19,8 @@ from .records import Record, subtrees
 
 class _OnFirstUse(ModuleType):
     def __getattr__(self, name: str) -> object:
-        return getattr(importlib.import_module(self.__name__), name)
+        vars(self)[name] = found = getattr(importlib.import_module(self.__name__), name)
+        return found
 
 
 if TYPE_CHECKING:
@@ -36,13 +37,16 @@ __all__ = ["Array", "Numeric", "PyTree", "jax", "jnp"]
 
 Numeric: TypeAlias = Array | float
 _Tree = TypeVar("_Tree")
+_ON_HOST = {np.ndarray, np.float64, float, duals.Dual}
 _imported: list[ModuleType] = []  # JAX, once anyone has imported all of it
 wrapt.register_post_import_hook(_imported.append, "jax")
 
 
 def is_traced(tree: object) -> bool:
     """Whether a JAX transformation is hiding any of these values."""
-    return bool(_imported) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+    if not _imported:
+        return False
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def _leaves(tree: object) -> list[object]:
@@ -65,6 +69,8 @@ def on_host(tree: _Tree) -> _Tree:
     """With NumPy's arrays in place of JAX's, unless they are traced."""
 
     def convert(x: object) -> object:
+        if type(x) in _ON_HOST:  # far quicker than JAX's own test
+            return x
         is_concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         return np.asarray(x) if is_concrete else x
 

@@ -1,14 +1,13 @@
 import html
 import os
 import re
-import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import sir
+from support import CHROMIUM_FLAGS, chromium, sir
 
 import coinfect_jax as cj
 
@@ -55,8 +54,8 @@ def results(tmp_path_factory):
 def test_the_report_opens_with_findings_and_has_each_part(results):
     text = results.report.read_text("utf-8")
     assert re.findall("<h2>(.*)</h2>", text) == [
-        "Findings", "Model", "R0", "Equilibria", "Trajectories", "Sensitivities", "Scenarios",
-        "Global sensitivity", "Control", "To repeat this",
+        "Findings", "Scenarios", "Control", "Prevalence and incidence", "R0", "Equilibria",
+        "Sensitivities", "Global sensitivity", "Model", "To repeat this",
     ]  # fmt: skip
     assert "R0 is 2.5" in text and "In closed form" in text
     assert not re.search(r"""(src|href)=["'](?!data:|#)""", text)
@@ -70,25 +69,18 @@ def test_each_figure_is_saved_with_its_numbers_and_text_stays_text(results):
     assert len(list(figures.glob("*.svg"))) == text.count("<img")
     for path in figures.glob("*.svg"):
         assert b"<script" not in path.read_bytes() and len(pd.read_csv(path.with_suffix(".csv")))
+        assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(figures / "frontier.csv")["strategy"].tolist() == ["none", "'" + HOSTILE]
 
 
 @pytest.mark.parametrize("width", [375, 1280])
 def test_a_browser_shows_it_within_the_width(results, width, tmp_path):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or pytest.skip("Chromium is not installed")
-    )
     frame = results.report.with_name("frame.html")
     frame.write_text(FRAME % width)
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
-    flags += (
-        " --disable-sync --disable-quic --allow-file-access-from-files --dump-dom"
-        + " --no-sandbox" * (os.geteuid() == 0)
-    )
+    flags = ["--headless", *CHROMIUM_FLAGS, "--allow-file-access-from-files", "--dump-dom"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
     shown = subprocess.check_output(
-        [browser, *flags.split(), f"--user-data-dir={tmp_path}", frame.as_uri()],
+        [chromium(), *flags, f"--user-data-dir={tmp_path}", frame.as_uri()],
         text=True,
         timeout=120,
     )

@@ -99,6 +99,8 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
     def equations(system: System, x: Array, directions: np.ndarray) -> Array:
         state = rest[None] + x @ place[0].T
         change = system.linearise(Fluxes.change, state, directions)[:, members]
+        if not is_total.any():
+            return change
         drift = (state - shared_out(system.start(), subspace.heirs))[..., None]
         return xp.where(is_total, totals[members] @ xp.concatenate([drift, directions], 2), change)
 
@@ -110,7 +112,8 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
         return move / xp.maximum(1.0, xp.where(is_filled, move / x, 0.0).max() / 0.9)
 
     is_filled = subspace.support[None, members] & (guess > 0)
-    x, move = newton(correction, guess, 40, traced=traced)
+    enough = 0 if traced else 1e-8 * guess[guess > 0].min(initial=np.inf) + 1e-15 * y.sum()
+    x, move = newton(correction, guess, 40, traced=traced, tolerance=enough)
     is_kept = ~is_filled | (x > 1e-12 * guess)
     is_sound = is_kept & (abs(move) <= 1e-8 * xp.abs(x) + 1e-14 * y.sum())
     if traced:  # each further step with the Jacobian held makes one more derivative exact
@@ -151,7 +154,7 @@ def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
     return ""
 
 
-def describe(
+def _describe(
     dynamics: Dynamics, subspace: Subspace, y: np.ndarray, company: Company = Company.ISOLATED
 ) -> Equilibrium:
     found = spectrum(dynamics, subspace, dynamics.jacobian(y))
@@ -171,16 +174,21 @@ def describe(
 
 
 def endemic_equilibria(
-    dynamics: Dynamics, starts: int, bar: Progress | None = None
+    dynamics: Dynamics, starts: int, bar: Progress | None = None, *, partial_only: bool = False
 ) -> list[Equilibrium]:
+    """With `partial_only`, those that lack some disease."""
     counters, found = dynamics.start * ~dynamics.live, []
     subspaces = endemic_subspaces(dynamics)
+    if partial_only:
+        subspaces = [
+            s for s in subspaces if len(dynamics.diseases_in(s.members)) < len(dynamics.carriers)
+        ]
     if bar:
         bar.total += len(subspaces)
     for subspace in subspaces:
         for logs, company in roots_in(dynamics, subspace, starts, [dynamics.value])[0]:
             y = state_of(subspace, logs) + counters
-            found.append(describe(dynamics, subspace, y, company))
+            found.append(_describe(dynamics, subspace, y, company))
         if bar:
             bar.advance()
     order = list(dynamics.carriers)
@@ -196,7 +204,7 @@ def endemic_equilibria(
 
 def free_equilibrium(dynamics: Dynamics, state: Array) -> Equilibrium:
     subspace = subspace_of(dynamics, np.zeros(dynamics.size, bool))
-    return describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
+    return _describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
 
 
 def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> list[Equilibrium]:

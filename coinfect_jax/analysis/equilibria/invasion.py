@@ -27,25 +27,35 @@ def _why_no_resident(dynamics: Dynamics, disease: str) -> str:
     )
 
 
+def resident_for(
+    dynamics: Dynamics, found: list[Equilibrium], invader: str
+) -> tuple[Equilibrium, bool] | None:
+    """The equilibrium without the invader at which to count, and whether it is stable without it."""
+    members = dynamics.carriers[invader]
+
+    def holds(resident: Equilibrium) -> bool:
+        others = dynamics.live & ~members & ~resident.subspace.members
+        block = dynamics.jacobian(resident.vector)[np.ix_(others, others)]
+        return bool((np.r_[resident.spectrum.within, np.linalg.eigvals(block)].real < 0).all())
+
+    residents = [
+        (e, holds(e)) for e in found if e.diseases and not (e.subspace.members & members).any()
+    ]
+    return max(residents, key=lambda x: (x[1], x[0].vector @ dynamics.infected), default=None)
+
+
 def invasion_numbers(
     dynamics: Dynamics, found: list[Equilibrium]
 ) -> tuple[dict[str, float | None], dict[str, str]]:
     """For each disease, its number where the others are endemic, and a sentence on it."""
     diagram, notes = dynamics.diagram, {}
     numbers: dict[str, float | None] = {}
-    for disease, members in dynamics.carriers.items():
-
-        def holds(resident: Equilibrium, members: np.ndarray = members) -> bool:
-            others = dynamics.live & ~members & ~resident.subspace.members
-            block = dynamics.jacobian(resident.vector)[np.ix_(others, others)]
-            return bool((np.r_[resident.spectrum.within, np.linalg.eigvals(block)].real < 0).all())
-
-        residents = [e for e in found if e.diseases and not (e.subspace.members & members).any()]
-        if not residents:
+    for disease in dynamics.carriers:
+        if not (chosen := resident_for(dynamics, found, disease)):
             numbers[disease] = None
             notes[disease] = f"Not defined: {_why_no_resident(dynamics, disease)}"
             continue
-        resident = max(residents, key=lambda e: (holds(e), e.vector @ dynamics.infected))
+        resident, holds = chosen
         counting = Counting.of(diagram, disease)
         number = next_generation(dynamics.system(), resident.vector[None], counting).if_defined[0]
         numbers[disease] = None if np.isnan(number) else float(number)
@@ -54,7 +64,7 @@ def invasion_numbers(
         )
         if numbers[disease] is None:
             notes[disease] = "Not defined: its infection would never end in some compartment."
-        elif not holds(resident):
+        elif not holds:
             notes[disease] += (
                 " That one is unstable even without the invader, so it may never be seen."
             )

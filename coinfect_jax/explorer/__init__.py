@@ -1,0 +1,1 @@
+"""`explore`: a local page on which a model follows its sliders."""

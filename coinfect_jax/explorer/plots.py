@@ -1,0 +1,66 @@
+"""The page's plots, built in Bokeh without their lines' values. The page's script fills those in."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.embed import json_item
+from bokeh.models import BasicTickFormatter, ColumnDataSource, DataRange1d, PlainText
+from bokeh.plotting import figure
+
+from ..display.plotting import BLUE, GREY, RED
+from .results import Explorer
+
+
+def _plot(
+    explorer: Explorer,
+    key: str,
+    unit: str,
+    times: np.ndarray,
+    is_log: bool,
+    data: np.ndarray | None = None,
+) -> dict[str, Any]:
+    study = explorer.study
+    when = study.calendar.axis(times)
+    is_dated = when.dtype.kind == "M"
+    plot = figure(
+        height=210,
+        sizing_mode="stretch_width",
+        x_axis_type="datetime" if is_dated else "linear",
+        y_axis_type="log" if is_log else "linear",
+        y_range=DataRange1d(),
+        toolbar_location=None,
+        tools="",
+    )
+    plot.xaxis.axis_label = None if is_dated else f"time ({study.model.time_unit}s)"
+    plot.yaxis.axis_label = PlainText(text=unit) if unit else None
+    plot.axis.axis_label_text_font_style = "normal"
+    if not is_log:
+        plot.yaxis.formatter = BasicTickFormatter(precision=2, power_limit_high=6)
+    if data is not None:
+        plot.scatter(
+            when, np.where(is_log & (data <= 0), np.nan, data), size=4, color=GREY, alpha=0.7
+        )
+    blank = np.full(len(times), np.nan)
+    source = ColumnDataSource({"x": when, "now": blank, "pinned": blank}, name=key)
+    plot.line("x", "pinned", source=source, color=RED, line_dash="dashed", line_width=1.5)
+    plot.line("x", "now", source=source, color=BLUE, line_width=2)
+    return dict(json_item(plot))
+
+
+def plots_of(explorer: Explorer, is_log: bool) -> list[dict[str, Any]]:
+    """The series of data, each disease, and one for a compartment that the user picks."""
+    plots = [
+        (o.title, f"expected {i}", "", (o.start + o.stop) / 2, o.series.values)
+        for i, o in enumerate(explorer.study.observations)
+    ]
+    lines = [(curve.title, f"curves {i}", curve.unit) for i, curve in enumerate(explorer.curves)]
+    return [
+        *(
+            {"title": title, "key": key, "item": _plot(explorer, key, unit, times, is_log, data)}
+            for title, key, unit, times, data in plots
+        ),
+        *(
+            {"title": title, "key": key, "item": _plot(explorer, key, unit, explorer.times, is_log)}
+            for title, key, unit in (*lines, ("", "compartments", ""))
+        ),
+    ]

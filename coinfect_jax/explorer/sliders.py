@@ -1,0 +1,73 @@
+"""A slider for each parameter, and the model at the sliders' positions."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import tomli_w
+
+from ..model.changes import changed
+from ..model.model import Model
+from ..model.schedule import Schedule
+from ..support.document import Location
+
+
+class Slider(NamedTuple):
+    """A schedule, or a value for each group, `is_factor`: its slider multiplies all of it."""
+
+    name: str
+    description: str
+    value: float
+    low: float
+    high: float
+    is_factor: bool
+
+
+def sliders_of(model: Model) -> list[Slider]:
+    """Each spans the parameter's range, or else from 0 to twice its value."""
+    found = []
+    for key, info in model.about.parameters:
+        own = model.parameters[key]
+        is_factor = isinstance(own, Schedule) or np.ndim(own) > 0
+        value = 1.0 if is_factor else float(own)
+        low, high = sorted((0.0, 2 * value or 1.0))
+        if info.range and not is_factor:
+            low, high = (
+                x if np.isfinite(x) else y for x, y in zip(info.range, (low, high), strict=True)
+            )
+        found.append(
+            Slider(key, info.description, value, min(low, value), max(high, value), is_factor)
+        )
+    return found
+
+
+def _scaled(model: Model, key: str, factor: float) -> object:
+    """As a model file would have it."""
+    value = model.resolved_values()[key]
+    if key not in model.scheduled:
+        return (factor * value).tolist()
+    period = {"period": value.period} if value.period else {}
+    return {
+        "times": value.times.tolist(),
+        "values": (factor * value.values).tolist(),
+        "shape": value.shape,
+        **period,
+    }
+
+
+def settings_of(model: Model, positions: Mapping[str, float]) -> dict[str, object]:
+    """The entries of a `[set]` table, for the sliders that have moved."""
+    return {
+        slider.name: _scaled(model, slider.name, position) if slider.is_factor else position
+        for slider in sliders_of(model)
+        if (position := positions.get(slider.name, slider.value)) != slider.value
+    }
+
+
+def model_at(model: Model, positions: Mapping[str, float]) -> Model:
+    """Raises `InputError` for values that the model cannot take."""
+    return changed(model, settings_of(model, positions), Location("the sliders"))
+
+
+def set_table(model: Model, positions: Mapping[str, float]) -> str:
+    return tomli_w.dumps({"set": settings_of(model, positions)})
