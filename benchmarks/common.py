@@ -68,39 +68,53 @@ def best_of(works: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str
 
 
 def equations(
-    model: Any, symbols: Mapping[str, Any], number: Callable[[float], Any] = float, exp: Any = None
+    model: Any,
+    symbols: Mapping[str, Any],
+    number: Callable[[float], Any] = float,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> list[Any]:
-    """The right-hand sides, from symbols for the parameters and compartments."""
-    diagram = model.diagram
+    """The right-hand sides, from symbols for `t`, the parameters and the compartments.
+
+    With groups, a compartment's symbol is a list, and so each has an equation for each group.
+    `functions` are the peer's, by name. One named `+` takes a list of terms.
+    """
+    diagram, width = model.diagram, model.diagram.width
     operations = {
         "neg": operator.neg,
         "*": operator.mul,
         "/": operator.truediv,
         "**": operator.pow,
-        "exp": exp,
+        "+": lambda terms: functools.reduce(operator.add, terms),
+        **(functions or {}),
     }
+    add = operations["+"]
+
+    def own(name: str, group: int) -> Any:
+        return symbols[name][group] if isinstance(symbols[name], list) else symbols[name]
 
     @functools.cache
-    def value(tree: Any) -> Any:
+    def value(tree: Any, group: int) -> Any:
         if tree.op == "name":
-            return (
-                symbols[tree.value] if tree.value in symbols else value(diagram.defined[tree.value])
-            )
+            known = tree.value in symbols
+            return own(tree.value, group) if known else value(diagram.defined[tree.value], group)
         if tree.op == "number":
             return number(tree.value)
-        parts = [value(arg) for arg in tree.args]
-        return (
-            functools.reduce(operator.add, parts) if tree.op == "+" else operations[tree.op](*parts)
-        )
+        if tree.op in ("mix", "sum"):
+            weights = model.values["#contacts"][group] if tree.op == "mix" and width > 1 else [1] * width
+            return add([float(w) * value(tree.args[0], other) for other, w in enumerate(weights)])
+        parts = [value(arg, group) for arg in tree.args]
+        return add(parts) if tree.op == "+" else operations[tree.op](*parts)
 
-    change = dict.fromkeys((*model.compartments, None), number(0.0))
-    for arrow in diagram.arrows:
-        flux = value(arrow.rate) * symbols[arrow.source] if arrow.source else value(arrow.rate)
-        change[arrow.source], change[arrow.target] = (
-            change[arrow.source] - flux,
-            change[arrow.target] + flux,
-        )
-    return [change[name] for name in model.compartments]
+    def change(name: str, group: int) -> Any:
+        gains = [
+            value(a.rate, group) * own(a.source, group) if a.source else value(a.rate, group)
+            for a in diagram.arrows
+            if a.target == name
+        ]
+        exits = [value(a.rate, group) for a in diagram.arrows if a.source == name]
+        return add([*gains, -add(exits) * own(name, group)] if exits else gains)
+
+    return [change(name, group) for name in model.compartments for group in range(width)]
 
 
 def casadi_system(model: Any, free: list[str]) -> tuple[Any, Any, Any]:
@@ -112,7 +126,7 @@ def casadi_system(model: Any, free: list[str]) -> tuple[Any, Any, Any]:
     symbols |= dict(
         zip([*model.compartments, *free], casadi.vertsplit(y) + casadi.vertsplit(p), strict=True)
     )
-    return y, p, casadi.vertcat(*equations(model, symbols, exp=casadi.exp))
+    return y, p, casadi.vertcat(*equations(model, symbols, functions={'exp': casadi.exp}))
 
 
 def akanni(_: float, y: Any, p: Any) -> list[Any]:

@@ -99,7 +99,7 @@ def _draw_arrows(
     def carried(name: str) -> frozenset[str]:
         return model.diagram.carried(model.diagram.entry[name])
 
-    has_links, labels, lines = False, [], []
+    linked, labels, lines = set[str](), [], []
     for (source, target), arrows in flows.items():
         boxes = [places[name] for name in (source, target) if name]
         bend, colour = 0.0, GREY
@@ -117,8 +117,11 @@ def _draw_arrows(
         ax.add_artist(FancyArrowPatch(path=path, color=colour, lw=width, **look))
         middle = curve(start, end, bend, 0.5 if source and target else 0.75 if source else 0.25)[0]
         drivers = _drivers(model.diagram, arrows)[:_MOST_LINKS]
+        if len(flows) > _MOST_LABELLED:  # one link stands for the whole flow
+            drivers = [] if arrows[0].flow in linked else drivers[:1]
+        linked |= {arrows[0].flow} if drivers else set()
         for driver in drivers:
-            link, has_links = between_boxes(places[driver], middle, 0.12, [places[driver]]), True
+            link = between_boxes(places[driver], middle, 0.12, [places[driver]])
             ax.add_artist(
                 FancyArrowPatch(path=link, color=GREY, lw=0.7, ls=(0, (4, 3)), arrowstyle="-")
             )
@@ -132,7 +135,7 @@ def _draw_arrows(
         labels.append(_RateLabel(_rate_label(arrows), curve(start, end, bend, shares), align))
     if len(flows) <= _MOST_LABELLED:
         _place_labels(ax, labels, lines, list(places.values()))
-    return has_links
+    return bool(linked)
 
 
 def draw_diagram(model: Model) -> "Figure":

@@ -104,7 +104,7 @@ def add_interactions(page: Page, found: InteractionEffects) -> None:
         if top["coinfected"] > 0:
             page.findings.append(
                 f"At most about {rounded(top['coinfected'])} have both {diseases}, "
-                f"{study.calendar.phrase(top['time'])}. That is {top['ratio']:.3g} times what "
+                f"{study.calendar.phrase(top['time'])}. That is {top['ratio']:.2f} times what "
                 "independence would give."
             )
     if found.effects.empty:
@@ -117,7 +117,9 @@ def add_interactions(page: Page, found: InteractionEffects) -> None:
     table = table if has_bands else table.drop(columns=["low", "high"])
     matters = (found.effects[["low", "high"]] != 0).any(axis=1)
     is_repeated = (table["interaction"] == ALL) & (table["interaction"][matters].nunique() == 2)
-    section.table(table[matters & ~is_repeated].rename(columns={"share": "share of all"}))
+    for label, rows in table[matters & ~is_repeated].groupby("interaction", sort=False):
+        section.heading(str(label))
+        section.table(rows.drop(columns="interaction").rename(columns={"share": "share of all"}))
     if idle := [
         key
         for key, any_row in matters.groupby(table["interaction"], sort=False)
