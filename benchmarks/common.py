@@ -100,7 +100,9 @@ def equations(
         if tree.op == "number":
             return number(tree.value)
         if tree.op in ("mix", "sum"):
-            weights = model.values["#contacts"][group] if tree.op == "mix" and width > 1 else [1] * width
+            weights = (
+                model.values["#contacts"][group] if tree.op == "mix" and width > 1 else [1] * width
+            )
             return add([float(w) * value(tree.args[0], other) for other, w in enumerate(weights)])
         parts = [value(arg, group) for arg in tree.args]
         return add(parts) if tree.op == "+" else operations[tree.op](*parts)
@@ -126,7 +128,7 @@ def casadi_system(model: Any, free: list[str]) -> tuple[Any, Any, Any]:
     symbols |= dict(
         zip([*model.compartments, *free], casadi.vertsplit(y) + casadi.vertsplit(p), strict=True)
     )
-    return y, p, casadi.vertcat(*equations(model, symbols, functions={'exp': casadi.exp}))
+    return y, p, casadi.vertcat(*equations(model, symbols, functions={"exp": casadi.exp}))
 
 
 def akanni(_: float, y: Any, p: Any) -> list[Any]:

@@ -1,173 +1,237 @@
-"""A sweep of akanni2024 on one core, beside its peers: 364 days, 53 saved times, all parameters ± 25%.
+"""Sweeps on one core, beside heyoka: 364 days, 53 saved times, every parameter ± 25%.
 
-`--cores 2` times ours alone, on one thread and on two. `--summer PYTHON` adds summer2, from an environment of its own.
+heyoka gets its best batch width, and the loosest tolerance whose error is within twice ours.
+`--cores 2` times ours alone, on one thread and on two. `--all` adds slower peers on akanni2024, and
+`--summer PYTHON` adds summer2, from an environment of its own.
 """
 
 import argparse
 import json
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 from common import akanni, best_of, casadi_system, equations, hardware, timed, use_cores
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("models", nargs="*", default=["akanni2024", "seasonal", "groups"])
 parser.add_argument("--cores", type=int, default=1)
+parser.add_argument("--all", action="store_true")
 parser.add_argument("--summer")
 options = parser.parse_args()
 use_cores(options.cores)
 
 import coinfect_jax as cj  # isort: skip
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
 
-RUNS, CHECKED, TOLERANCE = 32_768, 128, 1e-6
-model, times = cj.load("akanni2024"), np.linspace(0, 364, 53)
-start, names = np.asarray(model.initial_state()), list(model.parameters)
-values = np.array(list(model.parameters.values()))[:, None] * np.random.default_rng(0).uniform(
-    0.75, 1.25, (23, RUNS)
-)
+CHECKED, TOLERANCE = 128, 1e-6
+TIMES = np.linspace(0, 364, 53)
+Work = Callable[[], Any]
 
 
-def ours(solver: str) -> Any:
-    columns = dict(zip(names, values, strict=True))
-    return lambda: cj.sweep(
-        model, columns, times=times, rtol=TOLERANCE, atol=TOLERANCE, solver=solver
-    )
+class Case(NamedTuple):
+    model: cj.Model
+    values: dict[str, np.ndarray]
+    runs: int
 
 
-def scipy(count: int = CHECKED, tolerance: float = TOLERANCE, method: str = "RK45") -> np.ndarray:
-    settings = dict(t_eval=times, rtol=tolerance, atol=tolerance, method=method)
-    return np.array(
-        [
-            solve_ivp(akanni, (0, 364), start, args=(p.tolist(),), **settings).y.T
-            for p in values.T[:count]
-        ]
-    )
-
-
-def vmapped() -> Any:
-    def one(p: Any) -> Any:
-        term, controller = (
-            diffrax.ODETerm(lambda *a: jnp.stack(akanni(*a))),
-            diffrax.PIDController(TOLERANCE, TOLERANCE),
+def case_of(name: str) -> Case:
+    if name == "groups":
+        ages = np.arange(16)
+        contacts = np.exp(-np.abs(ages[:, None] - ages) / 2) + 0.1
+        groups = {
+            "names": list(map(str, ages)),
+            "contacts": contacts / contacts.sum(1, keepdims=True),
+        }
+        model, runs = cj.combine("tb", "covid", groups=groups), 2048
+    else:
+        model = cj.load(
+            Path(__file__).with_name("seasonal_viruses.toml") if name == "seasonal" else name
         )
-        saved = diffrax.SaveAt(ts=times)
-        return diffrax.diffeqsolve(
-            term,
-            diffrax.Tsit5(),
-            0,
-            364,
-            None,
-            start,
-            p,
-            saveat=saved,
-            stepsize_controller=controller,
-            throw=False,
-        ).ys
-
-    compiled = jax.jit(jax.vmap(one))
-    return lambda: np.asarray(compiled(values.T[:1024]))
-
-
-def cvodes() -> Any:
-    import casadi
-
-    y, p, field = casadi_system(model, names)
-    solver = casadi.integrator(
-        "run",
-        "cvodes",
-        {"x": y, "p": p, "ode": field},
-        0,
-        times,
-        {"reltol": TOLERANCE, "abstol": TOLERANCE},
+        runs = 32_768
+    fixed, random = (
+        ("population", "latent_share", "active_share", "covid_share"),
+        np.random.default_rng(0),
     )
-    return lambda: np.array([solver(x0=start, p=row)["xf"].full().T for row in values.T[:CHECKED]])
+    varied = {key: float(x) for key, x in model.parameters.items() if key not in fixed}
+    return Case(
+        model, {key: x * random.uniform(0.75, 1.25, runs) for key, x in varied.items()}, runs
+    )
 
 
-def heyoka(width: int, tolerance: float) -> Any:
+def ours(case: Case, solver: str) -> Work:
+    settings = dict(times=TIMES, rtol=TOLERANCE, atol=TOLERANCE, solver=solver)
+    return lambda: cj.sweep(case.model, case.values, **settings)
+
+
+def heyoka(case: Case, width: int, tolerance: float, runs: int, compact: bool) -> Work:
     import heyoka as hy
 
-    y = hy.make_vars(*model.compartments)
-    symbols = dict(zip(model.compartments, y, strict=True)) | {
-        name: hy.par[i] for i, name in enumerate(names)
-    }
-    system = list(zip(y, equations(model, symbols, hy.expression), strict=True))
+    model, values = case.model, np.array(list(case.values.values()))
+    names = [f"{c}_{g}" for c in model.compartments for g in range(model.diagram.width)]
+    y = np.reshape(hy.make_vars(*names), (len(model.compartments), -1)).tolist()
+    symbols = {key: hy.expression(float(x)) for key, x in model.parameters.items()} | {"t": hy.time}
+    symbols |= dict(zip(model.compartments, y, strict=True))
+    symbols |= {key: hy.par[i] for i, key in enumerate(case.values)}
+    sides = equations(model, symbols, hy.expression, {"cos": hy.cos, "+": hy.sum})
+    start = np.repeat(np.reshape(model.initial_state(), (-1, 1)), width, 1)
     solver = hy.taylor_adaptive_batch(
-        system, np.repeat(start[:, None], width, 1), tol=tolerance, pars=values[:, :width].copy()
+        list(zip(hy.make_vars(*names), sides, strict=True)),
+        start,
+        tol=tolerance,
+        pars=values[:, :width].copy(),
+        compact_mode=compact,
+        fast_math=True,
     )
-    grid = np.repeat(times[:, None], width, 1)
+    grid = np.repeat(TIMES[:, None], width, 1)
 
     def work() -> np.ndarray:
-        out = np.empty((RUNS // width, len(times), len(start), width))
+        out = np.empty((runs // width, len(TIMES), len(start), width))
         for i in range(len(out)):
             solver.set_time(0.0)
-            solver.state[:], solver.pars[:] = start[:, None], values[:, i * width : (i + 1) * width]
+            solver.state[:], solver.pars[:] = start, values[:, i * width : (i + 1) * width]
             out[i] = solver.propagate_grid(grid)[-1]
         return out
 
     return work
 
 
-def error(result: Any, exact: np.ndarray) -> float:
-    """The largest over runs, compartments and times, as a share of that compartment's peak."""
+def first_runs(case: Case, result: Any) -> np.ndarray:
+    """By run, time and state."""
     if hasattr(result, "data_vars"):
-        result = np.stack([result[name].values[:CHECKED] for name in model.compartments], axis=-1)
-    elif result.ndim == 4:
-        result = np.moveaxis(result[:CHECKED], 3, 1).reshape(-1, *exact.shape[1:])
-    return float((np.abs(result[:CHECKED] - exact).max(axis=1) / exact.max(axis=1)).max())
+        rows = [result[name].values[:CHECKED] for name in case.model.compartments]
+        return np.stack(rows, axis=2).reshape(CHECKED, len(TIMES), -1)
+    if result.ndim == 4:
+        return np.moveaxis(result[:CHECKED], 3, 1).reshape(-1, *result.shape[1:3])[:CHECKED]
+    return result[:CHECKED]
 
 
-ways = {"cj.sweep": (ours("auto"), RUNS)}
-if options.cores > 1:
-    ways["cj.sweep, one thread"] = (
-        mock.patch("coinfect_jax.support.runtime.cores", lambda: 1)(ours("auto")),
-        RUNS,
+def slower_peers(case: Case) -> dict[str, tuple[Work, int]]:
+    """On akanni2024, as one would write it by hand."""
+    import casadi
+    import diffrax
+    import jax
+    from scipy.integrate import solve_ivp
+
+    start, rows = np.asarray(case.model.initial_state()), np.array(list(case.values.values())).T
+
+    def by_scipy() -> np.ndarray:
+        settings = dict(t_eval=TIMES, rtol=TOLERANCE, atol=TOLERANCE)
+        runs = (
+            solve_ivp(akanni, (0, 364), start, args=(p.tolist(),), **settings)
+            for p in rows[:CHECKED]
+        )
+        return np.array([run.y.T for run in runs])
+
+    @jax.jit
+    @jax.vmap
+    def by_diffrax(p: Any) -> Any:
+        term = diffrax.ODETerm(lambda *a: jax.numpy.stack(akanni(*a)))
+        settings = dict(
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.PIDController(TOLERANCE, TOLERANCE),
+        )
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 364, None, start, p, throw=False, **settings
+        ).ys
+
+    y, p, field = casadi_system(case.model, list(case.values))
+    tolerances = {"reltol": TOLERANCE, "abstol": TOLERANCE}
+    cvodes = casadi.integrator(
+        "run", "cvodes", {"x": y, "p": p, "ode": field}, 0, TIMES, tolerances
     )
-else:
-    ways |= {
-        "cj.sweep, Tsit5": (ours("tsit5"), RUNS),
+    return {
+        "diffrax under vmap": (lambda: np.asarray(by_diffrax(rows[:1024])), 1024),
+        "CasADi CVODES": (
+            lambda: np.array([cvodes(x0=start, p=row)["xf"].full().T for row in rows[:CHECKED]]),
+            CHECKED,
+        ),
+        "SciPy RK45": (by_scipy, CHECKED),
     }
-    ways |= {
-        f"heyoka, batch {width}, tol {tol:g}": (heyoka(width, tol), RUNS)
-        for width, tol in ((16, 1e-6), (16, 1e-7), (8, 1e-7))
-    }
-    ways |= {
-        "diffrax under vmap": (vmapped(), 1024),
-        "CasADi CVODES": (cvodes(), CHECKED),
-        "SciPy RK45": (scipy, CHECKED),
-    }
-exact = scipy(CHECKED, 1e-11, "DOP853")
-first = {
-    name: (seconds, error(result, exact))
-    for name, (work, _) in ways.items()
-    for seconds, result in [timed(work)]
-}
-each = {
-    name: seconds / ways[name][1]
-    for name, seconds in best_of({k: work for k, (work, _) in ways.items()}).items()
-}
-if options.summer:
-    arrows = [(a.flow, a.source, a.target, a.rate) for a in model.diagram.arrows]
-    job = dict(compartments=model.compartments, start=start.tolist(), names=names, arrows=arrows)
-    job |= dict(definitions=model.diagram.defined, values=values.T[:CHECKED].tolist())
+
+
+def by_summer(case: Case) -> dict[str, Any]:
+    model, rows = case.model, np.array(list(case.values.values())).T[:CHECKED]
+    job = dict(
+        compartments=model.compartments,
+        start=model.initial_state().tolist(),
+        names=list(case.values),
+    )
+    job |= dict(
+        arrows=model.diagram.arrows, definitions=model.diagram.defined, values=rows.tolist()
+    )
     command = [options.summer, Path(__file__).with_name("peer_summer.py")]
-    found = json.loads(
+    return json.loads(
         subprocess.check_output(command, input=json.dumps(job), text=True).splitlines()[-1]
     )
-    first["summer2"], each["summer2"] = (
-        (found["first"], error(np.array(found["runs"]), exact)),
-        found["each"],
-    )
+
+
+def compare(name: str) -> None:
+    case = case_of(name)
+    is_large = (
+        case.model.diagram.size > 100
+    )  # heyoka then takes minutes to compile without compact mode
+    exact = first_runs(case, heyoka(case, 4, 1e-13, CHECKED, True)())
+
+    def error(result: Any) -> float:
+        """The largest over runs, compartments and times, as a share of that compartment's peak."""
+        return float(
+            (np.abs(first_runs(case, result) - exact).max(axis=1) / exact.max(axis=1)).max()
+        )
+
+    ways: dict[str, tuple[Work, int]] = {}
+    first: dict[str, tuple[float, float]] = {}
+
+    def add(label: str, make: Callable[[], Work], runs: int) -> None:
+        seconds, (work, result) = timed(lambda: (made := make(), made()))
+        ways[label], first[label] = (work, runs), (seconds, error(result))
+
+    solvers = ["tsit5"] if case.model.groups else ["taylor", "tsit5"]
+    for solver in solvers[: 1 if options.cores > 1 else None]:
+        add(f"cj.sweep, {solver}", lambda solver=solver: ours(case, solver), case.runs)
+    leader = next(iter(ways))
+    if options.cores > 1:
+        alone = mock.patch("coinfect_jax.support.runtime.cores", lambda: 1)
+        add("the same on one thread", lambda: alone(ours(case, solvers[0])), case.runs)
+    else:
+        tolerances = (10.0**-power for power in range(5, 13))
+        tolerance = next(
+            x
+            for x in tolerances
+            if error(heyoka(case, 4, x, CHECKED, True)()) < 2 * first[leader][1]
+        )
+        for width in (4, 8, 16):
+            label = f"heyoka, batch {width}, tolerance {tolerance:g}"
+            add(
+                label,
+                lambda width=width: heyoka(case, width, tolerance, case.runs, is_large),
+                case.runs,
+            )
+    if options.all and name == "akanni2024":
+        for label, (work, runs) in slower_peers(case).items():
+            add(label, lambda work=work: work, runs)
+    each = {
+        k: x / ways[k][1] for k, x in best_of({k: work for k, (work, _) in ways.items()}).items()
+    }
+    if options.summer and name == "akanni2024":
+        found = by_summer(case)
+        first["summer2"], each["summer2"] = (
+            (found["first"], error(np.array(found["runs"]))),
+            found["each"],
+        )
+    for label, seconds in each.items():
+        print(
+            f"| {name} | {label} | {seconds * 1e6:,.1f} | {seconds / each[leader]:,.2f} | "
+            f"{first[label][1]:.1e} | {first[label][0]:.1f} |",
+            flush=True,
+        )
+
+
 print(
-    hardware(), "\n\n| Way | µs a run | Times ours | Error | First call, s |\n|---|---|---|---|---|"
+    hardware(),
+    "\n\n| Model | Way | µs a run | Times ours | Error | First call, s |\n" + "|---" * 6 + "|",
 )
-for name, seconds in each.items():
-    print(
-        f"| {name} | {seconds * 1e6:,.1f} | {seconds / each['cj.sweep']:,.2f} | "
-        f"{first[name][1]:.1e} | {first[name][0]:.1f} |"
-    )
+for wanted in options.models:
+    compare(wanted)

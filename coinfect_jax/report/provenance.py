@@ -56,7 +56,7 @@ def add_provenance(page: Page, study: Study, tasks: Tasks) -> None:
     }
     settings = study.settings
     solver = settings.method.solver.replace(
-        "auto", "tsit5, and in sweeps Taylor's method where it applies"
+        "auto", "tsit5, and in large sweeps Taylor's method where it applies"
     )
     section.text(
         f"Solver: {solver}, rtol {settings.rtol:g}, until t = {study.until:g}."

@@ -1,5 +1,6 @@
 """Dealing runs into blocks of lanes, and redoing alone those of a block that fails."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -19,13 +20,32 @@ from ..support.programs import Program
 from .field import along
 from .lanes import can_share_steps, solve_block
 from .peaks import Peak
-from .settings import OK, STALLED, TOO_MANY_STEPS, Settings
+from .settings import OK, STALLED, TOO_MANY_STEPS, Method, Settings
 from .timeline import element
 
-LANES = 64
-_RESULT_NUMBERS = 300_000  # of one call, so that they are still in the cache when they are copied
+_MOST_LANES = 64
+_BLOCK_STATES = 2560  # of all its lanes, so that a step stays in the cache
+_TAYLOR_PAYS = 600_000  # runs, at which a model of plain rates has saved its longer compiling
+_RESULT_NUMBERS = 2_000_000  # of one call
 Layout = tuple[tuple[str, tuple[int, ...]], ...]  # each varied name, with the shape of a value
 Results = tuple[list[Array], Array]  # what is read, and the status
+
+
+def for_sweep(settings: Settings, model: Model, runs: int) -> Settings:
+    """With the method that is quickest for all the runs, compiling included.
+
+    The choice rests on the job alone, and not on the machine or its cache, so results repeat.
+    """
+    diagram, method = model.diagram, settings.method
+    if method.solver == "auto":
+        saving = diagram.width * (3 if diagram.uses_time else 1)
+        has_root_of_zero = diagram.needs_positive_states and not np.all(model.start())
+        if runs * saving < _TAYLOR_PAYS or has_root_of_zero:
+            return settings.for_few_runs()
+    elif method.solver != "taylor":
+        return settings
+    order = 6 + 2 * sum(float(settings.rtol) < edge for edge in (5e-5, 5e-8, 5e-11))
+    return settings._replace(method=Method("taylor", method.max_steps, order=order))
 
 
 class Reading(NamedTuple):
@@ -86,14 +106,19 @@ def read_block(
 def _solve_blocks(
     reading: Reading,
     layout: Layout,
-    model: Model,
-    times: Array,
-    settings: Settings,
+    structure: tuple[PyTree, tuple[tuple[int, ...], ...]],
+    numbers: Array,
     packed: Float[Array, "blocks numbers lanes"],
     count: Array,
     results: Results,
 ) -> Results:
-    """The first `count` blocks, into the memory of `results`."""
+    """The first `count` blocks, into the memory of `results`.
+
+    The model, times and settings come as one array of `numbers`, since each argument costs time.
+    """
+    tree, shapes = structure
+    leaves = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    model, times, settings = tree.unflatten(map(jnp.reshape, leaves, shapes))
     ends, lanes = np.cumsum([math.prod(shape) for _, shape in layout]), packed.shape[-1]
 
     def add(i: Array, results: Results) -> Results:
@@ -110,7 +135,7 @@ def _solve_blocks(
     return jax.lax.fori_loop(0, count, add, results)
 
 
-_BLOCKS = Program(_solve_blocks, 2, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
+_BLOCKS = Program(_solve_blocks, 3, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
 
 
 def _touch(numbers: np.ndarray) -> None:
@@ -125,11 +150,17 @@ class Batches:
     ) -> None:
         self.model, self.settings, self.reading = model, settings, reading
         self.shapes = tuple(reading.shapes(model, len(times)))
-        numbers = sum(map(math.prod, self.shapes)) * LANES
+        self._lanes = min(
+            _MOST_LANES, 2 ** int(max(3, np.log2(_BLOCK_STATES / model.diagram.size)))
+        )
+        numbers = sum(map(math.prod, self.shapes)) * self._lanes
         self._blocks = 2 ** int(np.clip(np.log2(_RESULT_NUMBERS / numbers), 0, 4))
-        self.size = LANES * self._blocks
+        self.size = self._lanes * self._blocks
         self._times, self._bare = times, model.bare()
         self._bound: dict[tuple[int, Layout], Callable[..., Results]] = {}
+        self._can_share = functools.cache(
+            lambda varied: can_share_steps(model, varied, settings, reading.integrands)
+        )
         self._spare: dict[tuple[int, int], Results] = {}
 
     def _buffers(self, blocks: int, lanes: int) -> Results:
@@ -140,7 +171,7 @@ class Batches:
         self, points: Mapping[str, np.ndarray], count: int, lanes: int
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Arrays by block, then their own axes, then lane."""
-        blocks = self._blocks if lanes > 1 else LANES
+        blocks = self._blocks if lanes > 1 else self._lanes
         layout = tuple((key, values.shape[1:]) for key, values in points.items())
         columns = np.concatenate(
             [np.zeros((0, count)), *(v.reshape(count, -1).T for v in points.values())]
@@ -150,7 +181,9 @@ class Batches:
         packed = np.ascontiguousarray(columns.reshape(-1, blocks, lanes).swapaxes(0, 1))
         if (lanes, layout) not in self._bound:
             settings = self.settings if lanes > 1 else self.settings.for_few_runs()
-            fixed = (self.reading, layout, self._bare, self._times, settings)
+            leaves, tree = jax.tree.flatten((self._bare, self._times, settings))
+            numbers = np.concatenate([np.ravel(leaf) for leaf in leaves])
+            fixed = (self.reading, layout, (tree, tuple(map(np.shape, leaves))), numbers)
             self._bound[lanes, layout] = _BLOCKS.bind(*fixed)
         compiled = self._bound[lanes, layout]
         # Each thread uses its buffers again, since fresh memory costs as much as the solve.
@@ -163,8 +196,8 @@ class Batches:
         """Up to `size` runs into `out`, whose last axis is the runs. Returns their status."""
         count = out[0].shape[-1]
         status = np.full(count, STALLED)
-        if points and can_share_steps(self.model, points, self.settings, self.reading.integrands):
-            arrays, status = self._call(points, count, LANES)
+        if points and self._can_share(frozenset(points)):
+            arrays, status = self._call(points, count, self._lanes)
             for target, array in zip(out, arrays, strict=True):
                 by_block = np.moveaxis(array, 0, -2)
                 if count == self.size:
@@ -173,7 +206,7 @@ class Batches:
                     target[...] = by_block.reshape(*target.shape[:-1], -1)[..., :count]
         if status.any():
             again = np.flatnonzero(np.isin(status, (STALLED, TOO_MANY_STEPS)))
-            for rows in (again[i : i + LANES] for i in range(0, len(again), LANES)):
+            for rows in (again[i : i + self._lanes] for i in range(0, len(again), self._lanes)):
                 arrays, status[rows] = self._call(
                     {k: v[rows] for k, v in points.items()}, len(rows), 1
                 )

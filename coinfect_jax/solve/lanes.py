@@ -111,8 +111,7 @@ class _Block:
         self.sloped = [
             name for name, v in self.values.items() if isinstance(v, Knots) and v.shape == "linear"
         ]
-        may_expand = settings.method.solver == "auto" and settings.method.mode == "none"
-        may_expand &= not self.diagram.events
+        may_expand = settings.method.order and settings.method.mode == "none"
         self.series = Series.of(self.diagram, integrands, self.sloped) if may_expand else None
 
     def _prepare(self, point: Values) -> tuple[Values, Array, Array, Array]:
@@ -145,9 +144,11 @@ class _Block:
 
     def _expand(self, t: Array, y: PyTree, inputs: Inputs, always: Array) -> list[PyTree]:
         assert self.series
-        work = functools.partial(self.series.coefficients, always=always)
+        series, now = self.series, inputs.at(t)
         drifts = {name: inputs.pieces[name].slope for name in self.sloped}
-        return self._each_lane(work, y, inputs.at(t), drifts)
+        given = self._each_lane(lambda _, *tables: series.inputs(*tables), y[:1], now, drifts)
+        with jax.numpy_rank_promotion("allow"):  # what is the same in all groups has only lanes
+            return series.coefficients(t, y, given, now, always, self.settings.method.order)
 
     def _watch(self, t: Array, y: PyTree, inputs: Inputs) -> list[Array]:
         def work(rows: list[Array], now: Values) -> list[Array]:
@@ -175,11 +176,13 @@ class _Block:
     def problem(self, end: Array) -> InitialValueProblem:
         diagram = self.diagram
         smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
+        uses_time = diagram.uses_time or "t" in diagram.reads(self.integrands)
+        may_miss_pulse = not self.series.sees_ahead if self.series else uses_time
         return InitialValueProblem(
             self._field,
             self._state(list(first_state(diagram, self.start, len(self.integrands)))),
             timeline(diagram, self.values, end, self.integrands),
-            diagram.uses_time or "t" in diagram.reads((*self.integrands, *self.watched)),
+            may_miss_pulse or "t" in diagram.reads(self.watched),
             lanes=True,
             saltation=self._saltation if self.crossings else None,
             series=self._expand if self.series else None,

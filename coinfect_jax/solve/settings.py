@@ -14,8 +14,8 @@ from ..support.records import Record, static
 RTOL = 1e-8
 MAX_STEPS = 65_536
 STEPS_IN_TIME = 200  # the fewest steps of a run whose rates use t
-# auto is Tsit5, but on lanes Taylor's method where it applies.
-SOLVERS = ("auto", "tsit5", "kvaerno5")
+# Taylor's method is for lanes, where it applies. Elsewhere it is Tsit5, and so is auto but in large sweeps.
+SOLVERS = ("auto", "tsit5", "taylor", "kvaerno5")
 MODES = ("both", "forward", "reverse")
 KEYS = ("rtol", "atol", "solver", "max_steps", "max_step_size")
 
@@ -30,6 +30,7 @@ class Method(Record):
     solver: str = static(default="auto")
     max_steps: int = static(default=MAX_STEPS)
     mode: str = static(default="none")  # which derivatives may be taken: one of MODES, or none
+    order: int = static(default=0)  # of Taylor's method, if that is to be used
 
 
 class Settings(NamedTuple):
@@ -42,7 +43,7 @@ class Settings(NamedTuple):
 
     def for_few_runs(self) -> "Settings":
         """With Tsit5 on lanes too, since it compiles sooner than Taylor's method."""
-        solver = "tsit5" if self.method.solver == "auto" else self.method.solver
+        solver = "kvaerno5" if self.method.solver == "kvaerno5" else "tsit5"
         return self._replace(method=Method(solver, self.method.max_steps))
 
     def in_mode(self, mode: str) -> "Settings":

@@ -38,7 +38,7 @@ def step_through(
         lanes=problem.lanes,
         event_tolerance=events.tolerance if events else None,
     )
-    stepper = Taylor(problem.series) if problem.series else _stepper(method)
+    stepper = Taylor(problem.series, method.order) if problem.series else _stepper(method)
     saltation = None if method.mode == "none" else problem.saltation
     result: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.field),

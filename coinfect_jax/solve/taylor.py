@@ -4,12 +4,12 @@ import functools
 from typing import ClassVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..support.arrays import PyTree
 from .integrate import Expansion
-from .series import ORDER
 
 
 class _Polynomial(diffrax.AbstractLocalInterpolation):
@@ -28,12 +28,13 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     """The last terms of the series are the error estimate."""
 
     expand: Expansion
+    degree: int = eqx.field(static=True)
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Polynomial
     scan_kind: ClassVar = "lax"
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
-        return ORDER
+        return self.degree
 
     def func(self, terms: diffrax.AbstractTerm, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
@@ -58,7 +59,8 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         # little, in case the last happens to pass through zero.
         error = jax.tree.map(
             lambda before, last: (
-                (0.002 * jnp.abs(before) + 0.33 * length * jnp.abs(last)) * length ** (ORDER - 1)
+                (0.002 * jnp.abs(before) + 0.33 * length * jnp.abs(last))
+                * length ** (self.degree - 1)
             ),
             *orders[-2:],
         )

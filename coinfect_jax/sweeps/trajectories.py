@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..model.changes import settable
 from ..model.model import Model
 from ..model.scope import add
-from ..solve.batches import Batches
+from ..solve.batches import Batches, for_sweep
 from ..solve.settings import OK, check_size, failure, read_settings, read_times
 from ..support.document import Location
 
@@ -58,8 +58,8 @@ def sweep(
         times: The times at which to save. Each run starts at t = 0.
         rtol: The solver's relative tolerance.
         atol: Its absolute tolerance. By default, it is scaled to the model.
-        solver: `"auto"` is Taylor's method where the rates allow it, and otherwise Tsit5. Or name
-            one that `simulate` takes.
+        solver: `"auto"` takes the quicker of `"tsit5"` and `"taylor"`, compiling included. For many
+            small sweeps of one model, name `"taylor"`. For a stiff one, name `"kvaerno5"`.
         max_steps: The most steps that one run may take.
         max_step_size: The longest step.
 
@@ -90,7 +90,7 @@ def sweep(
     model = model.with_values({k: points[k][0] for k in model.scheduled if k in points}, whole=True)
     shape = (len(model.compartments), *model.diagram.row_shape)
     check_size(len(grid), count * int(np.prod(shape)))
-    saved, status = Batches(model, grid, settings).solve(points)
+    saved, status = Batches(model, grid, for_sweep(settings, model, count)).solve(points)
     failed = status != OK
     if failed.any():
         first = int(failed.argmax())

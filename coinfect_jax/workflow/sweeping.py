@@ -7,6 +7,7 @@ import numpy as np
 
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
+from ..solve.batches import for_sweep
 from ..solve.settings import check_size
 from ..study.courses import Course, scenario_courses
 from ..study.designs import Design
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 
 _MOST_DRAWS = 20_000
-_MANY_RUNS = 100_000
 _MOST_COURSES = 1000
 
 
@@ -53,7 +53,7 @@ def _job(study: Study, section: SweepSection, calibration: Calibration) -> tuple
     else:
         sets = calibration.estimates()
     design = Design(section, {k: v for k, v in sets.draws.items() if k not in section.vary})
-    settings = study.settings if section.total >= _MANY_RUNS else study.settings.for_few_runs()
+    settings = for_sweep(study.settings, sets.model, section.total)
     job = Job(sets.model, design, outcomes, study.scenarios, times, settings, study.settling)
     return job, sets.source
 

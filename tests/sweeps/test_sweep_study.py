@@ -23,11 +23,8 @@ def sir_peak(beta, gamma=0.2):
     return 1e4 - threshold * (1 + np.log(9990 / threshold))
 
 
-@pytest.mark.parametrize("solver", ["auto", "tsit5"])
-def test_outcomes_are_those_of_the_solution(solver, monkeypatch):
-    monkeypatch.setattr(
-        "coinfect_jax.workflow.sweeping._MANY_RUNS", 1
-    )  # so that auto is Taylor's method
+@pytest.mark.parametrize("solver", ["taylor", "tsit5"])
+def test_outcomes_are_those_of_the_solution(solver):
     outcomes = {
         "when": "peak_time(I)",
         "end": "final(R) / population",
