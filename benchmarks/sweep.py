@@ -188,7 +188,7 @@ def compare(name: str) -> None:
         seconds, (work, result) = timed(lambda: (made := make(), made()))
         ways[label], first[label] = (work, runs), (seconds, error(result))
 
-    solvers = ["tsit5"] if case.model.groups else ["taylor", "tsit5"]
+    solvers = ["taylor", "tsit5"]
     for solver in solvers[: 1 if options.cores > 1 else None]:
         add(f"cj.sweep, {solver}", lambda solver=solver: ours(case, solver), case.runs)
     leader = next(iter(ways))

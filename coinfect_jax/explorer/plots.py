@@ -30,12 +30,14 @@ def _plot(
         y_range=DataRange1d(),
         toolbar_location=None,
         tools="",
+        min_border_left=90,  # so that new tick labels need no new layout
     )
     plot.xaxis.axis_label = None if is_dated else f"time ({study.model.time_unit}s)"
     plot.yaxis.axis_label = PlainText(text=unit) if unit else None
     plot.axis.axis_label_text_font_style = "normal"
     if not is_log:
-        plot.yaxis.formatter = BasicTickFormatter(precision=2, power_limit_high=6)
+        plot.yaxis.formatter = BasicTickFormatter(power_limit_high=6)
+    plot.axis.minor_tick_line_color = None
     if data is not None:
         plot.scatter(
             when, np.where(is_log & (data <= 0), np.nan, data), size=4, color=GREY, alpha=0.7

@@ -106,19 +106,14 @@ def read_block(
 def _solve_blocks(
     reading: Reading,
     layout: Layout,
-    structure: tuple[PyTree, tuple[tuple[int, ...], ...]],
-    numbers: Array,
+    model: Model,
+    times: Array,
+    settings: Settings,
     packed: Float[Array, "blocks numbers lanes"],
     count: Array,
     results: Results,
 ) -> Results:
-    """The first `count` blocks, into the memory of `results`.
-
-    The model, times and settings come as one array of `numbers`, since each argument costs time.
-    """
-    tree, shapes = structure
-    leaves = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-    model, times, settings = tree.unflatten(map(jnp.reshape, leaves, shapes))
+    """The first `count` blocks, into the memory of `results`."""
     ends, lanes = np.cumsum([math.prod(shape) for _, shape in layout]), packed.shape[-1]
 
     def add(i: Array, results: Results) -> Results:
@@ -135,7 +130,7 @@ def _solve_blocks(
     return jax.lax.fori_loop(0, count, add, results)
 
 
-_BLOCKS = Program(_solve_blocks, 3, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
+_BLOCKS = Program(_solve_blocks, 2, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
 
 
 def _touch(numbers: np.ndarray) -> None:
@@ -181,9 +176,7 @@ class Batches:
         packed = np.ascontiguousarray(columns.reshape(-1, blocks, lanes).swapaxes(0, 1))
         if (lanes, layout) not in self._bound:
             settings = self.settings if lanes > 1 else self.settings.for_few_runs()
-            leaves, tree = jax.tree.flatten((self._bare, self._times, settings))
-            numbers = np.concatenate([np.ravel(leaf) for leaf in leaves])
-            fixed = (self.reading, layout, (tree, tuple(map(np.shape, leaves))), numbers)
+            fixed = (self.reading, layout, self._bare, self._times, settings)
             self._bound[lanes, layout] = _BLOCKS.bind(*fixed)
         compiled = self._bound[lanes, layout]
         # Each thread uses its buffers again, since fresh memory costs as much as the solve.

@@ -5,6 +5,7 @@ JAX's own cache saves the compiling but not the tracing, nor the import of what 
 
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 
 from . import cache
 from .arrays import Array, PyTree, is_traced, jax
+from .records import Record, static
 
 _Result = TypeVar("_Result")
 # For code that takes far longer to compile than to run. These save about 40% of that.
@@ -49,6 +51,32 @@ def _is_supported(option: tuple[str, PyTree]) -> bool:
     return True
 
 
+class _Packed(Record):
+    """Arguments as one array of each type. A call can cost microseconds for each array that it takes."""
+
+    arrays: dict[str, Array]
+    layout: PyTree = static()
+    shapes: tuple[tuple[tuple[int, ...], str], ...] = static()
+
+    @classmethod
+    def of(cls, arguments: tuple[PyTree, ...]) -> "_Packed":
+        leaves, layout = _leaves_and_layout(arguments)
+        arrays = {
+            kind: np.concatenate([np.ravel(x) for x in leaves if x.dtype.str == kind])
+            for kind in {x.dtype.str for x in leaves}
+        }
+        return cls(jax.device_put(arrays), layout, tuple((x.shape, x.dtype.str) for x in leaves))
+
+    def unpacked(self) -> tuple[PyTree, ...]:
+        taken, leaves = dict.fromkeys(self.arrays, 0), []
+        for shape, kind in self.shapes:
+            first, taken[kind] = taken[kind], taken[kind] + math.prod(shape)
+            leaves.append(
+                jax.lax.slice_in_dim(self.arrays[kind], first, taken[kind]).reshape(shape)
+            )
+        return self.layout.unflatten(leaves)
+
+
 class _Executable:
     """The machine code of one program for one layout of arguments. One thread makes it."""
 
@@ -77,7 +105,9 @@ class _Executable:
         program, layout = self._program, self._layout
 
         def flat(*leaves: Array) -> PyTree:
-            return program.function(*self._static, *layout.unflatten(leaves))  # type: ignore[misc]
+            first, *others = layout.unflatten(leaves)
+            given = first.unpacked() if isinstance(first, _Packed) else (first,)
+            return program.function(*self._static, *given, *others)  # type: ignore[misc]
 
         first_of_last = len(leaves) - layout.children()[-1].num_leaves
         donated = range(first_of_last, len(leaves)) if program.donates_last else ()
@@ -140,12 +170,13 @@ class Program(Generic[_Result]):
 
         Flattening a model at each call would cost more than a small solve.
         """
-        fixed = jax.device_put(_leaves_and_layout(first[self.static :])[0])
+        packed = _Packed.of(first[self.static :])
+        fixed = jax.tree.leaves(packed)
         compiled = None
 
         def call(*others: PyTree) -> _Result:
             nonlocal compiled
-            compiled = compiled or self._ready((*first, *others))[0]
+            compiled = compiled or self._ready((*first[: self.static], packed, *others))[0]
             return compiled(*fixed, *_leaves_and_layout(others)[0])
 
         return call
