@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. `docs/limits.md` lists them for users."""
+"""Sizes past which input is refused at once. `docs/reference/limits.md` lists them for users."""
 
 TOML_BYTES = 5_000_000
 TABLE_BYTES = 1_000_000_000
