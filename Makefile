@@ -12,10 +12,14 @@ ifneq ($(filter smoke%,$(MAKECMDGOALS)),)
 NEWEST_PYTHON := $(shell $(PYTHON) .ci/newest_python.py)
 endif
 
-.PHONY: demo test test-slow smoke smoke-install lint papers benchmarks constraints
+.PHONY: demo docs test test-slow smoke smoke-install lint papers benchmarks constraints
 
 demo: $(VENV)/.installed
 	$(BIN)/coinfect run experiments/indonesia/study.toml --data data --out results/demo
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+	@echo build/site/index.html
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -54,6 +58,7 @@ constraints:
 	  $(BIN)/python -m pip freeze --exclude-editable; } > constraints.txt
 
 $(BIN)/python:
+	@echo "Installing into $(VENV). The first time, that takes a few minutes."
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 

@@ -24,6 +24,7 @@ from .analysis.summary import Analysis as Analysis
 from .analysis.summary import analyse as analyse
 from .display.latex import to_latex as to_latex
 from .display.plotting import plot_contours as plot_contours
+from .display.printing import save_figure as save_figure
 from .display.run_figures import plot_runs as plot_runs
 from .display.run_figures import plot_sensitivities as plot_sensitivities
 from .errors import CoinfectError as CoinfectError

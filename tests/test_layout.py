@@ -15,7 +15,7 @@ from coinfect_jax.surveillance import keys
 
 
 def page(name):
-    return (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+    return (ROOT / "docs/reference" / f"{name}.md").read_text("utf-8")
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
@@ -40,6 +40,6 @@ def test_the_references_are_complete(name, words):
 
 
 def test_links_lead_somewhere():
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("experiments/*.md")]:
+    for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("experiments/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", path.read_text("utf-8")):
             assert (path.parent / target).exists(), (path, target)

@@ -29,9 +29,13 @@ def follow(page, coinfect, folder):
     return printed
 
 
-def test_the_readme(coinfect, tmp_path, monkeypatch):
+def test_the_readme(coinfect, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert "R0 = 2.5" in follow(ROOT / "README.md", coinfect, tmp_path)
+    text = (ROOT / "README.md").read_text("utf-8")
+    example, shown = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", text, re.S).groups()
+    runpy.run_path(str(write(tmp_path / "example.py", example)))
+    assert capsys.readouterr().out == shown and "R0 = 2.5" in shown
+    assert "R0 of each disease alone" in follow(ROOT / "README.md", coinfect, tmp_path)
 
 
 def test_the_tutorial(coinfect, tmp_path, monkeypatch):
@@ -41,3 +45,20 @@ def test_the_tutorial(coinfect, tmp_path, monkeypatch):
     estimates = json.loads((tmp_path / "results/fit.json").read_text())["estimates"]
     assert estimates == pytest.approx({"beta": 0.45, "reported": 0.1}, rel=0.1)
     assert "(simulated data)" in (tmp_path / "results/report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_how_to_guides(coinfect, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(ROOT / "docs/tutorial.md", coinfect, tmp_path)
+    guides = ["check-a-paper", "fit-and-forecast", "sensitivity", "intervene", "write-up", "jax"]
+    for page in [*(f"how-to/{name}" for name in guides), "from-other-tools"]:
+        text = (ROOT / f"docs/{page}.md").read_text("utf-8")
+        runnable = re.split("## On a cluster|## Your own NumPyro", text)[0]
+        follow(write(tmp_path / "page.md", runnable), coinfect, tmp_path)
+    assert {path.name for path in tmp_path.glob("*.tex")} == {
+        "analysis.tex",
+        "plan.tex",
+        "proofs.tex",
+    }
+    assert (tmp_path / "fit/forecast.csv").exists() and (tmp_path / "phase.pdf").exists()

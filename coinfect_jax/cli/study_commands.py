@@ -278,6 +278,7 @@ def run(
     disease: o.Disease = None,
 ) -> None:
     """Do all that a study asks for, and write report.html. Given a model, report on that."""
+    print(f"Reading {subject}", file=sys.stderr, flush=True)
     loaded = _load_subject(subject, data, set_, disease)
     results = cj.run(loaded, out, until=until, scheduler=scheduler, restart=restart, progress=True)
     if results.fit:

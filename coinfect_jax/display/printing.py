@@ -113,7 +113,15 @@ def figure_files(figure: "Figure") -> FigureFiles:
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
-    """As SVG, PDF or PNG, by the file's ending."""
+    """Write a figure, and close it. A PDF of one of the package's is laid out for a journal's column.
+
+    Args:
+        figure: Any Matplotlib figure.
+        path: It ends in `.svg`, `.pdf` or `.png`. Its folder is made if need be.
+
+    Raises:
+        InputError: If the ending is another, or the file cannot be written.
+    """
     target = check_figure_path(path)
     with staged(target.parent) as scratch:
         (scratch / target.name).write_bytes(render(figure, target.suffix[1:].lower()))

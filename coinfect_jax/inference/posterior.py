@@ -185,11 +185,18 @@ class Posterior:
         points = study.of_model(points)
         return band_table(study.model, points, wanted, grid, study.settings, study.settling)
 
-    def plot(self) -> "Figure":
-        """Each series' data against the posterior's predictions."""
+    def plot(self, forecast: float = 0) -> "Figure":
+        """Each series' data against the posterior's predictions.
+
+        Args:
+            forecast: How far past the end to go on, in the model's unit of time.
+        """
         from ..display.inference_figures import plot_predictive
 
-        return plot_predictive(self.known_study, self.predictive(), cut=self.options["hold_out"])
+        ahead = self.forecast(forecast) if forecast else None
+        return plot_predictive(
+            self.known_study, self.predictive(), ahead, cut=self.options["hold_out"]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `posterior.json` holds."""
