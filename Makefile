@@ -12,10 +12,12 @@ ifneq ($(filter smoke%,$(MAKECMDGOALS)),)
 NEWEST_PYTHON := $(shell $(PYTHON) .ci/newest_python.py)
 endif
 
-.PHONY: demo docs test test-slow smoke smoke-install lint papers benchmarks constraints
+.PHONY: demo docs install test test-slow smoke smoke-install lint papers benchmarks constraints
 
 demo: $(VENV)/.installed
 	$(BIN)/coinfect run experiments/indonesia/study.toml --data data --out results/demo
+
+install: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site

@@ -41,7 +41,9 @@ def test_the_readme(coinfect, tmp_path, monkeypatch, capsys):
 def test_the_tutorial(coinfect, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = follow(ROOT / "docs/tutorial.md", coinfect, tmp_path)
-    assert re.search(r"flu +2\n +strep +1.25\n", printed) and "flu_cases falls by" in printed
+    assert re.search(
+        r"flu +2\n +strep +1.25\n", printed
+    ) and "catch influenza falls by" in " ".join(printed.split())
     estimates = json.loads((tmp_path / "results/fit.json").read_text())["estimates"]
     assert estimates == pytest.approx({"beta": 0.45, "reported": 0.1}, rel=0.1)
     assert "(simulated data)" in (tmp_path / "results/report.html").read_text("utf-8")

@@ -178,7 +178,7 @@ def bifurcation(
     if figure is None and (compartment or against != "parameter"):
         raise InputError("--against and --compartment go with --figure. Add that.")
     result = cj.bifurcation(loaded, parameter, from_, to, at=at, progress=True)
-    o.draw(lambda: result.plot(*compartment or (), against=against), figure)
+    o.draw(lambda: result.plot(compartment or (), against=against), figure)
     o.emit(to_json(result.to_dict()) if json else text.describe_bifurcation(result), out)
 
 

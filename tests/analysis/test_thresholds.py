@@ -169,7 +169,9 @@ def test_critical_values_and_grids(coinfect, tmp_path):
     beta, gamma = np.linspace(0.1, 1, 30), np.linspace(0.1, 0.5, 20)
     grid = cj.r0_grid(sir(), {"beta": beta, "gamma": gamma})
     assert grid.values == pytest.approx(beta[:, None] / gamma)
-    assert "R0 = 1" in [text.get_text() for text in cj.plot_contours(grid).axes[0].texts]
+    assert r"$\mathcal{R}_0$ = 1" in [
+        text.get_text() for text in cj.plot_contours(grid).axes[0].texts
+    ]
 
 
 def test_rt_holds_a_population_under_any_name():

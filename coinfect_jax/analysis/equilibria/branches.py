@@ -100,11 +100,13 @@ class Bifurcation:
         ]
         return pd.concat(parts, ignore_index=True)
 
-    def plot(self, *compartments: str, against: str = "parameter") -> "Figure":
+    def plot(
+        self, compartments: str | Sequence[str] = (), *, against: str = "parameter"
+    ) -> "Figure":
         """The bifurcation diagram. Stable branches are solid, and unstable ones dashed.
 
         Args:
-            *compartments: A panel for each. By default, one for the carriers of each disease.
+            compartments: One or several, each with a panel. By default, one for the carriers of each disease.
             against: `"parameter"`, or `"r0"` for the basic reproduction number.
 
         Raises:
@@ -112,7 +114,8 @@ class Bifurcation:
         """
         from ...display.bifurcation_figure import plot_bifurcation
 
-        return plot_bifurcation(self, compartments, against)
+        names = [compartments] if isinstance(compartments, str) else compartments
+        return plot_bifurcation(self, names, against)
 
     def __repr__(self) -> str:
         return (
