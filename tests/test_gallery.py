@@ -26,7 +26,7 @@ def test_results_show_in_a_notebook_kernel():
         "cj.prove(model)": "text/html",
         "run = cj.simulate(model, range(100)); run": "text/html",
         "run.plot()": "image/png",
-        "import matplotlib.pyplot; run.plot('C')": "image/png",
+        "import matplotlib.pyplot; run.plot('C');": "image/png",
     }
     notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
     nbclient.NotebookClient(notebook, timeout=300).execute()

@@ -99,7 +99,7 @@ def _parameters(model: Model) -> str:
         for name, info in model.about.parameters
     ]
     head = (
-        r"\begin{longtable}{ll>{\raggedright}p{7.5cm}>{\raggedright\arraybackslash}p{3cm}}"
+        r"\begin{longtable}{ll>{\raggedright}p{6.3cm}>{\raggedright\arraybackslash}p{3cm}}"
         + "\n"
         + r"Parameter & Value & Meaning & Source \\ \hline"
     )

@@ -38,11 +38,11 @@ def panels(
     count: int = 1, *, columns: int = 3, height: float = 2.3, width: float = 8.0
 ) -> tuple["Figure", list["Axes"]]:
     """A figure with a grid of axes. It belongs to pyplot if the user has imported that."""
-    from matplotlib.figure import Figure
+    from .notebook import ShownFigure
 
     columns = _column_count(count, columns)
     rows = math.ceil(count / columns)
-    make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
+    make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", ShownFigure)
     figure = make(figsize=(width, height * rows + 0.4), layout="constrained")
     figure.set_label(_size_of(figure))
     grid = figure.add_gridspec(rows, columns)
