@@ -40,7 +40,7 @@ MOVE = """async (value) => {
   slider.dispatchEvent(new Event("input"));
   await drawn;
   await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
-  return [performance.now() - began, numbers.innerText.includes("–")];
+  return [performance.now() - began, numbers.innerText.includes("…")];
 }"""
 
 

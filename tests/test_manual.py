@@ -43,7 +43,7 @@ def test_the_tutorial(coinfect, tmp_path, monkeypatch):
     printed = follow(ROOT / "docs/tutorial.md", coinfect, tmp_path)
     assert re.search(
         r"flu +2\n +strep +1.25\n", printed
-    ) and "catch influenza falls by" in " ".join(printed.split())
+    ) and "a fall in the number who catch influenza of" in " ".join(printed.split())
     estimates = json.loads((tmp_path / "results/fit.json").read_text())["estimates"]
     assert estimates == pytest.approx({"beta": 0.45, "reported": 0.1}, rel=0.1)
     assert "(simulated data)" in (tmp_path / "results/report.html").read_text("utf-8")

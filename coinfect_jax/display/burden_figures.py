@@ -6,7 +6,7 @@ import numpy as np
 
 from ..study.courses import Band, Course, times_of
 from ..study.study import Study
-from .labels import plain, unit_of
+from .labels import plain, symbol, unit_of
 from .plotting import COLOURS, DASHES, GREY, label_time, legend_below, panels, short_number, title
 
 if TYPE_CHECKING:
@@ -35,18 +35,20 @@ def plot_course(study: Study, outcome: str, course: Course, is_averted: bool) ->
     when, keys = study.calendar.axis(times_of(study)), {}
     for number, (label, band) in enumerate(course.levels.items()):
         keys[label.replace("_", " ")] = _draw(left, when, band, number)
-    for number, (low, median, high) in enumerate(course.falls.values(), 1):
-        _draw(
-            right,
-            when,
-            Band(low, median, high) if is_averted else Band(-high, -median, -low),
-            number,
-        )
+    for number, band in enumerate(course.compared(is_averted).values(), 1):
+        _draw(right, when, band, number)
     right.axhline(0, color=GREY, lw=0.8)
-    unit = f"per {study.model.time_unit}" if course.is_total else "level"
-    _finish(left, study, study.words_for(outcome), unit)
+    unit = (
+        f"per {study.model.time_unit}"
+        if course.is_total
+        else unit_of(study.model, str(course.quantity))
+    )
+    is_named = (
+        course.is_total or len(str(course.quantity)) > 30
+    )  # a peak's words would not fit its curve
+    _finish(left, study, study.words_for(outcome) if is_named else symbol(course.quantity), unit)
     heading = "averted" if is_averted else "change from the baseline"
-    _finish(right, study, heading, "total so far" if course.is_total else "level")
+    _finish(right, study, heading, "total so far" if course.is_total else unit)
     legend_below(figure, keys)
     return figure
 

@@ -27,8 +27,8 @@ function showNotes(id, notes) {
   byId(id).replaceChildren(...notes.map((text) => element("p", { textContent: text })));
 }
 
-function format(value) {
-  if (value === null || value === undefined) return "–";
+function format(value, results) {
+  if (value === null || value === undefined) return results.isThorough ? "none" : "…";
   if (Math.abs(value) >= 1e5 && Math.abs(value) < 1e13) return Math.round(value).toLocaleString("en");
   return String(Number(value.toPrecision(6)));
 }
@@ -48,8 +48,8 @@ function draw() {
     source.data = { x, now: lineOf(now, key, x.length), pinned: lineOf(pinned, key, x.length) };
   }
   const tiles = Object.entries(now.numbers).map(([label, value]) => {
-    const tile = element("div", {}, element("dt", { textContent: label }), element("dd", { textContent: format(value) }));
-    if (pinned) tile.append(element("dd", { className: "pinned", textContent: `pinned: ${format(pinned.numbers[label])}` }));
+    const tile = element("div", {}, element("dt", { textContent: label }), element("dd", { textContent: format(value, now) }));
+    if (pinned) tile.append(element("dd", { className: "pinned", textContent: `pinned: ${format(pinned.numbers[label], pinned)}` }));
     return tile;
   });
   byId("numbers").replaceChildren(...tiles);
@@ -74,7 +74,8 @@ async function solve(thorough) {
     const results = await answer.json();
     const rank = 2 * asked + thorough;
     if (results.version === layout.version && rank >= shown) {
-      [now, shown] = [results, rank];
+      [now, shown] = [{ ...results, isThorough: thorough }, rank];
+      document.body.classList.remove("stale");
       draw();
     }
   } catch {
@@ -104,13 +105,15 @@ function sliderRow({ name, description, value, low, high, is_factor }, number) {
   box.value = Number(position.toPrecision(6));
   row.classList.toggle("moved", position !== value);
   function set(chosen) {
-    if (!Number.isFinite(chosen)) return;
     positions.set(name, chosen);
     row.classList.toggle("moved", chosen !== value);
     moved();
   }
   range.oninput = () => set((box.value = Number(range.valueAsNumber.toPrecision(4))));
-  box.onchange = () => set((range.value = box.valueAsNumber));
+  box.onchange = () => {
+    if (Number.isFinite(box.valueAsNumber)) set((range.value = box.valueAsNumber));
+    else box.value = positions.get(name) ?? value;
+  };
   return row;
 }
 
@@ -147,7 +150,10 @@ async function watch() {
   try {
     const { version, error } = await (await fetch("version")).json();
     showNotes("file-error", error ? [`${error}\nThe last model that loaded is still shown.`] : []);
-    if (version !== layout?.version) await rebuild();
+    if (version !== layout?.version) {
+      document.body.classList.add("stale");
+      await rebuild();
+    }
   } catch {
     showNotes("file-error", ["coinfect explore has stopped. Start it again to go on."]);
   }

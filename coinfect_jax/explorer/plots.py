@@ -36,7 +36,7 @@ def _plot(
     plot.yaxis.axis_label = PlainText(text=unit) if unit else None
     plot.axis.axis_label_text_font_style = "normal"
     if not is_log:
-        plot.yaxis.formatter = BasicTickFormatter(power_limit_high=6)
+        plot.yaxis.formatter = BasicTickFormatter(power_limit_high=10)
     plot.axis.minor_tick_line_color = None
     if data is not None:
         plot.scatter(

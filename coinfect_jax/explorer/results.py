@@ -1,6 +1,7 @@
 """All that the page shows at one position of the sliders."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -54,7 +55,9 @@ class Results:
         try:
             yield
         except CoinfectError as error:
-            self.errors.append(f"{part}: {error}")
+            text = re.sub(r"(?:, )?--solver kvaerno5| \(--[^()]*\)", "", str(error))
+            where = " Those are keys of a study's [solver]." if text != str(error) else ""
+            self.errors.append(f"{part}: {text}{where}")
 
 
 def _curves(model: Model) -> list[Curve]:
@@ -76,17 +79,18 @@ class Explorer:
         self.study, self.model = study, on_host(model)
         self.times, self.curves = np.linspace(0, study.until, TIMES), _curves(model)
         self._thresholds = Thresholds(model)
+        self._fitted = [u.name for u in study.unknowns if u.in_model and model is not study.model]
 
     def results(self, positions: Mapping[str, float], *, thorough: bool) -> Results:
         """Unless `thorough`, equilibria are followed from the last position, and not sought afresh."""
-        found = Results(table=set_table(self.model, positions))
+        found = Results(table=set_table(self.model, positions, self._fitted))
         with noting_warnings(found.warnings), found.attempt("Values"):
             model = model_at(self.model, positions)
             if model.diseases:
                 with found.attempt("R0"):
                     work = self._thresholds.at_rest if thorough else self._thresholds.moving
                     found.numbers |= work(model)
-            with found.attempt("The run failed"):
+            with found.attempt("No run"):
                 self._run(model, found)
                 self._likelihood(model, found)
         return found

@@ -119,7 +119,10 @@ class _Handler(BaseHTTPRequestHandler):
                 answer |= {
                     "name": explorer.study.name,
                     "warnings": [*explorer.study.warnings, *explorer.model.about.warnings],
-                    "sliders": [slider._asdict() for slider in sliders_of(explorer.model)],
+                    "sliders": [
+                        slider._asdict()
+                        for slider in sliders_of(explorer.model, explorer.study.unknowns)
+                    ],
                     "compartments": explorer.model.diagram.shown,
                     "descriptions": dict(explorer.model.about.compartment_descriptions),
                     "plots": plots_of(explorer, "log" in parse_qs(url.query)),

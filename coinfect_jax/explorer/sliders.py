@@ -1,11 +1,12 @@
 """A slider for each parameter, and the model at the sliders' positions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tomli_w
 
+from ..likelihood.unknowns import Unknown
 from ..model.changes import changed
 from ..model.model import Model
 from ..model.schedule import Schedule
@@ -23,9 +24,9 @@ class Slider(NamedTuple):
     is_factor: bool
 
 
-def sliders_of(model: Model) -> list[Slider]:
-    """Each spans the parameter's range, or else from 0 to twice its value."""
-    found = []
+def sliders_of(model: Model, unknowns: Sequence[Unknown] = ()) -> list[Slider]:
+    """Each spans the parameter's range, or else from 0 to twice its value, within any prior."""
+    found, supports = [], {unknown.name: unknown.prior.support for unknown in unknowns}
     for key, info in model.about.parameters:
         own = model.parameters[key]
         is_factor = isinstance(own, Schedule) or np.ndim(own) > 0
@@ -35,6 +36,8 @@ def sliders_of(model: Model) -> list[Slider]:
             low, high = (
                 x if np.isfinite(x) else y for x, y in zip(info.range, (low, high), strict=True)
             )
+        if key in supports and not is_factor:
+            low, high = np.clip([low, high], *supports[key]).tolist()
         found.append(
             Slider(key, info.description, value, min(low, value), max(high, value), is_factor)
         )
@@ -69,5 +72,13 @@ def model_at(model: Model, positions: Mapping[str, float]) -> Model:
     return changed(model, settings_of(model, positions), Location("the sliders"))
 
 
-def set_table(model: Model, positions: Mapping[str, float]) -> str:
-    return tomli_w.dumps({"set": settings_of(model, positions)})
+def set_table(model: Model, positions: Mapping[str, float], fitted: Collection[str]) -> str:
+    """It also has the `fitted` values, which the files do not."""
+    starts = model.initial_values() if fitted else {}
+    kept = {
+        key: _scaled(model, key, 1.0)
+        if key in model.parameters
+        else np.asarray(starts[key]).tolist()
+        for key in fitted
+    }
+    return tomli_w.dumps({"set": kept | settings_of(model, positions)})

@@ -102,12 +102,22 @@ def add_interactions(page: Page, found: InteractionEffects) -> None:
     for diseases, rows in found.coinfection.groupby("diseases", sort=False):
         top = rows.iloc[int(np.nan_to_num(rows["coinfected"]).argmax())]
         if top["coinfected"] > 0:
+            course = "reaches" if top["time"] == study.until else "peaks at"
+            start = rows["ratio"].iloc[0]
             page.findings.append(
-                f"At most about {rounded(top['coinfected'])} have both {diseases}, "
+                f"The number with both {diseases} {course} about {rounded(top['coinfected'])} "
                 f"{study.calendar.phrase(top['time'])}. That is {top['ratio']:.2f} times what "
-                "independence would give."
+                "independence would give"
+                + (f"; at the start it was {start:.2f}." if abs(start - 1) > 0.005 else ".")
             )
+    section.text(
+        "A ratio below 1 need not mean protection: it also comes of the initial values, and of the "
+        "co-infected dying sooner."
+    )
     if found.effects.empty:
+        section.text(
+            "To count the cases that an interaction causes, combine two models with [interactions]."
+        )
         return
     section.text(
         "What an interaction causes is the total over the run, less that with its factors set to 1. "
@@ -132,7 +142,7 @@ def add_interactions(page: Page, found: InteractionEffects) -> None:
     leading = whole.loc[whole["share"].abs().sort_values(ascending=False).index[:2]]
     statements = [
         f"{'causes' if row.caused > 0 else 'prevents'} {with_interval(row.caused, row.low, row.high, has_bands)} "
-        f"{row.outcome}, or {abs(row.share):.2%} of them"
+        f"{row.outcome}, or {100 * abs(row.share):.2g}% of them"
         for row in leading.itertuples()
     ]
     if statements:

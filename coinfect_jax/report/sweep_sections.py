@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..display.burden_figures import plot_course
-from ..display.plotting import plot_bars, plot_contours, plot_heat_map
+from ..display.plotting import BLUE, plot_bars, plot_contours, plot_heat_map
 from ..model.hidden import Hidden
 from ..study.courses import Course, times_of
 from ..study.study import Study
@@ -18,16 +18,16 @@ if TYPE_CHECKING:
 
 def _finding(outcome: str, change: float, low: float, high: float, runs: int) -> str:
     if np.isnan(change):
-        return f"the change in {outcome} is not defined"
-    verb = "rises" if change > 0 else "falls"
-    return f"{outcome} {verb} by {with_interval(change, low, high, runs > 1)}"
+        return f"a change in {outcome} that is not defined"
+    return f"a {'rise' if change > 0 else 'fall'} in {outcome} of {with_interval(change, low, high, runs > 1)}"
 
 
 def _add_course(
     section: Section, study: Study, outcome: str, course: Course, is_averted: bool
 ) -> None:
     columns = {"time": times_of(study)}
-    for kind, bands in (("", course.levels), (" less than the baseline", course.falls)):
+    compared = (" averted" if is_averted else " less the baseline") + " so far" * course.is_total
+    for kind, bands in (("", course.levels), (compared, course.compared(is_averted))):
         for label, band in bands.items():
             columns |= {f"{label}{kind}, {end}": x for end, x in band._asdict().items()}
     section.figure(
@@ -51,9 +51,8 @@ def add_scenarios(
         f"{'sets' if sweep.runs > 1 else 'set'}, from {varied}{sweep.source}. "
         "Each difference is taken run by run: a median, and a 95% interval from low to high.",
         *(
-            f"{name}: {scenario.description}"
+            f"{name}: {scenario.in_words(study.calendar)}. {scenario.description}"
             for name, scenario in study.scenarios.items()
-            if scenario.description
         ),
     )
     for table, meaning in (
@@ -62,7 +61,13 @@ def add_scenarios(
     ):
         if len(table):
             section.text(meaning)
+            last = ["baseline", "value"]  # so that a narrow screen shows the answer
+            table = table[[*table.columns.drop(last), *last]]
             section.table(table.assign(outcome=table["outcome"].map(study.words_for)))
+    if courses and (left := [study.words_for(key) for key in sweep.outcomes if key not in courses]):
+        section.text(
+            f"Not drawn over time, since each is no single total, peak or final value: {'; '.join(left)}."
+        )
     for outcome, course in (courses or {}).items():
         _add_course(section, study, outcome, course, outcome in sweep.avertable)
     for name, rows in sweep.changes().groupby("scenario", sort=False):
@@ -71,22 +76,25 @@ def add_scenarios(
             for row in rows.head(3).itertuples()
         ]
         story = study.scenarios[str(name)].description.strip()
-        opening = f"{story.rstrip('.')}. Then" if story else f"In the scenario {name},"
+        opening = f"{story.rstrip('.')}. That brings" if story else f"The scenario {name} brings"
         page.findings.append(f"{opening} {'; '.join(findings)}.")
     if len(study.scenarios) < 2:
         return
     for outcome in sweep.outcomes:
+        words = study.words_for(outcome)
         if outcome in sweep.avertable:
-            table, column, label = averted, "averted", f"{outcome} averted"
-            caption = f"How much of {outcome} each scenario averts."
+            table, column, label = averted, "averted", f"{words}: averted"
+            caption = f"How much of {words} each scenario averts."
         else:
-            table, column, label = changes, "change", f"change in {outcome}"
-            caption = f"How each scenario changes {outcome}."
+            table, column, label = changes, "change", f"change in {words}"
+            caption = f"How each scenario changes {words}."
         rows = table[table["outcome"] == outcome]
         by_name = rows.set_index("scenario")
         figure = plot_bars(
             by_name[column].to_dict(), label, by_name[["low", "high"]].T.to_dict("list")
         )
+        for bar in figure.axes[0].patches:  # a colour for the sign would seem to judge it
+            bar.set_color(BLUE)
         section.figure(f"{column}_{outcome}", figure, rows, caption)
 
 

@@ -49,10 +49,16 @@ class Calendar:
         return np.datetime64(self.start, "s") + seconds.astype("timedelta64[s]")
 
     def phrase(self, time: float) -> str:
+        """For a time that is known only roughly, such as a peak's."""
         if self.start is None:
-            return f"at {self.unit} {time:.4g}"
-        date = self.axis(min(time, self.until * (1 - 1e-6))).item()
-        return f"around {date.day} {date:%B %Y}"
+            return f"at {self.moment(float(f'{time:.3g}'))}"
+        return f"around {self.moment(min(time, self.until * (1 - 1e-6)))}"
+
+    def moment(self, time: float) -> str:
+        if self.start is None:
+            return f"{self.unit} {time:g}"
+        date = self.axis(time).item()
+        return f"{date.day} {date:%B %Y}"
 
 
 def as_date(value: object) -> dt.date | None:

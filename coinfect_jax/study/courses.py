@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ComputationError, warn
-from ..model.expression import Expr
+from ..model.expression import Expr, total
 from ..solve.settings import OK
 from .measuring import measure
 from .scenarios import Variant
@@ -36,11 +36,18 @@ class Course(NamedTuple):
     Attributes:
         levels: The quantity, for the baseline too.
         falls: The baseline less each scenario, run by run. For a total, it is that so far.
+        quantity: What is totalled, or whose peak or final value is taken.
     """
 
     is_total: bool
     levels: dict[str, Band]
     falls: dict[str, Band]
+    quantity: Expr
+
+    def compared(self, is_averted: bool) -> dict[str, Band]:
+        """What each scenario averts, or else the scenario less the baseline."""
+        turned = {key: Band(-x.high, -x.median, -x.low) for key, x in self.falls.items()}
+        return self.falls if is_averted else turned
 
 
 def times_of(study: Study) -> np.ndarray:
@@ -60,12 +67,18 @@ def curves_of(study: Study, variant: Variant, trees: list[Expr], what: str) -> n
     return np.array(found.curves)
 
 
+def _as_one(outcome: Expr) -> Expr:
+    """A sum of totals as the total of a sum."""
+    is_sum = outcome.op == "+" and all(term.op in ("total", "integral") for term in outcome.args)
+    return Expr("total", (total([term.args[0] for term in outcome.args]),)) if is_sum else outcome
+
+
 def scenario_courses(
     study: Study, baseline: Variant, outcomes: Mapping[str, Expr]
 ) -> dict[str, Course]:
     """For the outcomes that read one quantity off a run, such as a total or a peak."""
     kinds = ("total", "integral", "peak", "final")
-    simple = {key: tree for key, tree in outcomes.items() if tree.op in kinds}
+    simple = {key: one for key, tree in outcomes.items() if (one := _as_one(tree)).op in kinds}
     totals = [key for key, tree in simple.items() if tree.op in kinds[:2]]
     trees = [*(tree.args[0] for tree in simple.values()), *(simple[key] for key in totals)]
     if not trees:
@@ -82,5 +95,6 @@ def scenario_courses(
             key in totals,
             {label: Band.of(curves[i]) for label, curves in runs.items()},
             {label: Band.of(runs["baseline"][k] - runs[label][k]) for label in variants},
+            trees[i],
         )
     return courses

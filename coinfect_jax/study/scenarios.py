@@ -61,6 +61,21 @@ class Scenario:
     events: tuple[Event, ...] = ()
     moves: tuple[Arrow, ...] = ()  # of those events
 
+    def in_words(self, calendar: Calendar) -> str:
+        """What it changes, and when."""
+        changes = [
+            f"{key} is set to {value if isinstance(value, str | int | float) else 'other values'}"
+            for key, value in self.set.items()
+        ]
+        changes += [f"{key} is multiplied by {factor:g}" for key, factor in self.scale.items()]
+        changes += [f"{key} is held" for key in self.hold]
+        ends = {"from": self.begin, "until": self.end}
+        span = [f"{word} {calendar.moment(t)}" for word, t in ends.items() if 0 < t < math.inf]
+        timed = ", ".join([*changes, *span]) if changes else ""
+        return "; ".join(
+            filter(None, [timed, *(f"the event {e.name} is added" for e in self.events)])
+        )
+
     def apply(self, model: Model, points: Mapping[str, np.ndarray]) -> Variant:
         diagram = model.diagram
         arrows, events = diagram.arrows + self.moves, diagram.events + self.events

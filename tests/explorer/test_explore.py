@@ -98,8 +98,10 @@ def test_a_browser_follows_the_slider_and_the_file(served):
         page.click("#reset")
         expect(r0).to_have_text("5")
         write(path, MODEL + 'runaway = "-> R: R * R"\n')
-        expect(page.locator("#errors")).to_contain_text("The run failed")
+        expect(page.locator("#errors")).to_contain_text("The solve failed")
         expect(page.locator("#file-error")).to_be_empty()
+        page.set_viewport_size({"width": 375, "height": 667})
+        assert page.locator("main").bounding_box()["height"] > 400
         assert not problems
 
 
@@ -118,6 +120,8 @@ def test_a_study_gets_its_outcomes_and_likelihood():
     assert found.numbers["all cases"] == pytest.approx(solved[-1, 3], rel=1e-5)
     expected = -stats.norm.logpdf(cases["cases"], solved[:, 1], 300).sum()
     assert found.numbers["negative log-likelihood"] == pytest.approx(expected, rel=1e-5)
+    fitted = Explorer(study, study.model_at({"spread": 250.0})).results({}, thorough=False)
+    assert tomllib.loads(fitted.table) == {"set": {"spread": 250}}
     again = study.model.set(tomllib.loads(found.table)["set"])
     assert found.numbers["R0"] == pytest.approx(3) == cj.r0(again)
     assert (

@@ -32,6 +32,7 @@ def random_arrows(random):
 
 def field_of(arrows, is_standard):
     def field(_, y):
+        y = np.maximum(y, 0)  # a solver's error below 0 would grow as infection does
         sizes, change = dict(zip(NAMES, y, strict=True)), dict.fromkeys([*NAMES, None], 0.0)
         for source, target, rate, by in arrows:
             force = sum(sizes[c] for c in by) / (sum(y) if is_standard else 1000) if by else 1
@@ -59,9 +60,11 @@ def model_of(arrows, is_standard):
 
 
 def ends_of(field, present, random):
-    starts = 10 ** random.uniform(-1, 3.5, (4, len(NAMES))) * np.isin(NAMES, present)
+    kept = np.isin(NAMES, present)  # or the solver's rounding would seed the absent disease
+    starts = 10 ** random.uniform(-1, 3.5, (4, len(NAMES))) * kept
     options = {"method": "LSODA", "rtol": 1e-8, "atol": 1e-12}
-    return np.array([solve_ivp(field, (0, 1e5), y, **options).y[:, -1] for y in starts])
+    runs = (solve_ivp(lambda t, y: field(t, y * kept), (0, 1e5), y, **options) for y in starts)
+    return np.array([run.y[:, -1] for run in runs])
 
 
 def check(seed):

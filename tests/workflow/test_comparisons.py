@@ -50,7 +50,9 @@ scenarios = { masks = { set = { beta = 0.4 } }, party = { set = { beta = 0.6 } }
     assert "averted" in first and "cases" in first and "when" not in first
     assert "averted" not in second and "when" in second
     add_scenarios(page := Page("", ""), study, sweep)
-    assert f"when rises by {delay:.3g}; the change in never is not defined" in page.findings[0]
+    assert (
+        f"a rise in when of {delay:.3g}; a change in never that is not defined" in page.findings[0]
+    )
     html = written(page, tmp_path)
     assert "How each scenario changes when" in html and "of when each scenario averts" not in html
 

@@ -50,7 +50,10 @@ def test_intervals_come_from_the_priors_and_one_disease_is_refused():
 
 
 def test_a_scenario_over_time_averts_what_scipy_says():
-    outcomes, scenarios = {"cases": "total(infection)"}, {"masks": {"set": {"beta": 0.4}}}
+    outcomes, scenarios = (
+        {"cases": "total(infection) + total(0 * recovery)"},
+        {"masks": {"set": {"beta": 0.4}}},
+    )
     study = cj.build_study(model=sir(), until=80, outcomes=outcomes, scenarios=scenarios)
     course = scenario_courses(study, Variant(study.model, {}, {}), study.outcomes)["cases"]
     usual, masks = (sir_by_scipy(times_of(study), beta) for beta in (0.5, 0.4))
