@@ -15,38 +15,45 @@ from .margins import fix_margins
 from .plotting import is_as_drawn, legend_below, missing_glyphs_ignored
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COLUMN = 3.5  # inches, or 89 mm
+
+
+def _column_height(figure: "Figure", axes: list["Axes"], rows: int) -> float:
+    """Bars and heat maps need their room for each name. Other panels shrink as they grow in number."""
+    if any(ax.containers or ax.yaxis_inverted() for ax in axes):
+        before = axes[0].get_gridspec().nrows  # type: ignore[union-attr]
+        return 0.8 * figure.get_figheight() * math.ceil(rows / before)
+    return 0.7 + rows * (1.9 if rows == 1 else 1.6 if rows == len(axes) else 1.1)
+
+
+def _regrid(figure: "Figure", axes: list["Axes"], rows: int, columns: int) -> None:
+    """A label that all panels share goes along the bottom, or down the left."""
+    grid = figure.add_gridspec(rows, columns)
+    xs, ys = {ax.get_xlabel() for ax in axes} - {""}, {ax.get_ylabel() for ax in axes} - {""}
+    for i, ax in enumerate(axes):
+        ax.set_subplotspec(grid[i])
+        if columns > 1 and len(ticks := ax.get_xticks()) > 3:
+            low, high = ax.get_xlim()
+            ticks = ticks[(low <= ticks) & (ticks <= high)]
+            ax.set_xticks(ticks[:: math.ceil(len(ticks) / 3) or 1])
+        if len(xs) == 1:
+            ax.xaxis.label.set_text(min(xs) if i >= len(axes) - columns else "")
+        if len(ys) == 1:
+            ax.yaxis.label.set_text(min(ys) if i % columns == 0 else "")
 
 
 def _in_one_column(figure: "Figure") -> "Figure":
     """A copy whose text keeps its size. Panels go one below another, or two abreast past six."""
     figure = copy.deepcopy(figure)
     axes = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
-    columns, height = 1 if len(axes) <= 6 else 2, figure.get_figheight()
+    columns = 1 if len(axes) <= 6 else 2
     rows = math.ceil(len(axes) / columns)
-    is_bars = any(ax.containers or ax.yaxis_inverted() for ax in axes)
-    tall = 0.8 * height * math.ceil(rows / axes[0].get_gridspec().nrows) if is_bars else 0  # type: ignore[union-attr]
-    figure.set_size_inches(
-        COLUMN, tall or 0.7 + rows * (1.9 if rows == 1 else 1.6 if columns == 1 else 1.1)
-    )
+    figure.set_size_inches(COLUMN, _column_height(figure, axes, rows))
     if len(axes) > 1:
-        grid = figure.add_gridspec(rows, columns)
-        xs, ys = (
-            {text for ax in axes if (text := get(ax))}
-            for get in (type(axes[0]).get_xlabel, type(axes[0]).get_ylabel)
-        )
-        for i, ax in enumerate(axes):
-            ax.set_subplotspec(grid[i])
-            if columns > 1 and len(ticks := ax.get_xticks()) > 3:
-                low, high = ax.get_xlim()
-                ticks = ticks[(low <= ticks) & (ticks <= high)]
-                ax.set_xticks(ticks[:: math.ceil(len(ticks) / 3)])
-            if len(xs) == 1:
-                ax.xaxis.label.set_text(min(xs) if i >= len(axes) - columns else "")
-            if len(ys) == 1:
-                ax.yaxis.label.set_text(min(ys) if i % columns == 0 else "")
+        _regrid(figure, axes, rows, columns)
     for legend in list(figure.legends):
         labels = [Label(text.get_text()) for text in legend.get_texts()]
         figure.legends.remove(legend)
