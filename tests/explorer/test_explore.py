@@ -20,6 +20,11 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 MODEL = SIR.replace('"sir"', f'"{HOSTILE}"').replace(
     "beta = 0.5", f'beta = {{ value = 0.5, description = "{HOSTILE}" }}'
 )
+# A job in the background inherits a Ctrl-C that is ignored.
+COMMAND = (
+    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "from coinfect_jax.cli.main import main; main()"
+)
 
 
 @pytest.fixture(scope="module")
@@ -27,11 +32,10 @@ def served(tmp_path_factory):
     """The model's file and the port. Ctrl-C must then end the command without a word."""
     path = write(tmp_path_factory.mktemp("explore") / "sir.toml", MODEL)
     process = subprocess.Popen(
-        [sys.executable, "-m", "coinfect_jax", "explore", path, "--no-browser"],
+        [sys.executable, "-c", COMMAND, "explore", path, "--no-browser"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         address = process.stdout.readline()
