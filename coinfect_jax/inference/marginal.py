@@ -18,6 +18,7 @@ from ..support import runtime
 from ..support.progress import Progress
 from .modes import energy_of
 from .optimise import Minimum, descend, minimise, restricted, whitening
+from .uncertainty import refined_curvature
 
 _STEP = 0.12  # of the differences, in standard errors
 _SOUGHT, _ENOUGH = 2e-4, 2e-2  # of the fall that a Newton step promises
@@ -206,11 +207,14 @@ def mode_given_variances(problem: Problem, centre: Minimum) -> Minimum:
     mode = minimise(
         objective, others, max_iterations=3000, hessian=marginal.split(centre.hessian)[0]
     )
-    hessian = centre.hessian
+    guess, curvature = marginal.split(centre.hessian)
     if (mode.z - others) @ mode.hessian @ (mode.z - others) > 0.5:  # as at the edge of a prior
-        inner = np.ix_(~marginal.outer, ~marginal.outer)
-        follows = -np.linalg.solve(hessian[inner], hessian[np.ix_(~marginal.outer, marginal.outer)])
-        here = _Laplace(centre.z, centre.value, np.zeros(0), mode.hessian, follows)
-        hessian = marginal.joined(here, marginal.split(hessian)[1])
+        inner = mode.hessian
+    else:  # The search's long steps overstate the curvature along a bent ridge.
+        density = restricted(marginal.density, held, marginal.inner_axes)
+        inner = refined_curvature(density, centre._replace(z=others, hessian=guess))
+    follows = -np.linalg.solve(guess, centre.hessian[np.ix_(~marginal.outer, marginal.outer)])
+    here = _Laplace(centre.z, centre.value, np.zeros(0), inner, follows)
+    hessian = marginal.joined(here, curvature)
     z = held + marginal.inner_axes @ mode.z
     return centre._replace(z=z, hessian=hessian, converged=centre.converged and mode.converged)
