@@ -204,10 +204,8 @@ def mode_given_variances(problem: Problem, centre: Minimum) -> Minimum:
         return centre
     energy = energy_of(problem.with_walks(problem.point(centre.z)))
     objective = restricted(energy, held, marginal.inner_axes)
-    mode = minimise(
-        objective, others, max_iterations=3000, hessian=marginal.split(centre.hessian)[0]
-    )
     guess, curvature = marginal.split(centre.hessian)
+    mode = minimise(objective, others, max_iterations=3000, hessian=guess)
     if (mode.z - others) @ mode.hessian @ (mode.z - others) > 0.5:  # as at the edge of a prior
         inner = mode.hessian
     else:  # The search's long steps overstate the curvature along a bent ridge.
