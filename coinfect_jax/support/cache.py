@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from jax.stages import Compiled
 
 MOST_BYTES = 500_000_000
+# The folder may hold the user's files too. Ours are named by a hash, with a suffix while being written.
+_UNFINISHED = ".coinfect-partial"
+_OUR_NAME = re.compile(r"[0-9a-f]{64}(\.\w+\.coinfect-partial)?")
 _TRACED = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "lineax", "optimistix", "optax", "numpyro")  # fmt: skip
 _folder: list[Path] = []  # empty while nothing is kept
 
@@ -102,18 +105,38 @@ def _store(path: Path, program: "Compiled") -> None:
     content = pickle.dumps((any("lapack" in call for call in calls), *serialize(program)))
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
     # A reader sees a whole file or none. What a killed command leaves is pruned in its turn.
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix="partial-", delete=False) as file:
+    with tempfile.NamedTemporaryFile(
+        dir=path.parent, prefix=f"{path.name}.", suffix=_UNFINISHED, delete=False
+    ) as file:
         file.write(_checksum(path, content) + content)
     os.replace(file.name, path)
     _prune(path.parent)
 
 
+def _was_written_by_us(path: Path) -> bool:
+    """Other tools name files by a hash too, so the checksum must agree before one is removed."""
+    if path.suffix == _UNFINISHED:
+        return True
+    with path.open("rb") as file:
+        checksum = file.read(32)
+        digest = hashlib.file_digest(file, lambda: hashlib.sha256(path.name.encode()))
+    return checksum == digest.digest()
+
+
 def _prune(folder: Path) -> None:
-    """Those that were used longest ago go first."""
+    """Keep our own files within `MOST_BYTES`. Those that were used longest ago go first."""
+    entries = [
+        entry
+        for entry in os.scandir(folder)
+        if _OUR_NAME.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
+    ]
+    entries.sort(key=lambda entry: entry.stat().st_mtime, reverse=True)
     room = MOST_BYTES
-    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
-        room -= entry.stat().st_size
-        if room < 0:
+    for entry in entries:
+        size = entry.stat().st_size
+        if size <= room:
+            room -= size
+        elif _was_written_by_us(Path(entry.path)):
             os.unlink(entry.path)
 
 

@@ -82,6 +82,20 @@ def test_the_code_used_longest_ago_makes_room(folder, monkeypatch, compilations)
     assert len(list(folder.iterdir())) == 2 and first.exists()
 
 
+def test_only_our_own_files_count_and_are_removed(folder, monkeypatch):
+    as_a_new_command(2)
+    (first,) = folder.iterdir()
+    size = first.stat().st_size
+    monkeypatch.setattr(cache, "MOST_BYTES", 2.5 * size)
+    names = ["thesis.pdf", "partial-results.csv", "a" * 64, "notes/draft.txt"]
+    theirs = [write(folder / name, "x" * 3 * size) for name in names]
+    abandoned = write(folder / f"{first.name}.x1y2.coinfect-partial", "x" * size)
+    os.utime(abandoned, (0, 0))
+    as_a_new_command(4)
+    assert all(path.exists() for path in theirs)
+    assert first.exists() and not abandoned.exists()
+
+
 def test_a_folder_that_cannot_be_made_only_costs_time(folder):
     write(folder.parent, "a file")
     assert as_a_new_command(2) == [1, 1, 1]
