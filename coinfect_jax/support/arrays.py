@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import numpy as np
 import wrapt
 
+from ..errors import InputError
 from . import duals
 from .records import Record, subtrees
 
@@ -49,6 +50,16 @@ def is_traced(tree: object) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
+def need_float64() -> None:
+    """The import turns it on. If it is turned off again, JAX would round every number in silence."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "jax_enable_x64 is off, and float32 is too coarse for these models. Turn it on again: "
+            'jax.config.update("jax_enable_x64", True). For your own float32 code, use '
+            "`with jax.enable_x64(False):` round that code alone."
+        )
+
+
 def _leaves(tree: object) -> list[object]:
     if isinstance(tree, np.ndarray | duals.Dual):
         return [tree]
@@ -61,6 +72,7 @@ def _leaves(tree: object) -> list[object]:
 def library(*values: object) -> ModuleType:
     """`jax.numpy` for traced values, `duals` for those, and otherwise NumPy, which compiles nothing."""
     if is_traced(values):
+        need_float64()
         return jnp
     return duals if any(isinstance(x, duals.Dual) for x in _leaves(values)) else np
 
@@ -84,13 +96,17 @@ def untraced() -> AbstractContextManager[None]:
 
 def on_device(tree: _Tree) -> _Tree:
     """With JAX's arrays, as users get them. They stay concrete, even inside `jax.jit`."""
+    need_float64()
     with untraced():
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def as_array(value: object) -> Array:
     """A float64 array: NumPy's, unless `value` is traced."""
-    return (jnp if is_traced(value) else np).asarray(value, dtype=np.float64)
+    if is_traced(value):
+        need_float64()
+        return jnp.asarray(value, dtype=np.float64)
+    return np.asarray(value, dtype=np.float64)
 
 
 def stop_gradient(tree: _Tree) -> _Tree:
@@ -100,6 +116,7 @@ def stop_gradient(tree: _Tree) -> _Tree:
 def for_each(function: Callable[..., Numeric], *batches: Array, by_jax: bool) -> Array:
     """`jax.vmap(function)(*batches)`, on NumPy unless `function` needs JAX or a batch is traced."""
     if by_jax or is_traced(batches):
+        need_float64()
         return jnp.asarray(jax.vmap(function)(*batches))
     with np.errstate(all="ignore"):
         result = function(*(duals.of_points(np.asarray(batch)) for batch in batches))

@@ -15,7 +15,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..errors import warn
+from . import runtime
 from .arrays import jax, jnp
+from .installation import TRACED, source_digest, versions
 
 if TYPE_CHECKING:
     from jax.stages import Compiled
@@ -24,7 +27,6 @@ MOST_BYTES = 500_000_000
 # The folder may hold the user's files too. Ours are named by a hash, with a suffix while being written.
 _UNFINISHED = ".coinfect-partial"
 _OUR_NAME = re.compile(r"[0-9a-f]{64}(\.\w+\.coinfect-partial)?")
-_TRACED = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "lineax", "optimistix", "optax", "numpyro")  # fmt: skip
 _folder: list[Path] = []  # empty while nothing is kept
 
 
@@ -34,10 +36,25 @@ def turn_on() -> None:
     if os.environ.get("COINFECT_CACHE") == "" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(RuntimeError):  # there may be no home
-        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        _folder.append(Path(os.environ.get("COINFECT_CACHE") or base / "coinfect-jax") / "programs")
-        # Equinox's checks call back into Python, which cannot be stored. Results carry a status.
-        os.environ.setdefault("EQX_ON_ERROR", "nan")
+        folder = _chosen_folder()
+        if _files_have_owners() or folder.resolve().is_relative_to(Path.home().resolve()):
+            _folder.append(folder / "programs")
+        else:
+            warn(
+                f"Compiled code is not kept in {folder}, since other users may be able to write "
+                f"there. Set COINFECT_CACHE to a folder inside {Path.home()}."
+            )
+
+
+def _chosen_folder() -> Path:
+    if named := os.environ.get("COINFECT_CACHE"):
+        return Path(named)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coinfect-jax"
+
+
+def _files_have_owners() -> bool:
+    """On Windows `stat` names no owner. There only the user's profile is known to be private."""
+    return hasattr(os, "getuid")
 
 
 def _processor() -> str:
@@ -51,30 +68,24 @@ def _processor() -> str:
 @functools.cache
 def _installation() -> bytes:
     """All but its arguments that a program depends on: source, versions and processor."""
-    from importlib.metadata import version
-
-    digest = hashlib.sha256(f"{platform.python_version()} {_processor()}".encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    digest.update(repr([version(name) for name in _TRACED]).encode())
-    return digest.digest()
+    parts = (source_digest(), versions(TRACED), platform.python_version(), _processor())
+    return hashlib.sha256(repr(parts).encode()).digest()
 
 
 def _name(key: str) -> str:
     settings = sorted(
-        item for item in os.environ.items() if item[0][:4] in ("XLA_", "JAX_", "EQX_")
+        item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_", "EQX_"))
     )
     devices = [device.device_kind for device in jax.devices()]
     options = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
-    return hashlib.sha256(
-        _installation() + repr((key, settings, devices, options)).encode()
-    ).hexdigest()
+    parts = (key, settings, devices, options, runtime.missed_loop_flag())
+    return hashlib.sha256(_installation() + repr(parts).encode()).hexdigest()
 
 
 def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "getuid") or (
-        status.st_uid == os.getuid() and not status.st_mode & 0o022
-    )
+    if not _files_have_owners():
+        return True  # `turn_on` has checked the folder
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

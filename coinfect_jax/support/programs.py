@@ -13,7 +13,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from . import cache
-from .arrays import Array, PyTree, is_traced, jax
+from .arrays import Array, PyTree, is_traced, jax, need_float64
+from .lowering import lower_without_checks
 from .records import Record, static
 
 _Result = TypeVar("_Result")
@@ -95,13 +96,23 @@ class _Executable:
     def _make(self, leaves: Sequence[Array]) -> Callable[..., PyTree]:
         try:
             key = _spell((self._program.name, self._static, self._layout, self._shapes))
-        except TypeError:  # JAX keeps a user's code, so that `jax.clear_caches` forgets it
-            return self._compile(leaves)[0]
-        return cache.compiled(key, lambda: self._compile(leaves)[1])
+        except TypeError:
+            # A user's code: its own checks still raise, and JAX keeps it, so that
+            # `jax.clear_caches` forgets it.
+            jitted = self._jitted(leaves)
+            with _TRACING:
+                lowered = jitted.lower(*leaves)
+            lowered.compile()
+            return jitted
+        return cache.compiled(key, lambda: self._compile(leaves))
 
-    def _compile(
-        self, leaves: Sequence[Array]
-    ) -> "tuple[Callable[..., PyTree], jax.stages.Compiled]":
+    def _compile(self, leaves: Sequence[Array]) -> "jax.stages.Compiled":
+        jitted = self._jitted(leaves)
+        with _TRACING:
+            lowered = lower_without_checks(jitted.trace(*leaves))
+        return lowered.compile()
+
+    def _jitted(self, leaves: Sequence[Array]) -> "jax.stages.Wrapped":
         program, layout = self._program, self._layout
 
         def flat(*leaves: Array) -> PyTree:
@@ -112,10 +123,7 @@ class _Executable:
         first_of_last = len(leaves) - layout.children()[-1].num_leaves
         donated = range(first_of_last, len(leaves)) if program.donates_last else ()
         options = {k: v for k, v in program.options.items() if _is_supported((k, v))}
-        jitted = jax.jit(flat, donate_argnums=donated, compiler_options=options)
-        with _TRACING:
-            lowered = jitted.lower(*leaves)
-        return jitted, lowered.compile()
+        return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
 
 _executable = functools.lru_cache(maxsize=48)(_Executable)
@@ -160,6 +168,7 @@ class Program(Generic[_Result]):
         return executable.ready(leaves), leaves
 
     def __call__(self, *arguments: PyTree) -> _Result:
+        need_float64()
         if is_traced(arguments[self.static :]):
             return self._inlined(*arguments)
         compiled, leaves = self._ready(arguments)
@@ -170,6 +179,7 @@ class Program(Generic[_Result]):
 
         Flattening a model at each call would cost more than a small solve.
         """
+        need_float64()
         packed = _Packed.of(first[self.static :])
         fixed = jax.tree.leaves(packed)
         compiled = None

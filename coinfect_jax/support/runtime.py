@@ -2,17 +2,21 @@
 
 import gc
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import wrapt
 
+from ..errors import warn
+
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_missed_loop_flag = False
 
 
 def with_loop_flag(flags: str) -> str:
@@ -30,10 +34,32 @@ def _set_option(name: str, value: bool | float | str) -> None:
     wrapt.register_post_import_hook(lambda jax: jax.config.update(name, value), "jax")
 
 
+def _has_jax_started() -> bool:
+    bridge = sys.modules.get("jax._src.xla_bridge")  # no public function says, without starting it
+    return bool(getattr(bridge, "backends_are_initialized", bool)())
+
+
+def _set_loop_flag() -> None:
+    """XLA reads this option from the environment alone, and only as it starts."""
+    global _missed_loop_flag
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = with_loop_flag(flags)
+    if _SMALL_LOOPS not in flags and _has_jax_started():
+        _missed_loop_flag = True
+        warn(
+            "JAX was used before coinfect_jax was imported, so solves will be several times slower. "
+            "Import coinfect_jax first. In a notebook, restart the kernel."
+        )
+
+
+def missed_loop_flag() -> bool:
+    """Whether XLA started without the option, so that this process compiles slower code."""
+    return _missed_loop_flag
+
+
 def configure() -> None:
     """Settings that every use needs. Runs when the package is imported."""
-    # XLA reads this option from the environment alone.
-    os.environ["XLA_FLAGS"] = with_loop_flag(os.environ.get("XLA_FLAGS", ""))
+    _set_loop_flag()
     # float32 cannot tell 10**8 people from 10**8 + 1.
     _set_option("jax_enable_x64", True)
     # Threads scale across cores only when each runs its own computation.

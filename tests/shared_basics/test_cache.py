@@ -101,6 +101,18 @@ def test_a_folder_that_cannot_be_made_only_costs_time(folder):
     assert as_a_new_command(2) == [1, 1, 1]
 
 
+def test_where_files_have_no_owner_only_the_users_profile_is_trusted(folder, monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_files_have_owners", lambda: False)
+        patch.setattr(cache.Path, "home", lambda: tmp_path / "profile")
+        with pytest.warns(cj.CoinfectWarning, match="other users may be able to write"):
+            cache.turn_on()
+        assert as_a_new_command(2) == [1, 1, 1] and not folder.exists()
+        patch.setattr(cache.Path, "home", lambda: tmp_path)
+        cache.turn_on()
+        assert as_a_new_command(2) == [1, 1, 1] and folder.exists()
+
+
 def test_a_python_rate_is_never_kept(folder):
     model = sir(flows={"recovery": ("I -> R", lambda v: v.gamma)})
     assert cj.simulate(model, [0, 10]).ok and not folder.exists()
