@@ -55,8 +55,12 @@ def test_the_users_solve_that_runs_out_of_steps_raises():
 )
 def test_float32_is_refused(use):
     model = sir()
-    with jax.enable_x64(False), pytest.raises(cj.InputError, match="jax_enable_x64 is off"):
-        use(model)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with pytest.raises(cj.InputError, match="jax_enable_x64 is off"):
+            use(model)
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_a_late_import_warns_and_keeps_its_slow_code_apart():
