@@ -67,8 +67,8 @@ from .solve.sensitivity import rank_parameters as rank_parameters
 from .solve.sensitivity import sensitivities as sensitivities
 from .solve.stochastic import simulate_stochastic as simulate_stochastic
 from .study.study import Study as Study
+from .surveillance.reading import read_series as read_series
 from .surveillance.series import Series as Series
-from .surveillance.series import read_series as read_series
 from .sweeps.result import Sweep as Sweep
 from .sweeps.result import load_sweep as load_sweep
 from .sweeps.trajectories import sweep as sweep

@@ -54,9 +54,15 @@ def data(
         str | None, typer.Option(help="day, week, month, quarter or year. Shorter rows add up.")
     ] = None,
     absent: Annotated[
-        str | None, typer.Option(help="0, if a period with no row had no cases.")
+        str | None, typer.Option(help="0, if a period with no row had no cases; or missing.")
     ] = None,
     count: Annotated[bool, typer.Option("--count", help="Count the rows of a line list.")] = False,
+    replicates: Annotated[
+        bool, typer.Option("--replicates", help="Keep each row of a period as an observation.")
+    ] = False,
+    distinct: Annotated[
+        bool, typer.Option("--distinct", help="Read rows that are exact copies once.")
+    ] = False,
     season_start: Annotated[
         str | None,
         typer.Option(
@@ -83,7 +89,7 @@ def data(
     )
     keys |= dict(weeks=weeks, date_order=date_order, decimal=decimal, missing=missing, label=label)
     keys |= dict(zero=zero, time_end=time_end, period=period, absent=absent, count=count)
-    keys |= dict(season_start=season_start)
+    keys |= dict(season_start=season_start, replicates=replicates, distinct=distinct)
     series = cj.read_series(file, keys, from_=from_, to=to, trials=trials, encoding=encoding)
     o.emit(to_csv(series.to_pandas()), out)
     o.draw(series.plot, figure)
@@ -91,4 +97,6 @@ def data(
         f" Left out: {count:,} {reason}." for reason, count in series.left_out.items()
     )
     rows = "simulated rows" if series.simulated else "rows"
+    if series.has_replicates:
+        rows += f", as replicates at {len(set(series.stop_times)):,} times"
     print(f"Read {len(series):,} {rows}.{left_out}", file=sys.stderr)

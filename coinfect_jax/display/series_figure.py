@@ -49,7 +49,9 @@ def plot_as_read(series: Series) -> "Figure":
 
     known = np.isfinite(values)
     merged = known & (False if series.merged is None else series.merged)
-    if series.kind == "prevalence":
+    if series.has_replicates:  # bars would hide each other
+        points("replicate", known, values, "o", BLUE)
+    elif series.kind == "prevalence":
         points("value", known, values, "o", BLUE)
     else:
         for label, rows, colour in (

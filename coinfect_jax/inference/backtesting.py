@@ -19,7 +19,7 @@ from .forecasts import draw_forecasts
 from .marginal import is_marginal, marginal_mode
 from .modes import energy_of, find_modes
 from .optimise import Minimum, minimise, restricted
-from .predictive import LEVELS, baseline_draws
+from .predictive import LEVELS, baseline_draws, refuse_replicates
 from .uncertainty import refined_curvature
 
 CHECKPOINT = "unfinished-backtest"
@@ -136,6 +136,7 @@ def _origin(study: Study, time: float, horizon: float, stored: _Stored) -> Origi
 def _checked_origins(study: Study, options: BacktestOptions) -> list[float]:
     if type(study) is not Study:
         raise NotApplicableError("A backtest needs a study file, and not a PEtab problem.")
+    refuse_replicates(study, "A backtest")
     if not study.problem.size:
         raise study.place.error("there is nothing to refit in a backtest. Add [estimate].")
     place = study.place.at("[backtest]", "backtest") if study.backtest else study.place

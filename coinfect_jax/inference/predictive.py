@@ -131,11 +131,22 @@ def _need_own_times(study: Study) -> None:
         )
 
 
+def refuse_replicates(study: Study, analysis: str) -> None:
+    """The naive forecast, against which scores are set, needs one value for each time."""
+    for observation in study.observations:
+        if observation.series.has_replicates:
+            raise NotApplicableError(
+                f"{analysis} needs one value for each time, but the series "
+                f'{quote(observation.name)} has replicates. Average them, or pick one with "where".'
+            )
+
+
 def before(study: Study, span: float) -> Study:
     """The study without the rows that end in its last `span`."""
     if not span:
         return study
     _need_own_times(study)
+    refuse_replicates(study, "hold_out")
     kept = [o.stop <= study.until - span + 1e-9 * study.until for o in study.observations]
     place = study.place.at("[sample]", "sample", "hold_out")
     for observation, rows in zip(study.observations, kept, strict=True):
@@ -197,6 +208,8 @@ def hold_out_scores(
 def _future_rows(observation: Observation, study: Study) -> Observation:
     """Rows that go on at the series' usual spacing, to the end of `study`."""
     series = observation.series
+    if series.has_replicates:  # a forecast has one row for each time
+        series = series.without(np.diff(series.stop_times, append=np.inf) == 0, "replicates")
     lengths = series.stop_times - series.start_times
     gaps = np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
     usual = np.ones(len(gaps), bool)

@@ -27,7 +27,7 @@ def from_file(
     if not isinstance(value, Mapping) or "file" not in value:
         return value
     from ..surveillance import keys as table_keys
-    from ..surveillance.series import series_from
+    from ..surveillance.reading import series_from
 
     kept = ["shape", "period", "range", "description", "source"]
     table = place.table(value, ("file", *kept, *table_keys.KEYS))
@@ -41,6 +41,11 @@ def from_file(
         series = series_from(source if is_frame else relative_path(str(source), folder), keys)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+    if series.has_replicates:
+        raise place.error(
+            f"{series.source} has replicates, but a schedule needs one value for each time. "
+            'Average them, or pick one with "where".'
+        )
     begin, end, values = series.start_times, series.stop_times, series.values
     is_instant = keys.kind == "prevalence" and series.unit in ("number", "day")
     if series.unit != "number":

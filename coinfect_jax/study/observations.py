@@ -20,7 +20,8 @@ from ..model.totals import over_groups
 from ..support.document import Location, Table
 from ..surveillance import keys as table_keys
 from ..surveillance.download import download
-from ..surveillance.series import Series, series_from
+from ..surveillance.reading import series_from
+from ..surveillance.series import Series
 from ..surveillance.strata import Strata, read_strata, series_by
 from .calendar import Calendar
 from .reporting import read_delay, read_weekday
@@ -127,6 +128,7 @@ def read_observations(
     """One series; or with `by`, one for each group, named as in `deaths[old]`."""
     table = place.table(entry, KEYS, ("file", "mean", "noise"))
     keys = table_keys.read_keys({k: v for k, v in table.items() if k in table_keys.KEYS}, place)
+    keys = replace(keys, study_span=_span_of(calendar))
     mean = read_expression(model, table["mean"], place.key("mean"), MEAN_FUNCTIONS)
     _check_kind(model, mean, keys.kind, place.key("mean"))
     noise, parameter = _read_noise(model, table, place.key("noise"))
@@ -167,6 +169,13 @@ def read_observations(
             observation = replace(observation, weekday=weekday)
         observations.append(observation)
     return observations
+
+
+def _span_of(calendar: Calendar) -> table_keys.StudySpan:
+    if calendar.start is None:
+        return table_keys.StudySpan(calendar.until, None)
+    first = calendar.start.toordinal()
+    return table_keys.StudySpan(calendar.until, (first, first + calendar.until / calendar.day))
 
 
 def _read_file(

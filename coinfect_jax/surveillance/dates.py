@@ -6,16 +6,23 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeVar
 
-from ..errors import quote, warn
+from ..errors import InputError, quote, warn
 from ..tables.cells import Cell, key, text
 from .keys import Keys
 from .numbers import Fail, column_reader, is_number
 from .seasons import NEEDS_START, calendar_years, season_year
 from .spellings import MONTHS, Spelling, full_year, is_year, spelling
+from .weeks import Week, first_days
 
 _Label = TypeVar("_Label", Cell, tuple[Cell, ...])
 
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
+_DHIS2 = re.compile(r"pe|period ?(id|code)")  # its headings. It writes a W in every week
+# "SE" is the semana epidemiológica of Latin America, and "SEM_NOT" that of Brazil's notifications.
+_SAYS_WEEK = re.compile(
+    r"week|woche|seman|semaine|settiman|minggu|\bw[0-9]"
+    r"|(?<![a-z])(kw|ew|se|(epi|iso|year|yr)?wk)(?![a-z])|(?<![a-z])sem_(not|pri|epi)|yyyyww"
+)
 
 
 class Labels(NamedTuple):
@@ -31,17 +38,6 @@ def _date(year: int, month: int, day: int = 1) -> int | None:
     try:
         return dt.date(year, month, day).toordinal() if 1000 <= year <= 9000 else None
     except (ValueError, OverflowError):
-        return None
-
-
-def _week(year: int, week: int, system: str) -> int | None:
-    from epiweeks import Week
-
-    if not 1000 <= year <= 9000:
-        return None
-    try:
-        return Week(year, week, "iso" if system == "iso" else "cdc").startdate().toordinal()
-    except ValueError:
         return None
 
 
@@ -86,7 +82,7 @@ def read_column(
     if form == "day":
         return _read_days(cells, spelt, everywhere, keys, fail)
     if form == "year_part":
-        form = _kind_of_part(header, [s.parts[1] for s in spelt.values()], keys) or "month"
+        form = _weeks_or_months(spelt, everywhere, header, keys, fail)
     elif form == "week" and _are_iso_weeks(spelt, header):
         header += " iso"
     labels = _read_parts(form, {c: s.parts for c, s in spelt.items()}, header, keys, fail)
@@ -99,9 +95,35 @@ def read_column(
     return Labels(form, [labels[cell] for cell in cells])
 
 
+def _weeks_or_months(
+    spelt: dict[Cell, Spelling], everywhere: Collection[Cell], header: str, keys: Keys, fail: Fail
+) -> str:
+    """What labels such as `202403` or `2024-03` are. Up to 12, the number alone does not say."""
+    parts = {found.parts for found in spelt.values()}
+    for cell in everywhere:
+        found = spelling(cell) or _from_number(cell, header, keys.day_zero)
+        if found and found.form == "year_part" and not season_year(cell):
+            parts.add(found.parts)
+    if form := _kind_of_part(header, [number for _, number in parts], keys):
+        return form
+
+    first = next(iter(spelt))
+    is_six_digits = spelling(first) is None  # `2024-03` is how ISO 8601 writes a month
+    turns_after_12 = any(number == 12 and (year + 1, 1) in parts for year, number in parts)
+    could_be_months = all(1 <= found.parts[1] <= 12 for found in spelt.values())
+    if is_six_digits and could_be_months and not turns_after_12 and not _DHIS2.fullmatch(header):
+        problem = (
+            f"{quote(text(first))} is read as a month, but could be a week, since no label goes "
+            'past 12. For weeks, set weeks = "iso" or "mmwr". For months, period = "month" or the '
+            'heading "month" ends this warning.'
+        )
+        warn(str(fail(first, problem)))
+    return "month"
+
+
 def _are_iso_weeks(cells: Collection[Cell], header: str) -> bool:
     """Whether weeks are written as ISO 8601 or DHIS2 has them, under no heading that denies it."""
-    is_dhis2 = re.fullmatch(r"pe|period ?(id|code)?", header)
+    is_dhis2 = _DHIS2.fullmatch(header) or header == "period"
     pattern = r"\d{4}-?w\d\d" + ("?" if is_dhis2 else "")
     is_epi = re.search(r"(?<![a-z])epi(?!s)", header)
     return not is_epi and all(re.fullmatch(pattern, key(cell)) for cell in cells)
@@ -150,7 +172,12 @@ def _in_calendar_years(
             row: (year, (first + 3 * part - 4) % 12 + 1 if 1 <= part <= 4 else 0)
             for row, (year, part) in parts.items()
         }
-    return {row: (year + (rest[0] < first), *rest) for row, (year, *rest) in parts.items()}
+    in_years: dict[tuple[Cell, ...], tuple[int, ...]] = {}
+    for row, (year, month, *day) in parts.items():
+        if month < first:  # after the New Year that falls within the season
+            year += 1
+        in_years[row] = (year, month, *day)
+    return in_years
 
 
 def whole_number(cell: Cell) -> int | None:
@@ -167,11 +194,11 @@ def _whole(cell: Cell, fail: Fail) -> int:
 
 
 def _kind_of_part(hints: str, parts: list[int], keys: Keys) -> str | None:
-    if keys.weeks or re.search(r"week|woche|seman|semaine|minggu|\b(kw|wk|w[0-9])", hints):
+    if keys.weeks or _SAYS_WEEK.search(hints):
         return "week"
     if re.search(r"quart|trimes|qtr|\bq[0-9]?\b", hints):
         return "quarter"
-    if re.search(r"mon|m[eê]s\b|mois|bulan", hints):
+    if re.search(r"mon|m[eê]s\b|mois|bulan|yyyymm", hints):
         return "month"
     if keys.period == "week" or len({part for part in parts if part > 12}) > 1:
         return "week"
@@ -182,35 +209,35 @@ def _read_parts(
     form: str, parts: dict[_Label, tuple[int, ...]], header: str, keys: Keys, fail: Fail
 ) -> dict[_Label, int]:
     if form == "week":
-        system = keys.weeks or _week_system(parts.values(), header)
-        starts = {cell: _week(year, week, system) for cell, (year, week) in parts.items()}
-        form = f"{system.upper()} week"
-    elif form == "quarter":
-        starts = {cell: _date(year, 3 * part - 2) for cell, (year, part) in parts.items()}
-    else:
-        starts = {cell: _date(year, *rest or [1]) for cell, (year, *rest) in parts.items()}
-    for cell, start in starts.items():
+        return _read_weeks(parts, header, keys, fail)
+    starts = {}
+    for cell, (year, *rest) in parts.items():
+        if form == "quarter":
+            start = _date(year, 3 * rest[0] - 2)
+        elif form == "year":
+            start = _date(year, 1)
+        else:
+            start = _date(year, *rest)
         if start is None:
             shown = " ".join(map(text, cell)) if isinstance(cell, tuple) else text(cell)
-            remedy = (
-                'Correct it, or set "weeks" (iso or mmwr).' if "week" in form else "Correct it."
-            )
+            remedy = "Correct it."
+            if form == "month" and 12 < rest[0] <= 53:
+                remedy = 'Correct it, or if these are weeks, set weeks = "iso" or "mmwr".'
             raise fail(cell, f"there is no {form} {quote(shown)}. {remedy}")
-    return {cell: start for cell, start in starts.items() if start is not None}
+        starts[cell] = start
+    return starts
 
 
-def _week_system(weeks: Collection[tuple[int, ...]], header: str) -> str:
-    if re.search(r"mmwr|(?<![a-z])cdc", header):
-        return "mmwr"
-    if re.search(r"(?<![a-z])iso(?![a-z])|iso(week|year|wk|woche)|(week|year)iso", header):
-        return "iso"
-    possible = [s for s in ("iso", "mmwr") if all(_week(year, week, s) for year, week in weeks)]
-    if len(possible) == 2:
-        warn(
-            "The weeks are read as ISO weeks, Monday to Sunday. If they are the CDC's, Sunday to "
-            'Saturday, set weeks = "mmwr"; weeks = "iso" ends this warning.'
-        )
-    return possible[0] if possible else "iso"
+def _read_weeks(
+    parts: dict[_Label, tuple[int, ...]], header: str, keys: Keys, fail: Fail
+) -> dict[_Label, int]:
+    weeks = {cell: Week(*numbers) for cell, numbers in parts.items()}
+
+    def fail_at_week(week: Week, message: str) -> InputError:
+        return fail(next(cell for cell in weeks if weeks[cell] == week), message)
+
+    starts = first_days(list(dict.fromkeys(weeks.values())), header, keys, fail_at_week)
+    return {cell: starts[week] for cell, week in weeks.items()}
 
 
 def _read_days(

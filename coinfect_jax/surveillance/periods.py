@@ -16,6 +16,12 @@ DAYS_IN = {"day": 1, "week": 7, "month": 30.44, "quarter": 91.31, "year": 365.25
 _SAYS_START = re.compile(
     r"start|begin|commenc|in[ií]cio|d[ée]but|anfang|mulai|week.?of\b|(?<![a-z])(first|from|von|desde)(?![a-z])"
 )
+_SAYS_END = re.compile(
+    r"(?<![a-z])(end|ending|ended|ende|fin|fim|to|until|through|bis|hasta|last|as.?of)(?![a-z])"
+    r"|weekend|enddate|report"
+)
+_ONLY_SAYS_DATE = re.compile(r"date|day|time|when|")
+_MONDAY, _SUNDAY = 1, 0  # a day's ordinal, modulo 7
 
 
 def to_dates(ordinals: np.ndarray) -> np.ndarray:
@@ -38,7 +44,8 @@ def calendar_starts(days: np.ndarray, unit: str, keys: Keys) -> np.ndarray:
         return add_months(
             days, -((_months(days) + 1 - (keys.season_start or 1)) % _MONTHS_IN[unit])
         )
-    return days - (days - (keys.weeks != "mmwr")) % DAYS_IN[unit]  # ordinal 1 is a Monday
+    first_weekday = _SUNDAY if keys.weeks == "mmwr" else _MONDAY
+    return days - (days - first_weekday) % DAYS_IN[unit]
 
 
 def calendar_stops(starts: np.ndarray, unit: str) -> np.ndarray:
@@ -129,19 +136,43 @@ def spans(
         months = months if months in (3, 12) else 1
         whole = _whole_months(values, months) if len(values) > 1 else None
     if whole and keys.kind == "incidence" and _months_change(values[used], months):
-        warn(f"{source}: the spacing of the dates is not always {months} month{'s' * (months > 1)}, "
-             f"so a row's period is a guess. {_REMEDY}")  # fmt: skip
+        usual = {1: "1 month", 3: "3 months", 12: "12 months"}[months]
+        warn(
+            f"{source}: the spacing of the dates is not always {usual}, so a row's period is a "
+            f"guess. {_REMEDY}"
+        )
     spacing = usual_spacing(values)
     start, stop = stated or whole or _spaced(values, spacing, unit, keys)
     if not stated and not whole and keys.kind == "incidence":
         _warn_of_spacing(values[used], (stop - start)[used], spacing, unit, keys, source)
     ends_on_date = unit == "day" and (stop == values + 1).all() and (start < values).any()
-    if ends_on_date and not keys.label and _SAYS_START.search(heading):
-        warn(
-            f"{source}: each date in {quote(heading)} is read as its period's last day. If it is "
-            'the first, set label = "start"; label = "end" ends this warning.'
-        )
+    if ends_on_date and not keys.label:
+        _warn_of_first_days(values, keys, source, heading)
     return start, stop
+
+
+def _warn_of_first_days(days: np.ndarray, keys: Keys, source: str, heading: str) -> None:
+    """Dates are read as their periods' last days. Warn if they may well be the first.
+
+    Headings come in every language, so the weekday is the main evidence. Weeks start on a Monday
+    (ISO) or a Sunday (the CDC), and end on a Sunday or a Saturday.
+    """
+    weekdays = set((days % 7).tolist())
+    may_be_first = keys.kind == "incidence" and not _SAYS_END.search(heading)
+    sunday_is_last = keys.weeks == "iso" or (not keys.weeks and _ONLY_SAYS_DATE.fullmatch(heading))
+
+    if _SAYS_START.search(heading):
+        evidence = ""
+    elif may_be_first and weekdays == {_MONDAY}:
+        evidence = ", but all are Mondays, on which weeks usually start"
+    elif may_be_first and weekdays == {_SUNDAY} and not sunday_is_last:
+        evidence = ", but all are Sundays, on which epidemiological weeks start"
+    else:
+        return
+    warn(
+        f"{source}: each date in {quote(heading)} is read as its period's last day{evidence}. If "
+        'it is the first, set label = "start"; label = "end" ends this warning.'
+    )
 
 
 _REMEDY = 'Name a column of last days in "time_end", or give the length of a row in "period".'

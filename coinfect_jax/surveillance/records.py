@@ -3,17 +3,19 @@
 import functools
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, quote
+from ..errors import InputError, quote, warn
 from ..tables.cells import Cell, key, text
 from ..tables.grid import Row
 from .columns import months_into_year
 from .dates import Labels, read_columns, whole_number
 from .keys import Keys
 from .labels import is_label, read_ends, read_labels
+from .notes import says_part_of_period, without_note
 from .numbers import Fail, holds_value
 from .periods import add_months
 from .table import DataTable
@@ -29,12 +31,46 @@ class Record(NamedTuple):
     column: int
 
 
+def _without_notes(table: DataTable) -> DataTable:
+    """The table with only the time in each cell of times."""
+    if not table.time:
+        header = list(table.header)
+        for column in table.value:
+            _warn_of_part(table, None, header[column])
+            header[column] = without_note(header[column])
+        return replace(table, header=header)
+
+    columns = [i for i in [*table.time, table.time_end] if i is not None]
+    rows = []
+    for line, row in table.rows:
+        noted = [i for i in columns if without_note(row[i]) != row[i]]
+        # With no value beside it, "2020 (provisional)" is a footnote.
+        if noted and any(holds_value(row[i]) for i in table.value):
+            row = list(row)
+            for column in noted:
+                _warn_of_part(table, line, row[column])
+                row[column] = without_note(row[column])
+        rows.append((line, row))
+    return replace(table, rows=rows)
+
+
+def _warn_of_part(table: DataTable, line: int | None, cell: Cell) -> None:
+    if says_part_of_period(cell):
+        problem = (
+            f"{quote(text(cell))} is read as the whole of {quote(text(without_note(cell)))}. If it "
+            'covers only a part, leave it out with "from" or "to".'
+        )
+        warn(str(table.error(line, None, problem)))
+
+
 def _data_rows(table: DataTable, keys: Keys) -> tuple[list[Row], int]:
     """The rows that hold data, and how many with a number were left out as totals or notes."""
     label = functools.cache(
         is_label if len(table.time) == 1 else lambda c: whole_number(c) is not None
     )
     zeros = set(map(key, keys.zero))
+    if len(table.rows) > 1:
+        zeros.discard("")  # titles and footnotes have blanks too
     has_value = functools.cache(lambda cell: holds_value(cell) or key(cell) in zeros)
 
     def timed(row: Sequence[Cell]) -> bool:
@@ -81,6 +117,7 @@ def _data_rows(table: DataTable, keys: Keys) -> tuple[list[Row], int]:
 
 def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:
     """The unit of time, the records in time order, and the count of totals and notes left out."""
+    table = _without_notes(table)
     rows, left_out = _data_rows(table, keys)
 
     def fail(cell: object, message: str) -> InputError:
@@ -101,7 +138,7 @@ def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:
     times, stops = np.array(labels.values), np.array(labels.stops)
     if table.time:
         times, stops = times[:, None], stops.reshape(-1, 1)
-    if table.time and len(table.value) > 1:
+    if table.time and len(table.value) > 1 and not keys.replicates:
         headings = [table.header[i] for i in table.value]
         if months := months_into_year(headings, unit == "year", keys, fail):
             times, stops = add_months(times, np.array(months)), np.array(None)

@@ -53,6 +53,11 @@ def into_periods(series: "Series", keys: Keys, period: str) -> "Series":
             f"{series.source}: the rows are shorter than a {period}, but prevalence cannot be "
             'added up. Leave out "period", or if they count events, set kind = "incidence".'
         )
+    if series.has_replicates:
+        raise InputError(
+            f'{series.source}: replicates cannot be added up into {period}s. Leave out "period", '
+            'or pick one replicate with "where".'
+        )
     opens = calendar_starts(np.floor((start + stop) / 2), period, keys)
     firsts = np.flatnonzero(np.append(True, (np.diff(opens) != 0) | whole[1:] | whole[:-1]))
     lasts = np.append(firsts[1:], len(series)) - 1

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..errors import listing, quote, unknown, warn
+from ..errors import InputError, listing, quote, unknown, warn
 from ..support.document import Location
 from ..support.files import PathLike
 from ..tables.cells import Cell, as_cell, key, text
 from .keys import Keys
-from .series import Series, series_from
+from .reading import series_from
+from .series import Series
 from .table import matcher, read_table
 
 if TYPE_CHECKING:
@@ -54,6 +55,11 @@ def series_by(source: "PathLike | pd.DataFrame", keys: Keys, strata: Strata) -> 
     found = {}
     for group, cells in strata.labels.items():
         adds = keys.sum or (len(cells) > 1 and not keys.count)
+        if adds and keys.replicates:
+            raise InputError(
+                f'"by" adds up the rows of {listing(map(text, cells))}, but replicates cannot be '
+                "added up. Give each group one entry."
+            )
         own = replace(keys, where=keys.where | {strata.column: cells}, sum=adds)
         found[group] = series_from(source, own)
     if keys.absent_is_zero:
@@ -81,17 +87,25 @@ def _check_entries(source: "PathLike | pd.DataFrame", keys: Keys, strata: Strata
         )
     if keys.sum or keys.count:
         return
-    times, seen = [*table.time, *([] if table.time_end is None else [table.time_end])], set()
+    # The repeats of a group with one entry are settled as in any series, since nothing is added.
+    added: list[Cell] = []
+    for cells in strata.labels.values():
+        if len(cells) > 1:
+            added.extend(cells)
+    is_added = matcher(added)
+    times = [i for i in [*table.time, table.time_end] if i is not None]
+    seen: dict[tuple[str, ...], Sequence[Cell]] = {}
     for line, row in table.rows:
         label = tuple(text(row[i]) for i in (column, *times))
-        if label in seen and all(label) and is_wanted(row[column]):
+        is_dropped_copy = keys.distinct and seen.get(label) == row
+        if label in seen and all(label) and is_added(row[column]) and not is_dropped_copy:
             raise table.error(
                 line,
                 None,
                 f"several rows are for {listing(label)}. "
                 'Pick one with "where", or add them up with sum = true.',
             )
-        seen.add(label)
+        seen[label] = row
 
 
 def _padded(series: Series, every: Sequence[Series]) -> Series:

@@ -18,6 +18,7 @@ from ..tables.grid import Grid, Row, open_grids
 from ..tables.scan import scan
 from .keys import Keys
 from .line_lists import representatives, tally, without_clocks
+from .notes import headings_without_notes
 from .positions import header_above_data, position, with_positions
 from .ranges import ends
 from .seasons import season_year
@@ -74,7 +75,7 @@ def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
     if not keys.time:
         return [
             i
-            for i, cell in enumerate(header)
+            for i, cell in enumerate(headings_without_notes(header))
             if is_calendar(cell) or season_year(cell) or ends(cell)
         ]
     pattern = key(keys.value[0])
@@ -183,7 +184,7 @@ def read_table(source: "PathLike | pd.DataFrame", keys: Keys) -> DataTable:
         value = [column(name) for name in keys.value]
     else:
         value = _value_columns(header, keys)
-        if keys.time and len(value) not in (1, 4, 12) and not keys.sum:
+        if keys.time and len(value) not in (1, 4, 12) and not (keys.sum or keys.replicates):
             raise InputError(
                 f"{grid.source}: {quote(keys.value[0])} matches {len(value)} columns "
                 f"({listing(text(header[i]) for i in value)}). It must match 12 months or 4 quarters."

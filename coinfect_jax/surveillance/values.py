@@ -6,34 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError, listing, quote, warn
-from ..tables.cells import key, text
+from ..errors import InputError, listing, warn
+from ..tables.cells import text
 from .keys import Keys
-from .numbers import column_reader, holds_value
+from .numbers import column_reader
+from .rates import warn_of_added_rates
 from .records import Record
 from .regroup import add_readings
 from .table import DataTable
-
-
-def refuse_repeats(table: DataTable, periods: list[list[Record]]) -> None:
-    for first, *others in (period for period in periods if len(period) > 1):
-        rows = [record.row for record in (first, *others)]
-        unread = [i for i in range(len(table.header)) if i not in table.seen]
-        differing = [i for i in unread if len({key(row[i]) for row in rows}) > 1]
-        names = [i for i in differing if not holds_value(first.row[i])] or differing
-        if names:
-            example = {text(row[names[0]]): None for row in rows}
-            remedy = (
-                f"They differ in {listing(text(table.header[i]) for i in names)} (such as "
-                f'{listing(example, 8)}). Pick one with "where", or add them up with sum = true.'
-            )
-        else:
-            remedy = "No other column tells them apart. Remove the repeats, or add them up with sum = true."
-        remedy += " If each row is one case, set count = true and name no value."
-        when = " ".join(text(first.row[i]) for i in table.time) or text(table.header[first.column])
-        raise table.error(
-            others[0].line, None, f"{len(rows)} rows are for the period {quote(when)}. {remedy}"
-        )
 
 
 def refuse_overlaps(
@@ -76,6 +56,8 @@ def read_values(
     totals = add_readings(readings, firsts)
     if not keys.count:
         _warn_of_odd_sums(table, keys, sizes, totals, readings[:, 0], firsts)
+        if column(records[0]) != table.trials:
+            warn_of_added_rates(table, readings[:, 0])
     return totals
 
 
@@ -101,5 +83,6 @@ def _warn_of_odd_sums(
     partial = np.isnan(totals).all(axis=1) & np.logical_or.reduceat(np.isfinite(values), firsts)
     if partial.any():
         warn(
-            f"{source}: in {partial.sum()} periods some rows have no value, so the sum is missing."
+            f"{source}: in {partial.sum()} periods some rows have no value, so the sum is missing. "
+            'If a blank stands for 0, set zero = "".'
         )

@@ -41,7 +41,7 @@ def days(count, first="2024-01-01"):
         ("Week 5 2023-01-30 - 2023-02-05", {}, "2023-01-30 2023-02-05"),
         ("November - February 2023", {}, "2022-11-01 2023-02-28"),
         ("2000-2004|2005-2009", {}, "2000-01-01 2004-12-31"),
-        ("202301|202302", {}, "2023-01-01 2023-01-31"),
+        ("202301|202302", dict(heading="periodid"), "2023-01-01 2023-01-31"),
         ("202301|202302", dict(period="week", weeks="iso"), "2023-01-02 2023-01-08"),
         ("2023W5|2023W10", dict(heading="periodid"), "2023-01-30 2023-02-05"),
         ("2015W01", dict(heading="cdc_week"), "2015-01-04 2015-01-10"),
@@ -59,7 +59,7 @@ def days(count, first="2024-01-01"):
         ("2008-09", dict(period="month"), "2008-09-01 2008-09-30"),
         ("2024-01-15|2024-02-15", dict(period="month"), "2024-01-01 2024-01-31"),
         ("2024-01-10|2024-01-24", dict(period="week"), "2024-01-04 2024-01-10"),
-        ("21-Jan-04|21-Jan-11", dict(date_order="ymd"), "2020-12-29 2021-01-04"),
+        ("21-Jan-04|21-Jan-11", dict(date_order="ymd", label="end"), "2020-12-29 2021-01-04"),
         ("01-Jan-04|01-Jan-05", {}, "2004-01-01 2004-12-31"),
         (pd.period_range("2020-04", periods=2, freq="Q-MAR"), {}, "2020-04-01 2020-06-30"),
         (pd.period_range("2020-08", periods=2, freq="Y-JUN"), {}, "2020-07-01 2021-06-30"),
@@ -142,8 +142,14 @@ def test_a_line_list_is_counted_as_pandas_counts_it(offsets, case):
     period, weeks, frequency = case
     onsets = days(201, "2023-11-20")[offsets]
     frame = pd.DataFrame({"id": 1, "onset": [*onsets.strftime("%Y-%m-%d %H:%M"), "", "unknown"]})
-    with pytest.warns(cj.CoinfectWarning, match=f"2 of {len(frame)} rows have no date"):
+    with pytest.warns(cj.CoinfectWarning) as caught:
         series = cj.read_series(frame, time="onset", count=True, period=period, weeks=weeks)
+    undated, *partial = (str(warning.message) for warning in caught)
+    assert f"2 of {len(frame)} rows have no date" in undated
+    starts_late = onsets.min() > onsets.min().to_period(frequency).start_time
+    stops_early = onsets.max() < onsets.max().to_period(frequency).end_time.normalize()
+    assert len(partial) == starts_late + stops_early
+    assert all("counted as whole" in message for message in partial)
     counts = onsets.to_period(frequency).value_counts()
     counts = counts.reindex(pd.period_range(counts.index.min(), counts.index.max()), fill_value=0)
     assert series.values.tolist() == counts.tolist()
@@ -177,7 +183,8 @@ def test_a_period_with_a_part_missing_is_missing_unless_absent_is_zero():
     times = days(24).delete(9)
     values = [1] * len(times)
     np.testing.assert_equal(read(times, values, period="week").values, [7, np.nan, 7, np.nan])
-    assert read(times, values, period="week", absent=0).values.tolist() == [7, 6, 7, 3]
+    with pytest.warns(cj.CoinfectWarning, match="last week is counted as whole"):
+        assert read(times, values, period="week", absent=0).values.tolist() == [7, 6, 7, 3]
 
 
 def test_weeks_that_are_added_into_months_keep_their_own_days():
