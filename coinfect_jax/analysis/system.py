@@ -79,7 +79,8 @@ class Point:
         rows = y.reshape((len(diagram.compartments), *diagram.row_shape))
         known = self._now | named_rows(diagram, rows)
         if self._holding is not None:
-            known = during_events(diagram, known, list(self._holding))
+            event_state = dict(zip(diagram.event_rows, self._holding, strict=True))
+            known = during_events(diagram, known, event_state)
         return (_Exact if self._exact else Scope)(diagram, known)
 
     def _rates(self) -> tuple[Scope, list[Array], dict[int, Array]]:

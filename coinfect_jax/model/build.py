@@ -22,6 +22,7 @@ from .events import with_events
 from .expression import FUNCTIONS, Expr, Functions, arithmetic, name, total
 from .groups import check_reciprocity, read_groups
 from .hidden import Hidden
+from .idle_events import warn_of_idle_events
 from .misprints import check_terms
 from .model import Model
 from .populations import (
@@ -69,7 +70,12 @@ def from_tables(
             arithmetic(tables["period"], file.key("period"))
         )
     model = _Builder({**tables, "parameters": parameters}, file, folder).model(**about)
-    return with_events(model, tables.get("events", {}), file)
+    entries = file.at("[events]", "events").table(tables.get("events", {}))
+    model = with_events(model, entries, file)
+    # The others come from SBML or from a combination's parts, whose readers have warned of them.
+    written_here = [e for e in model.diagram.events if isinstance(entries[e.name], Mapping)]
+    warn_of_idle_events(model, written_here, file)
+    return model
 
 
 def _time_unit(tables: Table, file: Location) -> str:

@@ -15,6 +15,7 @@ from .checks import check_names, check_totals, check_values, has_own_pi, use_own
 from .diagram import Event
 from .expression import Expr, constant, number, product, total
 from .hidden import Hidden
+from .idle_events import warn_of_idle_events
 from .populations import pooled, unpooled
 from .schedule import Schedule
 from .schedule_files import from_file
@@ -75,6 +76,9 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
     if not is_traced(model):
         check_values(model, changes)
         check_totals(model, strict=False)
+        diagram = model.diagram
+        retimed = [event for event in diagram.events if diagram.reads(event.timing) & set(numbers)]
+        warn_of_idle_events(model, retimed, model.about.place)
     return model
 
 

@@ -17,10 +17,21 @@ from .expression import FUNCTIONS, PI, Expr, Functions, name, parse
 from .hidden import Hidden
 from .populations import counted_once
 from .schedule import Schedule, values_at
-from .scope import DIFFERS_BY_GROUP, Scope, Values, add, arrow_rates, during_events, state_scope
+from .scope import (
+    DIFFERS_BY_GROUP,
+    Scope,
+    Values,
+    add,
+    arrow_rates,
+    during_events,
+    shares_moved,
+    state_scope,
+)
 
 if TYPE_CHECKING:
     from .model import Model
+
+_ALL = 1 + 1e-12  # the largest share, with room for the rounding in 0.1 + 0.2 + 0.7
 
 
 def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> list[str]:
@@ -135,7 +146,32 @@ def margins_at_start(diagram: Diagram, values: Values, start: Array) -> Array:
     margins = start_margins(diagram, now, np.float64(0), start)[:count]
     filled = with_some_everywhere(diagram, start)
     margins += start_margins(diagram, now, np.float64(0), filled)[count:]
+    for event in diagram.events:
+        margins += _event_margins(diagram, event, now, start)
     return xp.stack([xp.broadcast_to(x, diagram.row_shape) for x in margins])
+
+
+def _event_margins(diagram: Diagram, event: Event, now: Values, start: Array) -> list[Array]:
+    """The test of `_check_event`, as numbers that are 0 or more if it passes."""
+    scope = state_scope(diagram, now | {Hidden.INSTANT: 1.0}, np.float64(0), list(start))
+    margins = [0 * scope.evaluate(tree) for tree in event.at]  # NaN unless it is finite
+    for span in (event.every, event.lasts):
+        if span:
+            margins.append(scope.xp.where(scope.evaluate(span) > 0, 0.0, -1.0))
+    margins += [_ALL - share for share in shares_moved(scope, event).values()]
+    if event.changes and not event.hold:
+        filled = with_some_everywhere(diagram, start)
+        during = _values_during(scope, event, now)
+        margins += start_margins(diagram, during, np.float64(0), filled)[len(start) :]
+    return margins
+
+
+def _values_during(scope: Scope, event: Event, values: Values) -> Values:
+    """`values`, while this event holds and no other does."""
+    event_state = dict.fromkeys(scope.diagram.event_rows, np.float64(0))
+    event_state[event.name] = np.float64(1)
+    known = during_events(scope.diagram, scope.known, event_state)
+    return {key: known[key] for key in known if key in values or key.startswith(Hidden.CURRENT)}
 
 
 def check_values(model: Model, changed: Iterable[str] = ()) -> None:
@@ -173,20 +209,22 @@ def _check_event(model: Model, event: Event, after: str) -> None:
             raise place.error(
                 f"{quote(tree)} is {quote(time)}{after}, but a time is one number, and a span is above 0."
             )
-    for source in diagram.compartments:
-        own = [a.rate for a in diagram.arrows if (a.flow, a.source) == (event.name, source)]
-        share = np.max(add([scope.evaluate(rate) for rate in own]))
-        if share > 1 + 1e-12 and not diagram.signed:
-            raise place.error(
-                f"it moves {share:.6g} times all of {quote(source)}{after}, but a share is at most 1. "
-                "For a number of people, write count(...)."
-            )
+    check_shares(model, event, place, after)
     if event.changes:
-        holding = [np.float64(other is event) for other in diagram.lasting]
-        values = during_events(diagram, scope.known, holding)  # type: ignore[arg-type]
-        values = {key: values[key] for key in model.values}
+        values = _values_during(scope, event, model.values)
         during = f" during the event {quote(event.name)}{after}"
         _check_state(model, values, 0.0, with_some_everywhere(diagram, model.start()), during)
+
+
+def check_shares(model: Model, event: Event, place: Location, after: str = "") -> None:
+    """With the values of t = 0, the event moves no more than all of any compartment."""
+    scope = model.scope_at_start().knowing({Hidden.INSTANT: 1.0})
+    for source, share in shares_moved(scope, event).items():
+        if np.max(share) > _ALL:
+            raise place.error(
+                f"it moves {np.max(share):.6g} times all of {quote(source)}{after}, but a share is "
+                "at most 1. For a number of people, write count(...)."
+            )
 
 
 def check_totals(model: Model, *, strict: bool = True) -> None:

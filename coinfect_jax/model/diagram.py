@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support.arrays import Array, PyTree
 from .expression import Expr, constant
+from .hidden import Hidden
 
 
 class Arrow(NamedTuple):
@@ -37,6 +38,10 @@ class Event(NamedTuple):
         until: The condition that ends `set` and `scale`, unless `lasts` has passed before.
         set: Parameters, each with its value meanwhile.
         scale: Parameters, each with its factor meanwhile.
+        hold: Parameters that keep the value that they had at its start, whatever other events do.
+        persistent: Whether, once due, it acts even if an event before it makes `when` false again.
+        values_from_trigger: Whether its move is worked out from the state in which it became due,
+            and not from what the events before it at that instant have left.
     """
 
     name: str
@@ -48,6 +53,9 @@ class Event(NamedTuple):
     lasts: Expr | None = None
     set: tuple[tuple[str, Expr], ...] = ()
     scale: tuple[tuple[str, Expr], ...] = ()
+    hold: tuple[str, ...] = ()
+    persistent: bool = False
+    values_from_trigger: bool = False
 
     @property
     def timing(self) -> list[Expr]:
@@ -59,7 +67,8 @@ class Event(NamedTuple):
 
     @property
     def changes(self) -> dict[str, Expr]:
-        return dict(self.set + self.scale)
+        held = {key: Expr("name", (), key) for key in self.hold}
+        return dict(self.set + self.scale) | held
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Event":
         """With every expression changed, and every parameter's name as if it were one."""
@@ -302,10 +311,36 @@ class Diagram:
         """The names of those that are no flow. Along a run, each stands for that row."""
         return tuple(event.name for event in self.lasting if event.name not in self.flows)
 
+    def setters(self, key: str) -> list[Event]:
+        """The events that `set` this parameter."""
+        return [event for event in self.lasting if key in dict(event.set)]
+
+    @cached_property
+    def rivals(self) -> tuple[Event, ...]:
+        """The events that `set` a parameter which another sets too."""
+        found = []
+        for event in self.lasting:
+            if any(len(self.setters(key)) > 1 for key, _ in event.set):
+                found.append(event)
+        return tuple(found)
+
+    @cached_property
+    def event_rows(self) -> tuple[str, ...]:
+        """The names of the rows that events add to a run's state. They change only by jumps.
+
+        They say whether each of `lasting` holds, when each of `rivals` last started, and what each
+        held parameter is kept at.
+        """
+        rows = [event.name for event in self.lasting]
+        rows += [Hidden.STARTED.of(event.name) for event in self.rivals]
+        for event in self.lasting:
+            rows += [Hidden.KEPT.of(key) for key in event.hold]
+        return tuple(rows)
+
     @property
     def height(self) -> int:
-        """How many rows of a run's state the rates read: the compartments, then `lasting`."""
-        return len(self.compartments) + len(self.lasting)
+        """How many rows of a run's state the rates read: the compartments, then `event_rows`."""
+        return len(self.compartments) + len(self.event_rows)
 
     @cached_property
     def uses_time(self) -> bool:

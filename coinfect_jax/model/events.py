@@ -10,7 +10,7 @@ from .changes import check_only_in_rates, settable
 from .checks import check_expression, check_values, has_own_pi, known_names, use_own_names, with_pi
 from .diagram import Arrow, Event
 from .ends import ARROW, check_one_population
-from .expression import FUNCTIONS, NAME, Expr, name, number, parse, product, total
+from .expression import FUNCTIONS, NAME, Expr, name, parse, product, total
 from .expression_text import COMPARISONS
 from .model import Model
 from .populations import counted_once, pooled, unpooled
@@ -18,17 +18,11 @@ from .schedule import is_list
 from .totals import over_groups
 from .values import read_initial
 
-KEYS = ("at", "every", "when", "at_start", "until", "lasts", "move", "set", "scale", "description")
+KEYS = (
+    "at", "every", "when", "at_start", "until", "lasts", "move", "set", "scale", "description",
+    "persistent", "values_from_trigger",
+)  # fmt: skip
 ReadTime = Callable[[object, Location], object]  # turns a date into a time, and leaves all else
-
-
-def level(condition: Expr) -> Expr:
-    """An expression that is above 0 where the condition holds."""
-    if condition.op in ("and", "or"):
-        return Expr("min" if condition.op == "and" else "max", tuple(map(level, condition.args)))
-    high, low = condition.args if ">" in condition.op else condition.args[::-1]
-    excess = total([high, Expr("neg", (low,))])
-    return total([excess, number(1e-300)]) if "=" in condition.op else excess
 
 
 def _no_calendar(value: object, place: Location) -> object:
@@ -89,23 +83,38 @@ class _Reader:
             )
         if not {"move", "set", "scale"} & table.keys():
             raise place.error("it does nothing. Give it `move`, `set` or `scale`.")
-        for dependent, needed in (("every", "at"), ("at_start", "when")):
+        for dependent, needed in (("every", "at"), ("at_start", "when"), ("persistent", "when")):
             if dependent in table and needed not in table:
                 raise place.key(dependent).error(f"this goes with `{needed}`. Remove it.")
+
+        def optional(key: str, read: Callable[[object, Location], Expr]) -> Expr | None:
+            if key not in table:
+                return None
+            return read(table[key], place.key(key))
+
+        def flag(key: str, *, default: bool) -> bool:
+            return place.key(key).flag(table.get(key, default))
+
         times = table.get("at", [])
-        readers = {
-            "every": self.time,
-            "lasts": self.time,
-            "when": self.condition,
-            "until": self.end,
-        }
+        if not is_list(times):
+            times = [times]
         event = Event(
             key,
-            tuple(self.time(t, place.key("at")) for t in (times if is_list(times) else [times])),
-            at_start=place.key("at_start").flag(table.get("at_start", True)),
+            at=tuple(self.time(t, place.key("at")) for t in times),
+            every=optional("every", self.time),
+            when=optional("when", self.condition),
+            at_start=flag("at_start", default=True),
+            until=optional("until", self.end),
+            lasts=optional("lasts", self.time),
             set=self.changes(table.get("set", {}), place.key("set")),
             scale=self.changes(table.get("scale", {}), place.key("scale")),
-        )._replace(**{k: read(table[k], place.key(k)) for k, read in readers.items() if k in table})  # type: ignore[arg-type]
+            persistent=flag("persistent", default=False),
+            values_from_trigger=flag("values_from_trigger", default=False),
+        )
+        if event.values_from_trigger and (event.every or event.changes):
+            raise place.key("values_from_trigger").error(
+                "this is for a move alone, with no `every`, `set` or `scale`. Remove it."
+            )
         if not event.at and not event.when:
             raise place.key("at").error("the list is empty. Give it a time.")
         if len(event.changes) < len(event.set + event.scale):

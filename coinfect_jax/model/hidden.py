@@ -13,6 +13,9 @@ class Hidden(StrEnum):
     SHIFT = "#shift"  # of a compartment: an addition to its initial value, to differentiate by
     SIDE = "#side"  # of a condition: which side of `if_positive` to take, whatever its value
     ON = "#on"  # of an event: 1 while it holds
+    STARTED = "#started"  # of an event: the time at which it last started
+    KEPT = "#kept"  # of a parameter: its value when a scenario began to hold it
+    WINDOW = "#window"  # the event that stands for a scenario's `from` and `to`
     INSTANT = "#instant"  # is there at the instant of an event, and only then
     CURRENT = "#current"  # of a parameter: its value under a scenario or a plan
     FACTOR = "#factor"  # of a parameter: what multiplies all of it

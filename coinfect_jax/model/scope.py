@@ -12,7 +12,8 @@ import numpy as np
 
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
-from .diagram import Arrow, Diagram
+from .diagram import Arrow, Diagram, Event
+from .event_rules import changed_names, value_in_force
 from .expression import Expr, constant, number
 from .hidden import Hidden
 
@@ -177,33 +178,62 @@ class Scope:
         return self.xp.where(x == 0, at_zero, function(self.xp.where(x == 0, 1.0, x)))
 
 
-def during_events(diagram: Diagram, known: Values, holding: Sequence[Array]) -> Values:
-    """`known`, with what the events change. `holding` is 1 for each of `diagram.lasting` that does."""
-    usual, changed = Scope(diagram, known), {}
-    xp = library(known, holding)
-    for event, holds in zip(diagram.lasting, holding, strict=True):
-        changed[event.name] = holds
-        for key, tree in event.changes.items():
-            own = Hidden.CURRENT.of(key) if Hidden.CURRENT.of(key) in diagram.defined else key
-            before, value = changed.get(own, usual[own]), usual.evaluate(tree)
-            after = before * value if key in dict(event.scale) else value
-            changed[own] = xp.where(holds > 0.5, after, before)
+def during_events(diagram: Diagram, known: Values, event_state: Values) -> Values:
+    """`known`, with what the events change. `event_state` has a value for each of `event_rows`."""
+    usual = Scope(diagram, known | event_state)
+    changed = {event.name: event_state[event.name] for event in diagram.lasting}
+    for key in changed_names(diagram):
+        own = key
+        if Hidden.CURRENT.of(key) in diagram.defined:  # a scenario or a plan has rewired it
+            own = Hidden.CURRENT.of(key)
+        changed[own] = usual.evaluate(value_in_force(diagram, key, Expr("name", (), own)))
+    for event in diagram.lasting:
+        for key in event.hold:
+            kept = usual[Hidden.KEPT.of(key)]
+            if kept.ndim > changed[key].ndim:  # a row, though all groups share the parameter
+                kept = kept[0]
+            changed[key] = usual.xp.where(usual[event.name] > 0.5, kept, changed[key])
     return known | changed
+
+
+def _event_state(diagram: Diagram, rows: Rows) -> Values:
+    """The `event_rows` by name. Only a held parameter can differ between groups."""
+    state = {}
+    for key, row in zip(diagram.event_rows, rows, strict=True):
+        if diagram.groups and not key.startswith(Hidden.KEPT):
+            state[key] = row[0]
+        else:
+            state[key] = row
+    return state
 
 
 def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Scope:
     """The scope at time `t`, given the parameters' values then and a row for each compartment.
 
-    Further rows say which events hold. Without them, none does.
+    Further rows are the `event_rows`. Without them, no event holds.
     """
-    holding = rows[len(diagram.compartments) : diagram.height]
+    event_rows = rows[len(diagram.compartments) : diagram.height]
     if diagram.needs_positive_states:
         xp = library(rows)
         rows = [xp.where(row < 0, 0.0, row) for row in rows]
     known = values | named_rows(diagram, rows[: len(diagram.compartments)]) | {"t": t}
-    if len(holding):
-        known = during_events(diagram, known, [x[0] if diagram.groups else x for x in holding])
+    if len(event_rows):
+        known = during_events(diagram, known, _event_state(diagram, event_rows))
     return Scope(diagram, known)
+
+
+def shares_moved(scope: Scope, event: Event) -> dict[str, Array]:
+    """The share of each compartment that the event takes, in a scope with `Hidden.INSTANT`.
+
+    Each must lie from 0 to 1. A signed model has no such limits, and so has none here.
+    """
+    if scope.diagram.signed:
+        return {}
+    shares: dict[str, Array] = {}
+    for arrow in scope.diagram.arrows:
+        if arrow.flow == event.name and arrow.source:
+            shares[arrow.source] = scope.evaluate(arrow.rate) + shares.get(arrow.source, 0.0)
+    return shares
 
 
 def named_rows(diagram: Diagram, rows: "Rows | Array") -> Values:

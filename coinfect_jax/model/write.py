@@ -168,7 +168,9 @@ def to_toml(model: Model) -> str:
         },
     }
     parts = [_entries({k: v for k, v in head.items() if v})]
-    parts += [f"[{key}]\n{_entries(table)}" for key, table in sections.items() if table]
+    for key, table in sections.items():
+        if table or key == "flows":  # which a file must have, even if only events move anyone
+            parts.append(f"[{key}]\n{_entries(table)}")
     return "\n".join(parts)
 
 

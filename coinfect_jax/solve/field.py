@@ -18,7 +18,7 @@ def slopes(
     change = derivatives(scope, amounts, rows)
     if Hidden.INFLOW in values:
         change = [row + push for row, push in zip(change, values[Hidden.INFLOW], strict=True)]
-    change += [scope.per_group(0.0) for _ in diagram.lasting]
+    change += [scope.per_group(0.0) for _ in diagram.event_rows]
     if integrands:
         scope = scope.knowing(flow_sums(diagram.arrows, amounts))
     return change + [scope.per_group(scope.evaluate(tree)) for tree in integrands]
@@ -42,5 +42,5 @@ def along(diagram: Diagram, values: Values, tree: Expr, times: Array, states: Ar
 
 def first_state(diagram: Diagram, start: Array, integrals: int = 0) -> Array:
     """With no event holding yet, and nothing integrated."""
-    zeros = jnp.zeros((len(diagram.lasting) + integrals, *start.shape[1:]))
+    zeros = jnp.zeros((len(diagram.event_rows) + integrals, *start.shape[1:]))
     return jnp.concatenate([start, zeros])

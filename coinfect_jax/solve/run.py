@@ -33,7 +33,7 @@ class Run(Record):
         states: The compartments at each of them.
         ok: Whether the solve succeeded. It can be false only under a JAX transformation.
         steps: How many steps the solver tried.
-        holding: At each time, 1 for each event with `set` or `scale` that holds.
+        event_rows: At each time, the rows that events add to the state. `holding` is their first part.
     """
 
     model: Model
@@ -42,7 +42,12 @@ class Run(Record):
     _totals: Float[Array, "times flows *groups"]
     ok: Bool[Array, ""]
     steps: Int[Array, ""]
-    holding: Float[Array, "times events *groups"]
+    event_rows: Float[Array, "times rows *groups"]
+
+    @property
+    def holding(self) -> Float[Array, "times events *groups"]:
+        """At each time, 1 for each event with `set` or `scale` that holds."""
+        return self.event_rows.take(np.arange(len(self.model.diagram.lasting)), axis=self._axis)
 
     def __getitem__(self, expression: str) -> Float[Array, "times *groups"]:
         diagram = self.model.diagram
@@ -52,7 +57,7 @@ class Run(Record):
 
     def along(self, tree: Expr) -> Float[Array, "times *groups"]:
         """An expression that has been read already, at each time."""
-        values, rows = self.model.resolved_values(), on_host([self.states, self.holding])
+        values, rows = self.model.resolved_values(), on_host([self.states, self.event_rows])
         states = library(rows).concatenate(rows, 1)
         return along(self.model.diagram, values, tree, self.times, states)
 

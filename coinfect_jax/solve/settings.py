@@ -21,6 +21,7 @@ KEYS = ("rtol", "atol", "solver", "max_steps", "max_step_size")
 
 OK, TOO_MANY_STEPS, STALLED, UNORDERED, NEGATIVE, INVALID, UNDEFINED = range(7)
 ENDLESS = 8
+OVERDRAWN = 9  # an event moved more than there was
 UNSETTLED = 20  # there is no equilibrium to start from
 
 
@@ -116,6 +117,8 @@ def failure(status: int, reached: float | None, settings: Settings) -> Computati
         f"without limit there, or is undefined: check the rates. {implicit} rtol or atol.",
         ENDLESS: f"an event fires again and again{when}, without end. Leave a gap between its "
         "`when` and its `until`.",
+        OVERDRAWN: "an event's move has a share above 1 or below 0 when it acts. Check what the share "
+        "uses then, or limit it with min(1, ...). For a number of people, write count(...).",
         UNORDERED: "a schedule's times are out of order. They must increase.",
         NEGATIVE: "a compartment fell below zero. Look for a rate that turns negative, or that "
         "takes a fixed number from an empty compartment: write that as count(doses), which stops "

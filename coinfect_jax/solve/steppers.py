@@ -10,8 +10,9 @@ from jax.lax import stop_gradient
 
 from ..support.arrays import Array, Numeric, PyTree
 from .controller import Crossing
-from .events import Events, Memory
+from .events import Events
 from .integrate import Saltation
+from .jumps import Memory
 from .peaks import PeakTracker
 from .timeline import Timeline
 

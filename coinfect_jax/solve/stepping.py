@@ -62,10 +62,13 @@ def step_through(
     memory = result.solver_state[2] if events else None
     if events and memory:
         code = jnp.where(memory.streak.max() > events.longest_streak, status.ENDLESS, code)
+    code = jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code)
+    if memory:  # in lanes, each has its own verdict
+        code = jnp.where(memory.overdrawn, status.OVERDRAWN, code)
     reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))
     return Solution(
         result.ys[0],
-        jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code),
+        code,
         result.stats["num_steps"],
         reached,
         last,

@@ -5,7 +5,6 @@ leap, 2001), so the mean of a large population is right to second order in the s
 them for all runs at once, and NumPy draws the counts, since its binomial is far faster on a CPU.
 """
 
-import collections
 import functools
 import itertools
 import math
@@ -15,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ComputationError, InputError, NotApplicableError, quote, warn
-from ..model.diagram import Diagram
+from ..model.diagram import Diagram, Event
+from ..model.event_calendar import PRECISION, Timetable, starts_by_instant
 from ..model.hidden import Hidden
 from ..model.model import Model
 from ..model.schedule import values_at
@@ -74,6 +74,13 @@ class _Channels:
         return sparse.csr_array((np.repeat([1, -1], count), places), shape=(self.size + 1, count))[
             :-1
         ]
+
+    def overdraws(self, state: np.ndarray, means: np.ndarray) -> bool:
+        """Whether any of `means` is negative, or they take more from a compartment than it has."""
+        leaving = np.zeros((self.size + 1, state.shape[1]))
+        np.add.at(leaving, self.sources, means)
+        rounding = 1e-9 * (1 + state)
+        return bool(means.min() < -1e-9 or (leaving[:-1] > state + rounding).any())
 
     def draw(
         self,
@@ -146,24 +153,37 @@ def _moves(diagram: Diagram, event: str, values: Values, t: Numeric, states: Arr
 _MEANS, _SLOPES, _MOVES = Program(_means, 1), Program(_slopes, 1), Program(_moves, 2)
 
 
-def _event_times(model: Model, times: np.ndarray) -> dict[float, list[str]]:
+def _event_times(model: Model, times: np.ndarray) -> dict[float, list[Event]]:
     """The events at each time. One within rounding of a saved time is at that time."""
-    scope, due = model.scope_at_start(), collections.defaultdict(list)
+    scope, end = model.scope_at_start(), float(times[-1])
+
+    def refusal(event: Event, problem: str) -> InputError:
+        place = model.about.place.entry("event", "events", event.name)
+        return place.error(problem, NotApplicableError)
+
     for event in model.diagram.events:
         if event.when or event.changes:
-            raise model.about.place.entry("event", "events", event.name).error(
+            raise refusal(
+                event,
                 "a stochastic run takes only moves at stated times, and no `when`, `set` or `scale`. "
                 "Use a schedule in its place, or a deterministic run.",
-                NotApplicableError,
             )
-        every = float(scope.evaluate(event.every)) if event.every else 0.0
-        for first in (float(scope.evaluate(tree)) for tree in event.at):
-            count = int((times[-1] - first) / every + 1e-9) + 1 if every else 1
-            check_size(count, 1)
-            for t in first + every * np.arange(count):
-                nearest = times[np.abs(times - t).argmin()]
-                due[nearest if abs(nearest - t) <= 1e-12 * times[-1] else t].append(event.name)
-    return {t: names for t, names in due.items() if 0 <= t <= times[-1]}
+        check_size(Timetable.of(event, scope).count_until(end).sum(), 1)
+
+    due: dict[float, list[Event]] = {}
+    for t, events in starts_by_instant(model.diagram, scope, end).items():
+        for event in events[1:]:
+            if event.values_from_trigger:
+                raise refusal(
+                    event,
+                    f"it shares t = {t:g} with another event, but a stochastic run cannot take "
+                    "values from the trigger's time. Give them different times.",
+                )
+        nearest = times[np.abs(times - t).argmin()]
+        if abs(nearest - t) <= PRECISION * end:
+            t = nearest
+        due.setdefault(t, []).extend(events)
+    return due
 
 
 def default_step(model: Model, end: float, channels: _Channels, settings: Settings) -> float:
@@ -294,7 +314,12 @@ def simulate_stochastic(
                 state += effect @ drawn
                 moved += drawn
             for event in due.get(end, ()):
-                means = np.asarray(_MOVES(diagram.for_rates, event, values, end, state))
+                means = np.asarray(_MOVES(diagram.for_rates, event.name, values, end, state))
+                if not diagram.signed and channels.overdraws(state, means):
+                    raise ComputationError(
+                        f"The stochastic run failed at t = {end:g}: the event {quote(event.name)} "
+                        "moves a share above 1 or below 0. Check what the share uses then."
+                    )
                 drawn = channels.draw(
                     random, state, np.maximum(means, 0), arrivals_are_certain=True
                 )

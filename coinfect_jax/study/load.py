@@ -1,7 +1,7 @@
 """From the tables of a study file to a checked `Study`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,8 +16,10 @@ from ..model import schedule
 from ..model.changes import changed, settable, with_parameters
 from ..model.checks import has_own_pi, known_names
 from ..model.declarations import check_identifier
+from ..model.diagram import Event
 from ..model.events import with_events
 from ..model.expression import NAME
+from ..model.idle_events import warn_of_idle_events
 from ..model.model import Model
 from ..model.schedule import Schedule, values_at
 from ..model.values import refuse_pi
@@ -71,6 +73,7 @@ def read_study(
             [s.get("scale") for s in section("scenarios").values() if isinstance(s, Mapping)], file
         )
     model = changed(model, undated(fixed, calendar, folder, places["set"]), places["set"])
+    inherited = len(model.diagram.events)
     model = with_events(model, section("events"), file, calendar.undated)
     unknowns: list[Unknown] = []
     for name, entry in estimated.items():
@@ -162,7 +165,20 @@ def read_study(
     )
     with noting_warnings(notes):
         check_initial_values(study)
+        _check_events(study, model.diagram.events[inherited:])
     return replace(study, warnings=tuple(notes))
+
+
+def _check_events(study: Study, own: Sequence[Event]) -> None:
+    """Those of the study and its scenarios, as far as that does not depend on a run's draws."""
+    model, file = study.model, study.place
+    free = {unknown.name for unknown in study.unknowns}
+    if study.sweep:
+        free.update(study.sweep.vary)
+    fixed_in_time = [event for event in own if model.diagram.reads(event.timing).isdisjoint(free)]
+    warn_of_idle_events(model, fixed_in_time, file, study.until)
+    for key, scenario in study.scenarios.items():
+        scenario.check_events(model, free, study.until, file.entry("scenario", "scenarios", key))
 
 
 def _declare(

@@ -33,6 +33,7 @@ def read_outcome(model: Model, entry: object, place: Location) -> Expr:
         raise place.key("group").error(unknown("group", group, model.groups))
 
     changing = {*model.compartments, *model.flows, *model.diagram.indicators, "t"}
+    countable = {*model.flows, *model.diagram.indicators}
 
     def pooled(node: Expr) -> Expr:
         if node.op == "r0":
@@ -50,7 +51,7 @@ def read_outcome(model: Model, entry: object, place: Location) -> Expr:
             raise place.error(
                 f"{node.op}(...) cannot hold another number of the whole run. Move that outside."
             )
-        if node.op == "total" and not set(node.args[0].names()) & set(model.flows):
+        if node.op == "total" and not set(node.args[0].names()) & countable:
             raise place.error(
                 f"total(...) counts a flow: {listing(model.flows, last='or')}. For a compartment, use integral(...)."
             )

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +13,13 @@ from ..errors import InputError, quote, warn
 from ..model import schedule
 from ..model.catalogue import relative_path
 from ..model.changes import blend, changed, check_only_in_rates, rewired, settable, with_parameters
+from ..model.checks import check_shares
 from ..model.diagram import Arrow, Event
+from ..model.event_rules import changed_names
 from ..model.events import with_events
-from ..model.expression import Expr, arithmetic, name, product
+from ..model.expression import Expr, arithmetic, name, number, product
 from ..model.hidden import Hidden
+from ..model.idle_events import warn_of_idle_events
 from ..model.model import Model
 from ..model.schedule import Schedule, values_at
 from ..model.schedule_files import from_file
@@ -76,11 +79,47 @@ class Scenario:
             filter(None, [timed, *(f"the event {e.name} is added" for e in self.events)])
         )
 
-    def apply(self, model: Model, points: Mapping[str, np.ndarray]) -> Variant:
+    @property
+    def is_timed(self) -> bool:
+        """Whether it changes parameters during a run, and not the values that a run starts from."""
+        return bool(self.begin or self.hold or math.isfinite(self.end))
+
+    def _with_own_events(self, model: Model) -> Model:
         diagram = model.diagram
         arrows, events = diagram.arrows + self.moves, diagram.events + self.events
-        model = replace(model, diagram=replace(diagram, arrows=arrows, events=events))
-        if self.begin or self.hold or math.isfinite(self.end):
+        return replace(model, diagram=replace(diagram, arrows=arrows, events=events))
+
+    def check_events(
+        self, model: Model, free: Collection[str], end: float, place: Location
+    ) -> None:
+        """Its events act, and its factors leave every share sound.
+
+        What depends on the `free` parameters, which are estimated or varied, is judged run by run.
+        """
+        model = self._with_own_events(model)
+        diagram = model.diagram
+        fixed_in_time = [e for e in self.events if diagram.reads(e.timing).isdisjoint(free)]
+        warn_of_idle_events(model, fixed_in_time, place, end)
+        if self.is_timed or not diagram.events:
+            return
+        model = changed(model, self.set, place)
+        for key, factor in self.scale.items():
+            model = model.with_scaled(key, factor)
+            for event in diagram.setters(key):
+                if key not in diagram.reads([event.changes[key]]):
+                    warn(
+                        f"{place}: the event {quote(event.name)} sets {quote(key)}, and this "
+                        "factor does not apply meanwhile. To scale that value too, give the scenario "
+                        f"an event instead: {{ at = 0, scale = {{ {key} = {factor:g} }} }}."
+                    )
+        for event in diagram.events:
+            shares = [arrow.rate for arrow in diagram.arrows if arrow.flow == event.name]
+            if diagram.reads(shares).isdisjoint(free):
+                check_shares(model, event, place, f" in the event {quote(event.name)}")
+
+    def apply(self, model: Model, points: Mapping[str, np.ndarray]) -> Variant:
+        model = self._with_own_events(model)
+        if self.is_timed:
             return self._for_a_time(model, dict(points))
         model = changed(model, self.set, Location("scenario"))
         kept = {key: values for key, values in points.items() if key not in self.set}
@@ -104,7 +143,9 @@ class Scenario:
         }
         added |= {Hidden.SCENARIO.of(k): as_array(factor) for k, factor in self.scale.items()}
         resolved = model.resolved_values()
-        for key in self.hold:
+        # What an event changes may be known only once a run gets there, so the window holds that.
+        held_in_advance = [key for key in self.hold if key not in changed_names(model.diagram)]
+        for key in held_in_advance:
             added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin)[key])
             if key in points and key in model.scheduled and points[key].ndim > 1:
                 knots = replace(resolved[key], values=points[key].T)
@@ -112,12 +153,42 @@ class Scenario:
             elif key in points:
                 points[Hidden.SCENARIO.of(key)] = points[key]
         formulas = {}
-        for key in (*self.set, *self.scale, *self.hold):
-            second = name(Hidden.SCENARIO.of(key))
-            during = product(second, name(key)) if key in self.scale else second
+        for key in (*self.set, *self.scale, *held_in_advance):
+            during = name(Hidden.SCENARIO.of(key))
+            if key in self.scale:
+                during = product(during, name(key))
             formulas[key] = blend(Hidden.SCENARIO, name(key), during)
-        model = rewired(with_parameters(model, added), formulas)
+        model = rewired(with_parameters(self._over_events(model), added), formulas)
         return Variant(model, points, dict(model.diagram.renamed))
+
+    def _over_events(self, model: Model) -> Model:
+        """The model, with this scenario's changes reaching the parameters that events change too."""
+        diagram = model.diagram
+        events = [self._with_factors(model, event) for event in diagram.events]
+
+        hold = tuple(key for key in self.hold if key in changed_names(diagram))
+        # A `set` from t = 0 only replaces the usual value. A later one is a rival of the events'.
+        rival_sets = []
+        for key in self.set:
+            if self.begin and diagram.setters(key):
+                rival_sets.append((key, name(Hidden.SCENARIO.of(key))))
+        if hold or rival_sets:
+            window = Event(Hidden.WINDOW, (number(self.begin),), set=tuple(rival_sets), hold=hold)
+            if math.isfinite(self.end):
+                window = window._replace(lasts=number(self.end - self.begin))
+            events.append(window)
+        return replace(model, diagram=replace(diagram, events=tuple(events)))
+
+    def _with_factors(self, model: Model, event: Event) -> Event:
+        """The event, with what it sets multiplied by this scenario's factors while those apply."""
+        values = []
+        for key, value in event.set:
+            # A value such as "beta / 2" has the factor already, in beta.
+            if key in self.scale and key not in model.diagram.reads([value]):
+                factor = blend(Hidden.SCENARIO, number(1), name(Hidden.SCENARIO.of(key)))
+                value = product(factor, value)
+            values.append((key, value))
+        return event._replace(set=tuple(values))
 
 
 def read_plan(path: Path) -> dict[str, object]:

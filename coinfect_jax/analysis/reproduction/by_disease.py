@@ -161,7 +161,7 @@ def rt(run: Run) -> dict[str, Array]:
         NotApplicableError: If the model lists no diseases.
     """
     require_diseases(run.model)
-    rows = on_host([run.states, run.holding])
+    rows = on_host([run.states, run.event_rows])
     numbers = effective_numbers(run.model, {"t": run.times}, library(rows).concatenate(rows, 1))
     if not is_traced(numbers) and (gaps := [d for d, v in numbers.items() if np.isnan(v).any()]):
         warn(

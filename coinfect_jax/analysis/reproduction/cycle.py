@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import NotApplicableError
-from ...model.diagram import Event
+from ...model.diagram import Diagram
+from ...model.event_calendar import Timetable
 from ...model.expression import Expr
 from ...model.forcing import is_seeding, repeats
 from ...model.hidden import Hidden
@@ -55,11 +56,20 @@ def _turns(model: Model, tree: Expr, period: float) -> list[float]:
     return high.tolist()
 
 
-def _times_of(model: Model, event: Event, period: float) -> np.ndarray:
-    scope = model.scope_at_start()
-    every = float(scope.evaluate(event.every)) if event.every else period
-    firsts = np.array([scope.evaluate(tree) for tree in event.at]) % every
-    return (firsts[:, None] + every * np.arange(round(period / every))).ravel()
+def _event_rows(
+    diagram: Diagram,
+    starts: dict[str, np.ndarray],
+    spans: dict[str, float],
+    times: np.ndarray,
+    period: float,
+) -> np.ndarray:
+    """The diagram's `event_rows` at each time of the cycle."""
+    rows = {key: np.zeros(len(times)) for key in diagram.event_rows}
+    for key, span in spans.items():
+        since_start = ((times[:, None] - starts[key]) % period).min(axis=1)
+        rows[key] = 1.0 * (since_start < span)
+        rows[Hidden.STARTED.of(key)] = times - since_start
+    return np.stack([rows[key] for key in diagram.event_rows], axis=1)
 
 
 def _switches(model: Model, period: float) -> Iterator[float]:
@@ -98,7 +108,7 @@ class Cycle:
         diagram, scope = model.diagram, model.scope_at_start()
         self.model = model
         events = [e for e in diagram.events if e.at and repeats(e) and not is_seeding(model, e)]
-        starts = {event.name: _times_of(model, event, period) for event in events}
+        starts = {e.name: Timetable.of(e, scope).starts_in_cycle(period) for e in events}
         spans = {e.name: float(scope.evaluate(e.lasts)) for e in events if e.lasts}
         ends = [t % period for name, span in spans.items() for t in starts[name] + span]
         marks = np.r_[0, period, *starts.values(), ends, list(_switches(model, period))]
@@ -116,13 +126,7 @@ class Cycle:
         ).ravel()
         points: dict[str, Array] = {"t": times}
         if diagram.lasting:
-            holding = [
-                ((times[:, None] - starts.get(e.name, [])) % period < spans.get(e.name, 0)).any(
-                    axis=1
-                )
-                for e in diagram.lasting
-            ]
-            points[Hidden.ON] = np.stack(holding, axis=1) * 1.0
+            points[Hidden.ON] = _event_rows(diagram, starts, spans, times, period)
         self.flowing = System(model, 0.0, points)
         moves = [
             (int(np.abs(np.append(edges, period) - t).argmin()) % len(edges), self._moving(name, t))
