@@ -12,12 +12,13 @@ from ...model.checks import in_order
 from ...model.equation_flows import with_sourceless_infections
 from ...model.equations import scaled
 from ...model.expression import Expr, constant, name, number, total
+from ...model.idle_events import warn_of_idle_events
 from ...model.model import Model
 from ...support.document import Location, Table
 from . import arrows
 from .document import open_document, own_note, time_unit
-from .events import read_events
 from .mathml import Reader, call, refusal
+from .read_events import read_events
 from .symbols import (
     Setting,
     Symbol,
@@ -224,9 +225,9 @@ class _Translation:
         definitions = dict(self.definitions)
         flows = self._flows()
         rates = [rate for _, rate in flows.values()]
-        events = list(read_events(self.model, self.reader, definitions, moving, self.file))
+        events = read_events(self.model, self.reader, definitions, moving, self.file)
         rates += [share for _, moves in events for _, share in moves]
-        rates += [tree for event, _ in events for tree in event.conditions]
+        rates += [tree for event, _ in events for tree in event.conditions + event.timing]
         trees = [*definitions.values(), *self.states.values(), *rates]
         used = {*observed, *(key for tree in trees for key in tree.names())}
         for reaction in self.model.getListOfReactions():
@@ -295,4 +296,6 @@ def read_sbml(
     if diseases:
         tables["diseases"] = diseases
     built = from_tables(tables, file, path.parent)
+    if not note:  # our own files also hold the starts of events that are under way at t = 0
+        warn_of_idle_events(built, [event for event in built.diagram.events if event.at], file)
     return replace(built, diagram=with_sourceless_infections(built.diagram))

@@ -15,8 +15,8 @@ from ...model.model import Model
 from ...model.schedule import Schedule
 from ...model.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
-from .events import changed_parameters, written_events
 from .mathml import SIGNS, TIME, call, load_libsbml, minus
+from .write_events import changed_parameters, usual_values, written_events
 
 if TYPE_CHECKING:
     import libsbml
@@ -161,9 +161,10 @@ class _Writer:
         home.setSpatialDimensions(3)
         home.setUnits("dimensionless")
         start = np.asarray(source.start()).reshape(len(source.compartments), -1)
+        usual = usual_values(self.diagram)  # an event that is under way changes no initial value
         for (key, tree), row in zip(initial_values(source).items(), start, strict=True):
             for group in self.groups_of(key):
-                self._species(key, group, tree, row[group], home.getId())
+                self._species(key, group, tree.substitute(usual), row[group], home.getId())
         for group in self.groups:
             for key, value in self.values.items():
                 if isinstance(value, Schedule):
@@ -200,20 +201,24 @@ class _Writer:
         return {key: table} if table else {}
 
     def _events(self) -> None:
-        events, variables = written_events(self.diagram)
+        events, variables = written_events(self.source)
         for key, start in variables.items():
             self.parameter(key, 0, 0.0)
             self.model.getParameter(self.id(key)).setConstant(False)
             assignment = self.model.createInitialAssignment()
             assignment.setSymbol(self.id(key))
             self.set_math(assignment, start, 0)
-        for written in events:
+        # Persistent triggers come from SBML that had no priorities, and are not read back with any.
+        has_order = len(events) > 1 and not any(written.persistent for written in events)
+        for position, written in enumerate(events):
             event = self.model.createEvent()
             event.setId(self.id(written.name))
-            event.setUseValuesFromTriggerTime(False)
+            event.setUseValuesFromTriggerTime(written.values_from_trigger)
+            if has_order:
+                self.set_math(event.createPriority(), number(len(events) - position), 0)
             trigger = event.createTrigger()
             trigger.setInitialValue(not written.at_start)
-            trigger.setPersistent(True)
+            trigger.setPersistent(written.persistent)
             self.set_math(trigger, written.trigger, 0)
             for key, tree in written.assignments.items():
                 for variable, group in {self.id(key, g): g for g in reversed(self.groups)}.items():
