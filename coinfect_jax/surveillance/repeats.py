@@ -35,6 +35,8 @@ def settle_repeats(table: DataTable, keys: Keys, periods: Periods) -> Periods:
 
     strata = _columns_of_strata(table, repeated)
     if keys.kind == "prevalence" and not strata:
+        if 2 * len(repeated) < len(periods):
+            _warn_of_few_replicates(table, repeated, len(periods))
         return periods
     raise _refusal(table, keys, repeated, strata)
 
@@ -56,6 +58,17 @@ def _warn_of_copies(table: DataTable, keys: Keys, repeated: Periods) -> None:
     if keys.kind == "prevalence":
         problem += " If they are separate measurements, set replicates = true."
     warn(str(table.error(copy.line, None, problem)))
+
+
+def _warn_of_few_replicates(table: DataTable, repeated: Periods, times: int) -> None:
+    """An experiment repeats most of its times. A stray repeat is more likely a slip or a revision."""
+    first, second = repeated[0][:2]
+    problem = (
+        f"the row is for the same time as line {first.line}, and both are read, as replicates. But "
+        f"only {len(repeated):,} of {times:,} times have several rows. If one is a mistake or was "
+        "revised, correct the file; replicates = true ends this warning."
+    )
+    warn(str(table.error(second.line, None, problem)))
 
 
 def _differs(period: list[Record], column: int) -> bool:

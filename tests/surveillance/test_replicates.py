@@ -82,6 +82,13 @@ def test_replicates_that_agree_by_chance_are_both_kept():
     assert len(cj.read_series(table(conc=[1, 1, 2, 3, 4, 4]), KEYS)) == 6
 
 
+def test_a_stray_repeat_may_be_a_mistyped_time():
+    slipped = table(day=[1, 2, 3, 3, 5, 6])
+    with pytest.warns(cj.CoinfectWarning, match="only 1 of 5 times"):
+        assert len(cj.read_series(slipped, KEYS)) == 6
+    assert len(cj.read_series(slipped, KEYS, replicates=True)) == 6
+
+
 def test_replicates_side_by_side():
     wide = pd.DataFrame({"day": DAYS[::2], "rep1": LEVELS[::2], "rep2": LEVELS[1::2]})
     for value in ("rep*", ["rep1", "rep2"]):
