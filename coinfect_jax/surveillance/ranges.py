@@ -31,16 +31,27 @@ def _dhis2(word: str) -> tuple[dt.date, dt.date] | None:
     if match := re.fullmatch(r"0([1-6])b", rest):
         return months_from(year, 2 * int(match[1]) - 1, 2)
     if match := re.fullmatch(r"(april|nov|)[- ]?([sh][12]|(?<=nov)q[1-4])", rest):
-        months = 3 if match[2][0] == "q" else 6
-        month = MONTHS.get(match[1], 1) + months * (int(match[2][1]) - 1)
-        return months_from(year - (match[1] == "nov"), month, months)
+        first_month, part = match[1], match[2]
+        months = 3 if part.startswith("q") else 6
+        month = MONTHS.get(first_month, 1) + months * (int(part[1]) - 1)
+        return months_from(_starting_year(year, first_month), month, months)
     return None
 
 
+def _starting_year(named_year: int, first_month: str) -> int:
+    """DHIS2 names a year from November for the year in which it ends."""
+    if first_month == "nov":
+        return named_year - 1
+    return named_year
+
+
 def financial_year(cell: Cell) -> tuple[dt.date, dt.date] | None:
-    """DHIS2's `2023April`. Its year from November is named for the year in which it ends."""
+    """The first and last day of DHIS2's `2023April`."""
     match = _FINANCIAL_YEAR.fullmatch(key(cell))
-    return match and months_from(int(match[1]) - (match[2] == "nov"), MONTHS[match[2]], 12)
+    if not match:
+        return None
+    named_year, first_month = int(match[1]), match[2]
+    return months_from(_starting_year(named_year, first_month), MONTHS[first_month], 12)
 
 
 def ends(cell: Cell) -> tuple[Cell, Cell] | None:
@@ -57,7 +68,10 @@ def ends(cell: Cell) -> tuple[Cell, Cell] | None:
             return left, right
         first, last = spelling(left), spelling(right)
         if last and last.form == "month" and (month := MONTHS.get(left.rstrip("."))):
-            return f"{last.parts[0] - (month > last.parts[1])}m{month}", right
+            year, last_month = last.parts
+            if month > last_month:  # "November - February 2023" starts in 2022
+                year -= 1
+            return f"{year}m{month}", right
         if first and last and first.form == last.form:
             return left, right
     return None

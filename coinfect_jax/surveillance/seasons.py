@@ -47,8 +47,12 @@ def calendar_years(
         first = shown[season] or usual
         if first is None:
             return None
-        if not shown[season] and max(weeks) - min(weeks) + 1 == len(weeks) < 52:
-            # An unbroken run of weeks lies within one year.
-            first = 0 if min(weeks) + max(weeks) >= 2 * first else 54
-        years |= {(season, week): season + (week < first) for week in weeks}
+        is_unbroken_run = max(weeks) - min(weeks) + 1 == len(weeks) < 52
+        if not shown[season] and is_unbroken_run:
+            # Such a run lies within one year, so its middle decides for all its weeks.
+            middle = (min(weeks) + max(weeks)) / 2
+            first = min(weeks) if middle >= first else max(weeks) + 1
+        for week in weeks:
+            is_after_new_year = week < first
+            years[season, week] = season + 1 if is_after_new_year else season
     return years

@@ -43,7 +43,11 @@ class Spelling(NamedTuple):
 
 def full_year(year: int) -> int:
     """Two-digit years run from 1950 to 2049."""
-    return year if year >= 100 else year + (2000 if year < 50 else 1900)
+    if year >= 100:
+        return year
+    if year < 50:
+        return 2000 + year
+    return 1900 + year
 
 
 def spelling(cell: Cell) -> Spelling | None:

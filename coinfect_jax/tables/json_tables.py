@@ -108,6 +108,16 @@ def _from_rows(names: Sequence[object], rows: Sequence[object]) -> "pd.DataFrame
     return table.reindex(columns=range(width)).set_axis(list(map(str, headings)), axis=1)
 
 
+def _heading(entry: object, preferred: str) -> str:
+    """A column's heading, from text or from an object that describes the column."""
+    if not isinstance(entry, dict):
+        return str(entry)
+    for field in (preferred, "name"):
+        if field in entry:
+            return str(entry[field])
+    return str(entry.get("id"))
+
+
 def _from_headed_rows(node: Mapping[str, object]) -> Iterator["pd.DataFrame"]:
     """Headings apart from the rows, as DHIS2 writes them, or pandas with `orient="split"`."""
     headings = node.get("headers") or node.get("columns") or node.get("fields")
@@ -116,13 +126,12 @@ def _from_headed_rows(node: Mapping[str, object]) -> Iterator["pd.DataFrame"]:
         return
     if not all(isinstance(row, list) for row in rows):
         return
-    spellings = {
-        tuple(
-            str(h.get(k, h.get("name", h.get("id")))) if isinstance(h, dict) else str(h)
-            for h in headings
-        ): None
-        for k in ("name", "column")
-    }
+    # DHIS2 gives each heading a code, `name`, and a title, `column`. A user may know either.
+    by_code = [_heading(entry, "name") for entry in headings]
+    by_title = [_heading(entry, "column") for entry in headings]
+    spellings = [by_code]
+    if by_title != by_code:
+        spellings.append(by_title)
     index = node.get("index")
     for names in spellings:
         table = _from_rows(names, rows)

@@ -55,14 +55,21 @@ def _best_grid(path: Path, size: int) -> Grid:
     return grid
 
 
+def _filled_columns(rows: Sequence[Sequence[Cell]]) -> list[int]:
+    """The positions of the columns that hold anything, since a sheet may have empty margins."""
+    filled: set[int] = set()
+    for row in rows:
+        filled.update(i for i, cell in enumerate(row) if key(cell))
+    return sorted(filled)
+
+
 def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
     """The rows. Labels that are the groups' names, in any order, put them in the order of `names`."""
     size = len(names)
     grid = _best_grid(path, size)
     table = [(line, list(row)) for line, row in grid.rows() if any(map(key, row))]
     enough = min(size, 2)  # numbers in a row that is no title or footnote
-    full = [row for _, row in table if _count(row) >= enough]
-    used = sorted({i for row in full for i, cell in enumerate(row) if key(cell)})
+    used = _filled_columns([row for _, row in table if _count(row) >= enough])
     table = [(line, [row[i] if i < len(row) else "" for i in used]) for line, row in table]
     numeric = [
         i
