@@ -63,6 +63,11 @@ def _filled_columns(rows: Sequence[Sequence[Cell]]) -> list[int]:
     return sorted(filled)
 
 
+def _cells_at(row: Sequence[Cell], columns: Sequence[int]) -> list[Cell]:
+    """A row that stops short is empty from there on."""
+    return [row[i] if i < len(row) else "" for i in columns]
+
+
 def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
     """The rows. Labels that are the groups' names, in any order, put them in the order of `names`."""
     size = len(names)
@@ -70,7 +75,7 @@ def read_matrix(path: Path, names: Sequence[str]) -> list[list[float]]:
     table = [(line, list(row)) for line, row in grid.rows() if any(map(key, row))]
     enough = min(size, 2)  # numbers in a row that is no title or footnote
     used = _filled_columns([row for _, row in table if _count(row) >= enough])
-    table = [(line, [row[i] if i < len(row) else "" for i in used]) for line, row in table]
+    table = [(line, _cells_at(row, used)) for line, row in table]
     numeric = [
         i
         for i, (_, row) in enumerate(table)
