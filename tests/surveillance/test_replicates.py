@@ -12,6 +12,8 @@ import coinfect_jax as cj
 from coinfect_jax.inference.predictive import _future_rows, before
 from coinfect_jax.model.schedule_files import from_file
 from coinfect_jax.support.document import Location
+from coinfect_jax.surveillance.keys import read_keys
+from coinfect_jax.surveillance.strata import Strata, series_by
 
 FILES = Path(__file__).parent / "files"
 DAYS = np.array([4, 4, 8, 8, 12, 12])
@@ -103,6 +105,15 @@ def test_replicates_of_counts_share_their_period_and_are_never_added():
     for keys in ({"period": "week"}, {"sum": True}, {"absent": 0}, {"kind": "cumulative"}):
         with pytest.raises(cj.InputError, match="replicate"):
             cj.read_series(dated, KEYS | {"kind": "incidence"} | keys, replicates=True)
+
+
+def test_a_group_keeps_its_replicates_unless_it_adds_entries_up():
+    rows = pd.concat([table(arm="a"), table(arm="b")])
+    keys = read_keys(KEYS, Location("study"))
+    apart = series_by(rows, keys, Strata("arm", {"first": ("a",), "second": ("b",)}))
+    assert [series.values.tolist() for series in apart.values()] == [LEVELS, LEVELS]
+    with pytest.raises(cj.InputError, match="several rows"):
+        series_by(rows, keys, Strata("arm", {"both": ("a", "b")}))
 
 
 def test_exact_copies_are_read_once():
