@@ -13,7 +13,8 @@ from ..display import text
 from ..errors import ComputationError, listing, warn
 from ..model.catalogue import locate
 from ..support.document import Location
-from ..support.files import check_writable, spare_earlier, to_csv, write_text
+from ..support.files import spare_earlier, to_csv, write_text
+from ..support.locking import locked, locked_if_given
 from . import options as o
 
 if TYPE_CHECKING:
@@ -81,19 +82,19 @@ def fit(
 ) -> None:
     """Find the posterior mode. Writes fit.json and fitted.csv."""
     loaded = _load(study, data, set_, disease, estimating=not evaluate)
-    check_writable(out)
-    result = cj.fit(
-        loaded,
-        starts=starts,
-        seed=seed,
-        random_starts=random_starts or None,
-        method=method,
-        evaluate=evaluate,
-        progress=True,
-    )
-    sound = result.converged or evaluate
-    folder = out if sound else spare_earlier(out, "fit.json")
-    result.save(folder)
+    with locked(out):
+        result = cj.fit(
+            loaded,
+            starts=starts,
+            seed=seed,
+            random_starts=random_starts or None,
+            method=method,
+            evaluate=evaluate,
+            progress=True,
+        )
+        sound = result.converged or evaluate
+        folder = out if sound else spare_earlier(out, "fit.json")
+        result.save(folder)
     print(text.describe_fit(result), end="")
     if not sound:
         raise _not_converged(folder)
@@ -111,11 +112,11 @@ def profile(
 ) -> None:
     """Fit, then take profile likelihoods. Writes profiles.json and profiles.csv."""
     loaded = _load(study, data, set_, disease)
-    check_writable(out)
-    result = cj.profile(
-        cj.fit(loaded, progress=True), parameter or None, level=level, progress=True
-    )
-    result.save(out)
+    with locked(out):
+        result = cj.profile(
+            cj.fit(loaded, progress=True), parameter or None, level=level, progress=True
+        )
+        result.save(out)
     o.draw(result.plot, figure)
     print(
         text.blocks((f"Profile likelihood, {level:.0%} intervals", text.table(result.to_pandas()))),
@@ -161,15 +162,15 @@ def sample(
         loaded.sample_options, dict(forecast=forecast, bands=band or None), loaded.calendar
     )
     read_quantities(loaded.model, extras.bands, Location("bands"))
-    check_writable(out)
-    result = cj.sample(
-        loaded, chains=chains, draws=draws, warmup=warmup, method=method, hold_out=hold_out,
-        seed=seed, out=out, restart=restart, progress=True,
-    )  # fmt: skip
-    if extras.forecast:
-        write_text(out / "forecast.csv", to_csv(result.forecast(extras.forecast)))
-    if extras.bands:
-        write_text(out / "bands.csv", to_csv(result.bands(*extras.bands)))
+    with locked(out):
+        result = cj.sample(
+            loaded, chains=chains, draws=draws, warmup=warmup, method=method, hold_out=hold_out,
+            seed=seed, out=out, restart=restart, progress=True,
+        )  # fmt: skip
+        if extras.forecast:
+            write_text(out / "forecast.csv", to_csv(result.forecast(extras.forecast)))
+        if extras.bands:
+            write_text(out / "bands.csv", to_csv(result.bands(*extras.bands)))
     print(text.describe_posterior(result), end="")
 
 
@@ -191,7 +192,6 @@ def backtest(
 ) -> None:
     """Score forecasts from past origins. Writes backtest.json and forecasts.csv; a stopped run resumes."""
     loaded = _load(study, data, set_, disease)
-    check_writable(out)
     result = cj.backtest(
         loaded, origins=origins, horizon=horizon, draws=draws, seed=seed, out=out,
         restart=restart, progress=True,
@@ -223,7 +223,6 @@ def sweep(
 ) -> None:
     """Run the design and the scenarios. Writes sweep.zarr and sweep.json; a stopped sweep resumes."""
     loaded = _load(study, data, set_, disease)
-    check_writable(out)
     result = cj.sweep_study(
         loaded, out, runs=runs, seed=seed, scheduler=scheduler, restart=restart, progress=True
     )
@@ -250,14 +249,13 @@ def control(
     if latex and out is not None and out.suffix == ".tex":
         o.emit(cj.optimality_system(loaded).to_latex(), out)
         return
-    if out is not None:
-        check_writable(out)
-    if latex:
-        print(cj.optimality_system(loaded).to_latex(), end="")
-    if out is None:
-        return
-    folder = spare_earlier(out, "control.json")
-    plan = cj.control(loaded, out=out, progress=True)
+    with locked_if_given(out):
+        if latex:
+            print(cj.optimality_system(loaded).to_latex(), end="")
+        if out is None:
+            return
+        folder = spare_earlier(out, "control.json")
+        plan = cj.control(loaded, out=out, progress=True)
     print(text.describe_plan(plan), end="", file=sys.stderr if latex else sys.stdout)
     if not plan.converged:
         raise ComputationError(

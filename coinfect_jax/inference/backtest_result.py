@@ -11,9 +11,11 @@ import pandas as pd
 
 from ..errors import listing
 from ..likelihood.observation import Observation
+from ..study.made_from import made_from
 from ..study.options import BacktestOptions
 from ..study.study import Study
-from ..support.files import PathLike, staged, to_csv, to_json
+from ..support.files import PathLike, to_csv, to_json
+from ..support.results import publishing
 from .predictive import LEVELS, Scores, score_of_quantiles
 from .scores import QUANTILES
 
@@ -230,8 +232,9 @@ class Backtest:
             "options": self.options._asdict(),
             "origins": origins,
             "warnings": self.warnings,
+            "made_from": made_from(self.study),
         }
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             (scratch / "backtest.json").write_text(to_json(stored), encoding="utf-8")
             (scratch / "forecasts.csv").write_text(to_csv(self.forecasts), encoding="utf-8")
 

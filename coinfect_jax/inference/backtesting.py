@@ -13,6 +13,7 @@ from ..study.options import BacktestOptions, origin_times, read_options
 from ..study.study import Study
 from ..support.checkpoint import claim, read_arrays, write_arrays
 from ..support.files import PathLike
+from ..support.locking import locked_if_given
 from ..support.progress import Progress
 from .backtest_result import Backtest, Forecast, Origin, Status
 from .forecasts import draw_forecasts
@@ -190,13 +191,25 @@ def backtest(
         warning, and says so in `origins`.
 
     Raises:
-        InputError: An option is wrong, the origins leave nothing to fit or to score, or `out` holds
-            an unfinished run of something else.
+        InputError: An option is wrong, the origins leave nothing to fit or to score, or `out` is in
+            use or holds an unfinished run of something else.
         ComputationError: No origin gave a forecast.
     """
     given = dict(origins=origins, horizon=horizon, draws=draws, seed=seed)
     options = read_options(study.backtest or BacktestOptions(), given, study.calendar)
     times = _checked_origins(study, options)
+    with locked_if_given(out):
+        return _backtest(study, options, times, out, restart, progress)
+
+
+def _backtest(
+    study: Study,
+    options: BacktestOptions,
+    times: list[float],
+    out: PathLike | None,
+    restart: bool,
+    progress: bool,
+) -> Backtest:
     marginal = is_marginal(study, study.fit_options.method or "marginal")
     folder = None if out is None else Path(out) / CHECKPOINT
     if folder:

@@ -11,9 +11,11 @@ from ..likelihood.problem import Point, Prediction, Problem
 from ..likelihood.tails import quantile
 from ..likelihood.unknowns import Unknown
 from ..model.model import Model
+from ..study.made_from import warn_if_changed
 from ..study.study import Study
 from ..support.arrays import as_array, on_device
-from ..support.files import PathLike, read_result, staged, to_csv, to_json
+from ..support.files import PathLike, read_result, to_csv, to_json
+from ..support.results import MadeFrom, publishing
 from .goodness import Misfit, find_misfits, mean_residuals, quantile_residuals
 from .identifiability import Unidentified
 from .scores import QUANTILES
@@ -29,6 +31,7 @@ _STORED = (
     "negative_log_likelihood", "converged", "estimates", "standard_errors", "rows", "starts", "seed",
     "warnings", "unidentified",
 )  # fmt: skip
+_OPTIONAL = ("method", "misfits", "made_from")  # older files of format 1 lack these
 
 
 class Walk(TypedDict):
@@ -92,6 +95,7 @@ class Fit:
         centre: Of a marginal fit's normal approximation, which `sample` reuses. It is not saved.
         misfits: The stretches in which the model is plainly off. Each has `series`, `start`, `end`,
             `rows`, the `observed` and `expected` totals (for a prevalence, averages), and `z`.
+        made_from: Digests of the model, the priors and the data, by which a changed study is noticed.
     """
 
     negative_log_likelihood: float
@@ -109,6 +113,7 @@ class Fit:
     method: str = "mode"
     centre: "Minimum | None" = field(default=None, repr=False)
     misfits: list[Misfit] = field(default_factory=list)
+    made_from: MadeFrom | None = field(default=None, repr=False)
 
     @property
     def model(self) -> Model:
@@ -158,9 +163,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """What `fit.json` holds."""
-        return {"format": FORMAT, "method": self.method, "misfits": self.misfits} | {
-            key: getattr(self, key) for key in _STORED
-        }
+        return {"format": FORMAT} | {key: getattr(self, key) for key in (*_OPTIONAL, *_STORED)}
 
     def save(self, folder: PathLike) -> None:
         """Write `fit.json` and `fitted.csv`, both or neither.
@@ -171,7 +174,7 @@ class Fit:
         Raises:
             InputError: The folder cannot be written.
         """
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             (scratch / "fit.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             (scratch / "fitted.csv").write_text(to_csv(self.fitted), encoding="utf-8")
 
@@ -187,7 +190,8 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
 
     Args:
         folder: The folder with `fit.json` and `fitted.csv`.
-        study: The study that was fitted. With it, `model` and `plot` work too.
+        study: The study that was fitted. With it, `model` and `plot` work too. If its model,
+            priors or data have changed since, there is a warning.
 
     Returns:
         The fit.
@@ -203,8 +207,9 @@ def load_fit(folder: PathLike, study: Study | None = None) -> Fit:
             raise InputError(
                 f"{folder}: this fit has other unknowns than {study.place}. Fit it again."
             )
+        warn_if_changed(stored.get("made_from"), study, folder, "fit")
     fields = {key: stored[key] for key in _STORED}
-    fields |= {key: stored[key] for key in ("method", "misfits") if key in stored}
+    fields |= {key: stored[key] for key in _OPTIONAL if key in stored}
     return Fit(**fields, fitted=fitted, study=study)
 
 

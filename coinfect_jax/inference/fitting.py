@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import warn
 from ..likelihood.problem import Point
+from ..study.made_from import made_from
 from ..study.options import FitOptions, read_options
 from ..study.study import Study
 from ..support import runtime
@@ -143,4 +144,5 @@ def _result(
         study=study,
         unidentified=[],
         minima=minima,
+        made_from=made_from(study),
     )

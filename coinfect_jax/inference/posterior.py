@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, quote, warn
 from ..model.expression import Expr
 from ..solve.settings import read_times
+from ..study.made_from import warn_if_changed
 from ..study.options import read_span
 from ..study.study import Study
 from ..support.document import Location
-from ..support.files import PathLike, read_result, staged, to_json
+from ..support.files import PathLike, read_result, to_json
+from ..support.results import MadeFrom, publishing
 from .bands import band_table, default_quantities, read_quantities
 from .diagnostics import as_arviz, leave_one_out
 from .fit_result import Estimate, numbers_of
@@ -59,6 +61,7 @@ class Posterior:
         warnings: What needs a second look.
         groups: ArviZ's groups, such as `posterior`, `log_likelihood` and `sample_stats`.
         study: The study. Without it, the methods that predict raise `InputError`.
+        made_from: Digests of the model, the priors and the data, by which a changed study is noticed.
     """
 
     method: str
@@ -72,6 +75,7 @@ class Posterior:
     warnings: list[str]
     groups: dict[str, xr.Dataset]
     study: Study | None = None
+    made_from: MadeFrom | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         Location("posterior").table({name: None}, self.parameters)
@@ -200,7 +204,7 @@ class Posterior:
 
     def to_dict(self) -> dict[str, Any]:
         """What `posterior.json` holds."""
-        return {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
+        return {"format": FORMAT} | {key: getattr(self, key) for key in (*_STORED, "made_from")}
 
     def save(self, folder: PathLike) -> None:
         """Write `posterior.nc`, which ArviZ reads, and `posterior.json`: both or neither.
@@ -211,7 +215,7 @@ class Posterior:
         Raises:
             InputError: The folder cannot be written.
         """
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             (scratch / "posterior.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             xr.DataTree.from_dict(dict(self.groups)).to_netcdf(
                 scratch / "posterior.nc", engine="h5netcdf"
@@ -232,7 +236,8 @@ def load_posterior(folder: PathLike, study: Study | None = None) -> Posterior:
 
     Args:
         folder: The folder with `posterior.json` and `posterior.nc`.
-        study: The study that was sampled. With it, the posterior predicts too.
+        study: The study that was sampled. With it, the posterior predicts too. If its model,
+            priors or data have changed since, there is a warning.
 
     Returns:
         The posterior.
@@ -255,7 +260,11 @@ def load_posterior(folder: PathLike, study: Study | None = None) -> Posterior:
         raise InputError(
             f"{folder}: this posterior has other unknowns than {study.place}. Sample it again."
         )
-    return Posterior(**{key: stored[key] for key in _STORED}, groups=groups, study=study)
+    made_from = stored.get("made_from")  # older files of format 1 lack it
+    if study is not None:
+        warn_if_changed(made_from, study, folder, "sample")
+    fields = {key: stored[key] for key in _STORED}
+    return Posterior(**fields, groups=groups, study=study, made_from=made_from)
 
 
 def _observed(posterior: Posterior) -> np.ndarray:

@@ -11,8 +11,9 @@ from ..errors import InputError, listing, quote, unknown, warn
 from ..likelihood.problem import Target
 from ..support import runtime
 from ..support.document import Location
-from ..support.files import PathLike, staged, to_csv, to_json
+from ..support.files import PathLike, to_csv, to_json
 from ..support.progress import Progress
+from ..support.results import MadeFrom, publishing
 from .fit_result import Fit
 from .modes import energy_of
 from .optimise import Minimum, Objective, minimise
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-_STORED = ("level", "intervals", "warnings")
+_STORED = ("level", "intervals", "warnings", "made_from")
 _REACH = 12.0  # on the log or logit scale: beyond this an interval counts as open
 
 
@@ -52,12 +53,14 @@ class Profiles:
         curves: A row for each step: `parameter`, `value`, and the `rise` of the negative
             log-likelihood above its least.
         warnings: What needs a second look.
+        made_from: Digests of the model, the priors and the data, by which a changed study is noticed.
     """
 
     level: float
     intervals: dict[str, Interval]
     curves: "pd.DataFrame"
     warnings: list[str]
+    made_from: MadeFrom | None = None
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each parameter: `parameter`, `estimate`, `low`, `high`."""
@@ -81,7 +84,7 @@ class Profiles:
             InputError: The folder cannot be written.
         """
         stored = {"format": FORMAT} | {key: getattr(self, key) for key in _STORED}
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             (scratch / "profiles.json").write_text(to_json(stored), encoding="utf-8")
             (scratch / "profiles.csv").write_text(to_csv(self.curves), encoding="utf-8")
 
@@ -226,4 +229,4 @@ def profile(
         )
     for note in notes:
         warn(note)
-    return Profiles(level, intervals, pd.concat(curves, ignore_index=True), notes)
+    return Profiles(level, intervals, pd.concat(curves, ignore_index=True), notes, fit.made_from)

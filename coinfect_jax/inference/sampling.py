@@ -12,10 +12,12 @@ from ..errors import ComputationError, warn
 from ..likelihood.problem import Problem, Target
 from ..likelihood.weekdays import Weekdays
 from ..model.fingerprint import fingerprint
+from ..study.made_from import made_from
 from ..study.options import SampleOptions, read_options
 from ..study.study import Study
 from ..support.checkpoint import claim, read_arrays, write_arrays
 from ..support.files import PathLike
+from ..support.locking import locked_if_given
 from ..support.progress import Progress
 from .bands import read_quantities
 from .diagnostics import mixing, verdict
@@ -147,8 +149,8 @@ def sample(
         `converged`.
 
     Raises:
-        InputError: An option is wrong, there are no unknowns or no data, or `out` holds an
-            unfinished run of something else.
+        InputError: An option is wrong, there are no unknowns or no data, or `out` is in use
+            or holds an unfinished run of something else.
         ComputationError: The model could not be solved at any start.
     """
     given = dict(chains=chains, draws=draws, warmup=warmup, seed=seed, target_accept=target_accept)
@@ -157,6 +159,18 @@ def sample(
     if not study.problem.size:
         raise study.place.error("there is nothing to sample. Add [estimate].")
     read_quantities(study.model, options.bands, study.place.at("[sample]", "sample", "bands"))
+    with locked_if_given(out):
+        return _sample(study, options, fit, out, restart, progress)
+
+
+def _sample(
+    study: Study,
+    options: SampleOptions,
+    fit: Fit | None,
+    out: PathLike | None,
+    restart: bool,
+    progress: bool,
+) -> Posterior:
     used = before(study, options.hold_out)
     folder = None if out is None else Path(out) / CHECKPOINT
     resumed = folder is not None and claim(folder, mark_of(study, options), restart)
@@ -304,4 +318,5 @@ def _assemble(
         warnings=notes,
         groups=groups,
         study=study,
+        made_from=made_from(study),
     )

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 import pandas as pd
 
 from ..model.schedule import Schedule
+from ..study.made_from import made_from
 from ..study.outcomes import avertable
 from ..study.study import Study
-from ..support.files import PathLike, staged, to_csv, to_json
+from ..support.files import PathLike, to_csv, to_json
+from ..support.results import publishing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +126,7 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """What `control.json` holds."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {"format": FORMAT} | {
+        return {"format": FORMAT, "made_from": made_from(self.study)} | {
             k: v for k, v in values.items() if not isinstance(v, pd.DataFrame | Study)
         }
 
@@ -137,7 +139,7 @@ class Plan:
         Raises:
             InputError: If the folder cannot be written.
         """
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             (scratch / "control.json").write_text(to_json(self.to_dict()), encoding="utf-8")
             for name in ("controls", "costates", "optimality"):
                 (scratch / f"{name}.csv").write_text(to_csv(getattr(self, name)), encoding="utf-8")

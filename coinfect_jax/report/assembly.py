@@ -10,8 +10,11 @@ from ..analysis.summary import Analysis
 from ..errors import noting_warnings
 from ..loading import as_study
 from ..model.model import Model
+from ..study.made_from import made_from
 from ..study.study import Study
-from ..support.files import PathLike, check_writable, spare_earlier, staged, to_csv
+from ..support.files import PathLike, spare_earlier, to_csv
+from ..support.locking import locked
+from ..support.results import publishing, record_in_report
 from ..workflow.interactions import InteractionEffects
 from ..workflow.tasks import Tasks, start_tasks
 from .backtest_section import add_backtest
@@ -208,12 +211,18 @@ def run(
         The results, the findings and the report's path.
 
     Raises:
-        InputError: If `out` cannot be written, or `until` is given with a study.
+        InputError: If `out` cannot be written or is in use, or `until` is given with a study.
         ComputationError: If the model cannot be solved, or a step that the study asks for fails.
     """
     study = as_study(subject, until)
+    with locked(out):
+        return _run(study, out, scheduler, restart, progress)
+
+
+def _run(
+    study: Study, out: PathLike, scheduler: "str | Client | None", restart: bool, progress: bool
+) -> Results:
     page = _blank_page(study)
-    check_writable(out)
     with (
         noting_warnings(page.warnings),
         start_tasks(study, out, scheduler, restart, progress) as tasks,
@@ -225,7 +234,9 @@ def run(
     elif tasks.plan and not tasks.plan.converged:
         folder, converged = spare_earlier(out, "control.json"), False
     interactions = tasks.interactions.result()
-    with staged(folder) as scratch:
+    with publishing(folder) as scratch:
+        page.write(scratch)
+        record_in_report(scratch, made_from(study))
         for result in (tasks.fit, tasks.profiles.result(), tasks.plan):
             if result:
                 result.save(scratch)
@@ -236,7 +247,6 @@ def run(
             (scratch / "interactions.csv").write_text(
                 to_csv(interactions.effects), encoding="utf-8"
             )
-        page.write(scratch)
     return Results(
         report=folder / "report.html",
         findings=page.findings,

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..support.files import PathLike, staged, to_csv
+from ..support.files import PathLike, to_csv
+from ..support.results import publishing, record_in_report
 from .page import Page, file_stem
 
 if TYPE_CHECKING:
@@ -77,8 +78,9 @@ class Report:
         Raises:
             InputError: If the folder cannot be written.
         """
-        with staged(folder) as scratch:
+        with publishing(folder) as scratch:
             self._page.write(scratch)
             for stem, table in self._tables.items():
                 (scratch / f"{stem}.csv").write_text(to_csv(table), encoding="utf-8")
+            record_in_report(scratch, None)
         return Path(folder) / "report.html"

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+NOT_CONVERGED = "not-converged"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,15 +79,32 @@ def decode(content: bytes, source: object, encoding: str | None = None) -> str:
     )
 
 
+def cannot_write(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{folder}: cannot write results here ({error.strerror or error}). Choose another place."
+    )
+
+
+def missing_folders(folder: Path) -> list[Path]:
+    """Those that making `folder` would create, the innermost first."""
+    return [parent for parent in (folder, *folder.parents) if not os.path.exists(parent)]
+
+
+def remove_if_empty(folders: list[Path]) -> None:
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
 @contextlib.contextmanager
-def staged(folder: PathLike) -> Iterator[Path]:
+def staged(folder: PathLike, prefix: str = ".partial-") -> Iterator[Path]:
     """A scratch folder whose contents move into `folder` only if the block ends without an error."""
     target = Path(folder)
-    created = [parent for parent in (target, *target.parents) if not parent.exists()]
+    created = missing_folders(target)
     scratch = None
     try:
         target.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target))
+        scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=target))
         yield scratch
         results = [path for path in sorted(scratch.rglob("*")) if path.is_file()]
         places = [target / path.relative_to(scratch) for path in results]
@@ -97,26 +115,18 @@ def staged(folder: PathLike) -> Iterator[Path]:
         for result, place in zip(results, places, strict=True):
             result.replace(place)
     except OSError as error:
-        raise InputError(
-            f"{target}: cannot write results here ({error.strerror or error}). Choose another place."
-        ) from None
+        raise cannot_write(target, error) from None
     finally:
         if scratch is not None:
             shutil.rmtree(scratch, ignore_errors=True)
-        for parent in created:
-            with contextlib.suppress(OSError):
-                parent.rmdir()  # succeeds only where nothing was written
-
-
-def check_writable(folder: PathLike) -> None:
-    """Refuse a folder that cannot be written, before the work and not after it."""
-    with staged(folder):
-        pass
+        remove_if_empty(created)
 
 
 def spare_earlier(folder: PathLike, name: str) -> Path:
     """Where a result that did not converge goes: never over an earlier one."""
-    return Path(folder) / "not-converged" if (Path(folder) / name).exists() else Path(folder)
+    if (Path(folder) / name).exists():
+        return Path(folder) / NOT_CONVERGED
+    return Path(folder)
 
 
 def write_text(path: PathLike, text: str) -> None:

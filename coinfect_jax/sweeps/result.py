@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..errors import InputError, NotApplicableError, unknown
 from ..support.files import PathLike, read_result
+from ..support.results import MadeFrom
 from .store import FORMAT, open_store
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ class Sweep:
         data: Every run's parameters, outcomes and kept trajectories, read as they are used.
         undefined: For each outcome, how many runs have no value, with no failed solve to blame.
         avertable: The outcomes that count infections or deaths.
+        made_from: Digests of the model, the priors and the data, by which a changed study is noticed.
     """
 
     design: str
@@ -83,6 +85,7 @@ class Sweep:
     data: xr.Dataset
     undefined: dict[str, int] = field(default_factory=dict)
     avertable: list[str] = field(default_factory=list)
+    made_from: MadeFrom | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `sweep.json` holds."""
@@ -207,7 +210,7 @@ class Sweep:
 
 
 _STORED = [entry.name for entry in fields(Sweep) if entry.name != "data"]
-_OPTIONAL = {"undefined", "avertable"}  # older files of format 1 lack these
+_OPTIONAL = {"undefined", "avertable", "made_from"}  # older files of format 1 lack these
 
 
 def load_sweep(folder: PathLike) -> Sweep:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from ..errors import ComputationError, InputError, warn
 from ..model.fingerprint import fingerprint
 from ..support.checkpoint import claim
-from ..support.files import PathLike, to_json, write_text
+from ..support.files import PathLike, to_json
 from ..support.progress import Progress
+from ..support.results import MadeFrom, publishing
 from .cluster import run_on_cluster
 from .job import Job, run_here
 from .result import Sweep
@@ -26,12 +27,13 @@ CHECKPOINT = "unfinished-sweep"
 def run_sweep(
     job: Job,
     source: str,
+    made_from: MadeFrom,
     out: PathLike | None,
     client: "Client | None",
     restart: bool,
     progress: bool,
 ) -> Sweep:
-    """`source` says in words where the job's values come from."""
+    """`source` says in words where the job's values come from. The caller has locked `out`."""
     folder = None if out is None else Path(out) / CHECKPOINT
     if folder:
         parts = (
@@ -56,7 +58,7 @@ def run_sweep(
             f"{out}: cannot write results here ({error}). Make room; the same command resumes."
         ) from None
     try:
-        result = summarise(job, store, data, source)
+        result = replace(summarise(job, store, data, source), made_from=made_from)
     except ComputationError:
         if folder:
             shutil.rmtree(folder)
@@ -78,11 +80,14 @@ def _fill(job: Job, store: Store, client: "Client | None", progress: bool) -> No
 def _publish(result: Sweep, folder: Path) -> Sweep:
     """Only now is an earlier result replaced."""
     target = folder.parent / "sweep.zarr"
-    write_text(folder / "sweep.json", to_json(result.to_dict()))
-    (folder / "done").unlink()
-    if target.exists():
-        target.rename(folder / "earlier")
-    (folder / "sweep.zarr").rename(target)
-    (folder / "sweep.json").replace(folder.parent / "sweep.json")
+    with publishing(folder.parent) as scratch:
+        (scratch / "sweep.json").write_text(to_json(result.to_dict()), encoding="utf-8")
+        (folder / "done").unlink()
+        shutil.rmtree(folder / "earlier", ignore_errors=True)  # left by a kill at this very step
+        if target.exists():
+            target.rename(folder / "earlier")
+        # The old summary goes before the new runs come, so that no kill leaves the two together.
+        (folder.parent / "sweep.json").unlink(missing_ok=True)
+        (folder / "sweep.zarr").rename(target)
     shutil.rmtree(folder)
     return replace(result, data=open_store(target))

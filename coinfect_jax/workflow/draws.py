@@ -91,7 +91,7 @@ class Calibration:
         if self.out is None or not (Path(self.out) / "posterior.json").exists():
             return None
         try:
-            stored = load_posterior(self.out, self.study)
+            stored = load_posterior(self.out)
         except InputError:
             return None
         wanted = mark_of(self.study, self.study.sample_options)

@@ -9,6 +9,7 @@ from ..study.control_section import ControlSection
 from ..study.designs import Design
 from ..study.study import Study
 from ..support.files import PathLike, spare_earlier
+from ..support.locking import locked_if_given
 from .draws import Calibration, ParameterSets
 
 
@@ -61,12 +62,17 @@ def control(
         The best plan found. One that is not optimal warns, and says so in `status`.
 
     Raises:
-        InputError: If the study has no `[control]`, or a control does not affect the cost.
+        InputError: If the study has no `[control]`, a control does not affect the cost, or `out`
+            is in use.
         ComputationError: If the fit did not converge, or no starting plan can be solved.
     """
     calibration = Calibration(study, fit, posterior, out, progress)
-    sets = _settled(study, _parameter_sets(study, study.known_control, calibration))
-    plan = optimise(study, sets.model, sets.draws, sets.source, progress)
-    if out is not None:
-        plan.save(out if plan.converged else spare_earlier(out, "control.json"))
+    section = study.known_control
+    with locked_if_given(out):
+        sets = _settled(study, _parameter_sets(study, section, calibration))
+        plan = optimise(study, sets.model, sets.draws, sets.source, progress)
+        if out is not None and plan.converged:
+            plan.save(out)
+        elif out is not None:
+            plan.save(spare_earlier(out, "control.json"))
     return plan

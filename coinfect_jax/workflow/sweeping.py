@@ -11,11 +11,13 @@ from ..solve.batches import for_sweep
 from ..solve.settings import check_size
 from ..study.courses import Course, scenario_courses
 from ..study.designs import Design
+from ..study.made_from import made_from
 from ..study.outcomes import default_outcomes
 from ..study.scenarios import Variant
 from ..study.study import Study
 from ..study.sweep_section import SweepSection
 from ..support.files import PathLike
+from ..support.locking import locked_if_given
 from ..sweeps.cluster import connected
 from ..sweeps.job import Job
 from ..sweeps.result import Sweep
@@ -88,7 +90,7 @@ def sweep_study(
 
     Raises:
         InputError: If the design is wrong, the scheduler does not answer, or `out` cannot be
-            written or holds another unfinished sweep.
+            written, is in use, or holds another unfinished sweep.
         ComputationError: If the fit did not converge, every run fails, or the cluster fails.
     """
     calibration = Calibration(study, fit, posterior, out, progress)
@@ -104,9 +106,10 @@ def sweep_with_job(
 ) -> tuple[Sweep, Job]:
     study = calibration.study
     study.need_one_model("Sweeps")
-    with connected(scheduler) as client:
+    out, progress = calibration.out, calibration.progress
+    with locked_if_given(out), connected(scheduler) as client:
         job, source = _job(study, _section(study, runs, seed), calibration)
-        return run_sweep(job, source, calibration.out, client, restart, calibration.progress), job
+        return run_sweep(job, source, made_from(study), out, client, restart, progress), job
 
 
 def courses_of(study: Study, job: Job) -> dict[str, Course]:

@@ -4,6 +4,7 @@ Inference, sweeps and optimal control take seconds to import, so each is importe
 """
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -163,7 +164,8 @@ def start_tasks(
         run.result()  # no sweep starts on a model that cannot be solved
         return sweep_with_job(Calibration(study, fit, posterior, out, progress), scheduler, restart)
 
-    swept = pool.submit(sweep_and_job)
+    # In this context, so that the thread shares the run's lock on the folder.
+    swept = pool.submit(contextvars.copy_context().run, sweep_and_job)
 
     def courses() -> dict[str, Course] | None:
         done = None if swept.exception() else swept.result()
