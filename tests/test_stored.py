@@ -1,5 +1,7 @@
 """What a release stored opens in every later one. Never replace the files in `stored/`."""
 
+import shutil
+
 import numpy as np
 import pytest
 from support import ROOT, sir_by_scipy
@@ -39,3 +41,13 @@ def test_a_sweep():
     exact = sir_by_scipy(np.array([50.0]), float(sweep.data["beta"][0]))[0, 3]
     assert float(sweep.data["cases"][0, 0]) == pytest.approx(exact, rel=1e-5)
     assert sweep.changes()["change"].tolist() == pytest.approx([-1787.52107])
+
+
+def test_a_sweep_whose_folders_had_the_variables_own_names(tmp_path):
+    """It is zipped, since Git could not check those folders out on Windows or macOS."""
+    shutil.unpack_archive(ROOT / "tests/stored/d58016b/sweep.zip", tmp_path)
+    data = cj.load_sweep(tmp_path).data
+    exact = sir_by_scipy(np.array([10.0, 20.0]), float(data["beta"][0]))
+    assert data["I"].values[0, 1:] == pytest.approx(exact[:, 1], rel=1e-5)
+    assert data["0.05 * I"].values == pytest.approx(0.05 * data["I"].values)
+    assert float(data["i"][0]) == pytest.approx(exact[1, 3], rel=1e-5)

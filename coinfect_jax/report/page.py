@@ -15,6 +15,7 @@ import pandas as pd
 from ..display.notation import mathml_line
 from ..display.printing import FigureFiles, figure_files
 from ..support.files import to_csv
+from ..support.names import portable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,7 +112,7 @@ class Page:
 
 
 def file_stem(name: str) -> str:
-    return re.sub(r"[^\w-]+", "_", name)[:60]
+    return portable(re.sub(r"[^\w-]+", "_", name))
 
 
 def rounded(value: float) -> str:

@@ -9,11 +9,14 @@ import zarr
 from numpy.typing import DTypeLike
 
 from ..model.hidden import Hidden
+from ..study.outcomes import AXES
 from ..study.scenarios import BASELINE
 from ..study.sweep_section import column_name
+from ..support.names import portable_names
 from .job import Chunk, Job
 
 FORMAT = 1
+_FULL_NAME = "full_name"  # the attribute of a variable whose folder has another name
 
 
 class Store:
@@ -30,6 +33,7 @@ class Store:
             key: column_name(f"{key}(0)" if key in job.model.diagram.entry else key, self._results)
             for key in first
         }
+        self._folders = portable_names([*AXES, *self._results, *self.inputs.values()])
         if self._record and self._record.exists():
             self.done = set(map(int, self._record.read_text().split("\n")[:-1]))
             self._record.write_text("".join(f"{index}\n" for index in self.done))
@@ -37,16 +41,25 @@ class Store:
         else:
             self._group = zarr.open_group(self.place, mode="w", zarr_format=2)
             self._create(first)
-        self._arrays = dict(self._group.arrays())
+        self._arrays = {
+            array.attrs.get(_FULL_NAME, folder): array for folder, array in self._group.arrays()
+        }
 
     def _add(
         self, name: str, axes: dict[str, int], dtype: DTypeLike = float, **attributes: str
     ) -> "zarr.Array[Any]":
         chunks = tuple(self._job.chunk if axis == "run" else size for axis, size in axes.items())
         array = self._group.create_array(
-            name, shape=tuple(axes.values()), chunks=chunks, dtype=dtype, compressors=None, fill_value=None,
+            self._folders[name],
+            shape=tuple(axes.values()),
+            chunks=chunks,
+            dtype=dtype,
+            compressors=None,
+            fill_value=None,
             config={"write_empty_chunks": True},
-        )  # fmt: skip
+        )
+        if self._folders[name] != name:
+            attributes[_FULL_NAME] = name
         array.attrs.update({"_ARRAY_DIMENSIONS": list(axes), **attributes})
         return array
 
@@ -97,4 +110,10 @@ class Store:
 
 def open_store(place: Path | zarr.storage.MemoryStore) -> xr.Dataset:
     """Lazily: a variable is read when it is used."""
-    return xr.open_zarr(place, chunks=None, zarr_format=2)
+    data = xr.open_zarr(place, chunks=None, zarr_format=2)
+    full_names = {
+        folder: variable.attrs[_FULL_NAME]
+        for folder, variable in data.items()
+        if _FULL_NAME in variable.attrs
+    }
+    return data.rename_vars(full_names)
