@@ -59,7 +59,10 @@ def read_outcome(model: Model, entry: object, place: Location) -> Expr:
         return Expr(node.op, (inner,))
 
     tree = pooled(read_expression(model, table["value"], place, _FUNCTIONS))
-    over_groups(model, reading_of([tree]).numbers[0], None, place, adds_up=False)
+    # Each number of the run is now of one group or of all. But parameters may still differ by group.
+    arithmetic = reading_of([tree]).numbers[0]
+    if over_groups(model, arithmetic, group, place, adds_up=False) is not arithmetic:
+        return Expr("pick", (tree,), group)
     return tree
 
 
