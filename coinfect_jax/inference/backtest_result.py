@@ -16,6 +16,7 @@ from ..study.options import BacktestOptions
 from ..study.study import Study
 from ..support.files import PathLike, to_csv, to_json
 from ..support.results import publishing
+from .periods import periods_before
 from .predictive import LEVELS, Scores, score_of_quantiles
 from .scores import QUANTILES
 
@@ -141,12 +142,10 @@ class Backtest:
         """The 23 quantiles of each row, in the hubverse's columns."""
         parts = []
         for origin in self.origins:
-            for o, rows, horizons, quantiles, _ in origin.forecasts:
-                is_dated = o.series.unit != "number"
-                # A prevalence is taken as its day begins, so a fit sees that of the next date too.
-                date = self._when(origin.time + o.is_stock * self.study.calendar.day)
+            for forecast in origin.forecasts:
+                o, rows, horizons, quantiles, _ = forecast
                 columns = {
-                    "origin_date": pd.Timestamp(date) if is_dated else origin.time,
+                    "origin_date": self._origin_date(origin, forecast),
                     "target": o.name,
                     "horizon": horizons.repeat(len(LEVELS)),
                     "target_end_date": o.series.end[rows].repeat(len(LEVELS)),
@@ -156,6 +155,22 @@ class Backtest:
                 }
                 parts.append(pd.DataFrame(columns))
         return pd.concat(parts, ignore_index=True)
+
+    def _origin_date(self, origin: Origin, forecast: Forecast) -> pd.Timestamp | float:
+        """The hubverse's rule is that a target is the origin plus `horizon` whole periods.
+
+        So an origin in midweek is dated by the last week that had ended, which is all that it saw.
+        """
+        series = forecast.observation.series
+        ends = series.end[: forecast.rows[-1] + 1]
+        start = periods_before(ends, forecast.rows[0], int(forecast.horizons[0]))
+        if start is not None:
+            return start
+        if series.unit == "number":
+            return origin.time
+        # A prevalence is taken as its day begins, so a fit sees that of the next date too.
+        seen = origin.time + forecast.observation.is_stock * self.study.calendar.day
+        return pd.Timestamp(self._when(seen))
 
     def _when(self, time: float) -> str:
         """The last day that has ended by then, or without a calendar the time itself."""

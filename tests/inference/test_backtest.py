@@ -12,6 +12,7 @@ from scipy import stats
 import coinfect_jax as cj
 from coinfect_jax.cli.main import execute
 from coinfect_jax.inference import backtesting
+from coinfect_jax.inference.periods import periods_before
 from coinfect_jax.inference.predictive import LEVELS, score_of_quantiles
 
 WEEKS = np.arange(1, 17)
@@ -121,6 +122,33 @@ def test_the_files_agree_with_each_other_and_skip_a_gap(tmp_path, capsys):
     assert scores["wis"] == pytest.approx(np.mean(losses))
     assert scores["relative_wis"] == pytest.approx(scores["wis"] / scores["baseline_wis"])
     assert [(h["horizon"], h["rows"]) for h in scores["by_horizon"]] == [(1, 2), (2, 3)]
+
+
+def test_origins_in_midweek_are_dated_by_the_last_whole_week(tmp_path):
+    text = STUDY.replace("until = 112", "until = 114")
+    table = cj.backtest(cj.load_study(written(tmp_path, text=text))).forecasts
+    assert table["origin_date"].unique().tolist() == DATES[[9, 11, 13]].tolist()
+    assert ((table["target_end_date"] - table["origin_date"]).dt.days == 7 * table["horizon"]).all()
+
+
+@pytest.mark.parametrize(
+    ("ends", "count", "expected"),
+    [
+        (["2024-03-09", "2024-03-23", "2024-03-30"], 1, "2024-03-23"),
+        (["2024-02-29", "2024-03-31", "2024-04-30"], 1, "2024-03-31"),
+        (["2023-09-30", "2023-12-31", "2024-06-30"], 2, "2023-12-31"),
+        (["2022-07-01", "2023-07-01", "2024-07-01"], 1, "2023-07-01"),
+        (["2024-03-01", "2024-03-08", "2024-03-19"], 1, None),
+    ],
+    ids=["weeks", "months", "quarters with a gap", "yearly surveys", "irregular"],
+)
+def test_periods_are_counted_back_by_the_calendar(ends, count, expected):
+    found = periods_before(np.array(ends, "datetime64[D]"), 2, count)
+    assert found == (expected and pd.Timestamp(expected))
+
+
+def test_numeric_periods_are_counted_back():
+    assert periods_before(np.array([7.0, 14.0, 28.0]), 2, 2) == 14
 
 
 def upset(monkeypatch, change):
