@@ -9,6 +9,7 @@ import pytest
 from support import SIR, sir_by_scipy, write
 
 import coinfect_jax as cj
+from coinfect_jax.sweeps import cluster
 
 distributed = pytest.importorskip("distributed")
 
@@ -20,6 +21,7 @@ sweep = { runs = 2500, vary = { beta = [0.3, 0.6] } }
 """
 LACKING = "import sys; sys.modules['coinfect_jax'] = None"
 OLDER = "import coinfect_jax; coinfect_jax.__version__ = '0.0.1'"
+EDITED = "from coinfect_jax.support import installation as i; i.source_digest = lambda: 'edited'"
 
 
 @pytest.fixture
@@ -82,3 +84,22 @@ def test_a_worker_with_another_version_is_named(study):
         client.wait_for_workers(1, timeout=60)
         with pytest.raises(cj.InputError, match=r"worker at tcp://.* has version 0\.0\.1"):
             cj.sweep_study(cj.load_study(study), scheduler=client)
+
+
+def test_a_worker_with_other_code_under_the_same_version_is_refused(study, monkeypatch):
+    with (
+        local_client(0) as client,
+        dask_process("worker", EDITED, client.scheduler.address, "--no-nanny", "--nthreads", 1),
+    ):
+        client.wait_for_workers(1, timeout=60)
+        with pytest.raises(cj.InputError, match=r"worker at tcp://.* has other code"):
+            cj.sweep_study(cj.load_study(study), scheduler=client)
+        monkeypatch.setattr(cluster, "_check_installed", lambda client: None)
+        with pytest.raises(cj.ComputationError, match="joined later has other code"):
+            cj.sweep_study(cj.load_study(study), scheduler=client)
+
+
+def test_a_worker_with_another_jax_gets_a_warning():
+    theirs = cluster.versions(cluster._NUMERICAL) | {"jax": "0.4.0"}  # noqa: SLF001
+    with pytest.warns(cj.CoinfectWarning, match=r"tcp://node has jax 0\.4\.0"):
+        cluster._compare_libraries({"tcp://node": theirs})  # noqa: SLF001
