@@ -134,6 +134,22 @@ def _is_shedding(diagram: Diagram, gain: _Term) -> bool:
     )
 
 
+def _is_proliferation(diagram: Diagram, gain: _Term, gains: list[_Term]) -> bool:
+    """Whether it is the breeding of immune cells or predators, which meet the infected and multiply.
+
+    They are a population of their own with no disease. What they gain need not match what they kill.
+    """
+
+    def breeds(term: _Term) -> bool:
+        return per_person(term.size, term.compartment, diagram.defined) is not None
+
+    members = next(each for each in populations(diagram) if gain.compartment in each)
+    if not breeds(gain) or any(map(diagram.carried, members)):
+        return False
+    own = [term for term in gains if term.compartment in members and breeds(term)]
+    return any(needs_contact(diagram, term.size, diagram.infected) for term in own)
+
+
 def _is_background(diagram: Diagram, loss: Arrow) -> bool:
     """Whether several compartments lose people at its rate, the uninfected among them."""
     alike = {a.source for a in diagram.arrows if a.target is None and a.rate == loss.rate}
@@ -153,6 +169,8 @@ def _near_misses(diagram: Diagram, gains: list[_Term]) -> Iterable[tuple[_Term, 
     active = diagram.reads(a.rate for a in arrows) | {a.source for a in arrows}
     for gain in gains:
         if any(_are_equal(gain, term) for term in accounted) or _is_shedding(diagram, gain):
+            continue
+        if _is_proliferation(diagram, gain, gains):
             continue
         only_counts = gain.compartment not in active
         for loss in losses:
