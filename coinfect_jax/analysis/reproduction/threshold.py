@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import NotApplicableError, listing, quote, warn
-from ...model.diagram import Arrow
+from ...model.diagram import Arrow, Diagram
 from ...model.forcing import forcing
 from ...model.model import Model
 from ...model.scope import add
@@ -29,6 +29,7 @@ from ..system import Point, States, System, require_diseases
 from .disease_free import DiseaseFree, disease_free
 from .elasticities import elasticities
 from .next_generation import Counting, Generation, next_generation
+from .remarks import advice_on_a_condition, never_spreads
 
 
 class Threshold(NamedTuple):
@@ -157,16 +158,23 @@ def self_sustaining(model: Model, result: Threshold) -> str:
     )
 
 
+def _advice_on_relapse(diagram: Diagram, arrow: Arrow) -> str:
+    diseases = sorted(gained(diagram, arrow))
+    for disease in diseases:
+        if never_spreads(diagram, disease):
+            return advice_on_a_condition(disease)
+    return (
+        f"people in {quote(arrow.source)} fall ill without contact, so they still carry "
+        f"{listing(diseases)}. List {quote(arrow.source)} under that disease in [diseases]."
+    )
+
+
 def refuse_if_undefined(model: Model, result: Threshold) -> None:
     place, diagram = model.about.place, model.diagram
     if np.any(result.relapses):
         arrow = diagram.arrows[int(np.argmax(result.relapses))]
         place = place.entry("flow", "flows", arrow.flow)
-        problem = (
-            f"people in {quote(arrow.source)} fall ill without contact, so they still carry "
-            f"{listing(sorted(gained(diagram, arrow)))}. List {quote(arrow.source)} under that "
-            "disease in [diseases]."
-        )
+        problem = _advice_on_relapse(diagram, arrow)
     elif np.any(result.unlisted) and result.free.settled:
         arrow = diagram.arrows[int(np.argmax(result.unlisted))]
         place = place.entry("flow", "flows", arrow.flow)
