@@ -71,9 +71,21 @@ class Dynamics:
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """For each entry, its population's size at the start; if that is empty, the smallest other's."""
+        """For each entry, a scale: its population's size at the start, or else the smallest other's.
+
+        Virions or bacteria may start at a trace, and reach 1e20 times that. So a population in which
+        everything carries a disease has at least the size that shedding would keep it at.
+        """
         sizes = np.asarray(population_sizes(self.diagram, np.abs(self.start)))
-        return np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))
+        sizes = np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))
+        is_reservoir = population_sizes(self.diagram, 1.0 * (self.live & ~self.infected)) == 0
+        if not is_reservoir.any():
+            return sizes
+        gains, losses = self.balance((self.live * sizes / self.size)[None])
+        shed = population_sizes(self.diagram, gains[0, :, 0])
+        cleared = population_sizes(self.diagram, losses[0, :, 0])
+        builds_up = is_reservoir & (shed > cleared) & (cleared > 0)
+        return sizes * np.divide(shed, cleared, out=np.ones(self.size), where=builds_up)
 
     def starts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The initial state at each value of the parameter, and its slope by that."""

@@ -16,12 +16,14 @@ from .equilibria.equilibrium import (
     Equilibrium,
     check_searchable,
     default_starts,
-    endemic_equilibria,
+    every_equilibrium,
     free_equilibrium,
 )
+from .equilibria.faces import CUT_SHORT, faces_of
 from .equilibria.invasion import invasion_numbers
 from .reproduction.by_disease import elasticities_by_disease, r0_by_disease
 from .reproduction.periodic import periodic
+from .reproduction.remarks import conditions_left_out, far_from_the_start
 from .reproduction.threshold import (
     assumptions,
     check_model,
@@ -59,6 +61,8 @@ class Analysis:
         r0_periodic_by_disease: That of each sub-model.
         r0_periodic_elasticities: By parameter.
         r0_periodic_elasticities_by_disease: By disease and parameter.
+        start_note: If the run starts so far from the disease-free state that R0 does not describe
+            its first outbreak, a remark on that. It is among the `assumptions` too.
     """
 
     model: Model
@@ -79,6 +83,7 @@ class Analysis:
     r0_periodic_by_disease: dict[str, float | None] | None = None
     r0_periodic_elasticities: dict[str, float] | None = None
     r0_periodic_elasticities_by_disease: dict[str, dict[str, float]] | None = None
+    start_note: str = ""
 
     @property
     def held(self) -> str:
@@ -185,16 +190,26 @@ def _with_rates_held(model: Model, at: float, bar: Progress) -> Analysis:
     account = self_sustaining(model, result)
     elasticities = {} if account else elasticities_at(model, at, result)
     bar.advance()
-    found = [free_equilibrium(dynamics, result.free.state[0])]
-    alone = r0_by_disease(dynamics.system(), found[0].vector[None])
     if is_searched:
-        found += endemic_equilibria(dynamics, starts, bar)
+        faces = faces_of(dynamics)
+        if not faces.is_complete:
+            warn(CUT_SHORT)
+            search += f" {CUT_SHORT}"
+        found = every_equilibrium(dynamics, result.free.state[0], faces, starts, bar)
         invasion, notes = invasion_numbers(dynamics, found)
     else:
+        found = [free_equilibrium(dynamics, result.free.state[0], [])]
         invasion = dict.fromkeys(model.diseases)
         notes = dict.fromkeys(model.diseases, "Not found: no endemic equilibrium was sought.")
+    alone = r0_by_disease(dynamics.system(), found[0].vector[None])
     bar.advance()
     _doubt_the_search(found, invasion)
+
+    remarks = conditions_left_out(model.diagram, np.asarray(result.imported[0]))
+    for remark in remarks:
+        warn(remark)
+    if start_note := far_from_the_start(dynamics.system(), float(result.r0[0])):
+        remarks.append(start_note)
     return Analysis(
         model,
         at,
@@ -206,7 +221,8 @@ def _with_rates_held(model: Model, at: float, bar: Progress) -> Analysis:
         found[0].state,
         found,
         search,
-        assumptions(model, result, at),
+        assumptions(model, result, at) + remarks,
         f"R0 is not defined: {account}" if account else "",
         elasticities_by_disease(dynamics.system(), result.free),
+        start_note=start_note,
     )

@@ -13,6 +13,7 @@ from ..support.document import Location
 from .labels import parameter_label, phrase, plain, symbol, unit_of
 from .plotting import COLOURS, GREY, SMALL, legend_below, panels, short_number, title
 from .threshold_figures import carriers_label
+from .threshold_text import branch_label
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -63,13 +64,14 @@ def plot_bifurcation(result: Bifurcation, compartments: Sequence[str], against: 
         for disease, members in carrying_hosts(model.diagram).items()
     ]
     figure, axes = panels(len(shown), columns=2, height=3.2)
-    kinds = list(dict.fromkeys(tuple(branch["diseases"]) for branch in result.branches))
-    colours = {k: COLOURS[(i - 1) % len(COLOURS)] if k else GREY for i, k in enumerate(kinds)}
+    kinds = [branch_label(branch) for branch in result.branches]
+    colours = {kinds[0]: GREY}  # the disease-free branch
+    for kind in kinds:
+        colours.setdefault(kind, COLOURS[(len(colours) - 1) % len(COLOURS)])
     keys: dict[str, Artist] = {}
     for kind, colour in colours.items():
-        numbers = [str(i) for i, b in enumerate(result.branches, 1) if tuple(b["diseases"]) == kind]
-        label = f"{', '.join(numbers)}: {' and '.join(kind) or 'disease-free'}"
-        keys[label] = Line2D([], [], color=colour)
+        numbers = [str(number) for number, own in enumerate(kinds, 1) if own == kind]
+        keys[f"{', '.join(numbers)}: {kind}"] = Line2D([], [], color=colour)
     keys["stable"], keys["unstable"] = (Line2D([], [], color="black", ls=ls) for ls in ("-", "--"))
     xs = [across(branch["values"]) for branch in result.branches]
     if against == "r0" and not np.nanmax(xs[0]) - np.nanmin(xs[0]) > 1e-9 * np.nanmax(xs[0]):
@@ -83,7 +85,7 @@ def plot_bifurcation(result: Bifurcation, compartments: Sequence[str], against: 
         columns = model.diagram.columns(members)
         ys = [np.sum([b["state"][name] for name in columns], axis=0) for b in result.branches]
         for number, (branch, x, y) in enumerate(zip(result.branches, xs, ys, strict=True), 1):
-            _draw_branch(ax, x, y, branch, colours[tuple(branch["diseases"])])
+            _draw_branch(ax, x, y, branch, colours[branch_label(branch)])
             for name, values in special.items():
                 if (here := np.isin(branch["values"], values)).any():
                     label = name if name == "invasion" else f"{name} on {number}"

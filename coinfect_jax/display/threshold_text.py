@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from ..analysis.equilibria.equilibrium import without
 from .text import blocks, bullets, columns
 
 if TYPE_CHECKING:
-    from ..analysis.equilibria.branches import Bifurcation
+    from ..analysis.equilibria.branches import Bifurcation, Branch
     from ..analysis.equilibria.global_behaviour import GlobalBehaviour
     from ..analysis.reproduction.formula_check import FormulaCheck
     from ..analysis.summary import Analysis
@@ -21,6 +22,8 @@ def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
             if z.imag >= 0
         ]
         notes = [found.continuum] if found.continuum else []
+        if found.lacks:
+            notes.append(f"Absent, and cannot arise unless introduced: {', '.join(found.lacks)}.")
         notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' if len(roots) > 20 else ''}."]
         if found.routh_hurwitz:
             failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
@@ -75,6 +78,9 @@ def describe_analysis(analysis: "Analysis") -> str:
         for disease, number in analysis.invasion.items()
     ]
     r0 = bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}{held}"]
+    if analysis.start_note:
+        r0 += bullets([analysis.start_note])
+    assumed = [note for note in analysis.assumptions if note != analysis.start_note]
     heading = f"If the rates stayed as they are{held}, which they do not"
     slopes = _elasticities(analysis.r0_elasticities, analysis.r0_elasticities_by_disease)
     return blocks(
@@ -87,7 +93,7 @@ def describe_analysis(analysis: "Analysis") -> str:
         (f"Invasion numbers{held}", bullets(invasion) if several else []),
         (f"Elasticities of R0{held}", slopes),
         *_equilibria(analysis),
-        ("Assumptions", bullets(filter(None, [*analysis.assumptions, analysis.search]))),
+        ("Assumptions", bullets(filter(None, [*assumed, analysis.search]))),
     )
 
 
@@ -116,6 +122,10 @@ def _stability(stable: list[bool]) -> str:
     return "stable in part" if any(stable) else "unstable"
 
 
+def branch_label(branch: "Branch") -> str:
+    return (" and ".join(branch["diseases"]) or "disease-free") + without(branch["lacks"])
+
+
 def describe_bifurcation(result: "Bifurcation") -> str:
     name = result.parameter
     thresholds = [
@@ -130,7 +140,7 @@ def describe_bifurcation(result: "Bifurcation") -> str:
     branches = [
         (
             number,
-            " and ".join(b["diseases"]) or "disease-free",
+            branch_label(b),
             f"{min(b['values']):.6g} to {max(b['values']):.6g}",
             _stability(b["stable"]),
         )
@@ -138,7 +148,7 @@ def describe_bifurcation(result: "Bifurcation") -> str:
     ]
     invasions = [
         f"{name} = {i['value']:.8g}: {' and '.join(i['invaders'])} among "
-        f"{' and '.join(i['residents']) or 'the uninfected'}"
+        f"{' and '.join(i['residents']) or 'the uninfected'}{without(i['lacks'])}"
         + (f" ({i['direction']}, a = {i['a']:.6g}, b = {i['b']:.6g})" if i.get("direction") else "")
         for i in result.invasions
     ]
@@ -146,7 +156,7 @@ def describe_bifurcation(result: "Bifurcation") -> str:
     def points(kind: str) -> list[str]:
         return bullets(
             f"{name} = {p['value']:.8g}, on branch {p['branch']} "
-            f"({' and '.join(p['diseases']) or 'disease-free'})"
+            f"({branch_label(result.branches[p['branch'] - 1])})"
             for p in result.points
             if p["kind"] == kind
         )

@@ -13,9 +13,10 @@ from ..analysis.dynamics import Dynamics
 from ..analysis.equilibria.equilibrium import (
     Equilibrium,
     default_starts,
-    endemic_equilibria,
+    equilibria_on,
     followed,
 )
+from ..analysis.equilibria.faces import faces_of
 from ..analysis.equilibria.invasion import invasion_numbers, resident_for
 from ..analysis.reproduction.by_disease import r0_by_disease
 from ..analysis.reproduction.next_generation import Counting, next_generation
@@ -34,6 +35,17 @@ _Quick = Callable[[Model, dict[str, np.ndarray]], tuple[Array, dict[str, Array],
 
 def _alone(system: System, whole: Threshold) -> dict[str, Array]:
     return r0_by_disease(system, whole.free.state) if len(system.model.diseases) > 1 else {}
+
+
+def _possible_residents(dynamics: Dynamics) -> list[Equilibrium]:
+    """The equilibria with some diseases, but not all. Only those bear on invasion numbers."""
+    faces = faces_of(dynamics)
+    partial = [
+        subspace
+        for subspace in faces.subspaces
+        if 0 < len(dynamics.diseases_in(subspace.members)) < len(dynamics.carriers)
+    ]
+    return equilibria_on(dynamics, faces._replace(subspaces=partial), default_starts(dynamics))
 
 
 class Thresholds:
@@ -64,7 +76,7 @@ class Thresholds:
         whole, dynamics = checked_threshold(model, 0.0), Dynamics(model, 0.0)
         found = []
         if len(self._diseases) > 1 and dynamics.size <= limits.EQUILIBRIUM_STATES:
-            found = endemic_equilibria(dynamics, default_starts(dynamics), partial_only=True)
+            found = _possible_residents(dynamics)
         residents = {d: resident_for(dynamics, found, d) for d in self._diseases}
         self._residents = {d: resident[0] for d, resident in residents.items() if resident}
         if self._key not in self._compiled and dynamics.size <= _MOST_COMPILED:

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ..analysis.equilibria.equilibrium import Equilibrium, without
 from ..analysis.summary import Analysis
 from ..analysis.symbolic.forms import ClosedForms
 from ..display.closed_forms import Formulary
@@ -33,6 +34,8 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
             f"{show(elasticities[leader])}."
         )
     findings.append(finding)
+    if analysis.start_note:
+        findings.append(analysis.start_note)
     section.text(
         f"R0{held} = {analysis.r0:.6g}, the spectral radius of the next-generation matrix at the "
         "disease-free state.",
@@ -96,15 +99,17 @@ def _add_closed_form(section: Section, analysis: Analysis, forms: ClosedForms) -
     section.text(forms.notes[-1] + (" A star marks a disease-free value." if starred else ""))
 
 
+def _in_words(equilibrium: Equilibrium) -> str:
+    if equilibrium.diseases:
+        return f"one with {' and '.join(equilibrium.diseases)}{without(equilibrium.lacks)}"
+    return f"the disease-free one{without(equilibrium.lacks)}"
+
+
 def add_equilibria(page: Page, analysis: Analysis) -> None:
     if not analysis.equilibria:
         return
     section, found = page.section("Equilibria"), analysis.equilibria
-    stable = [
-        f"one with {' and '.join(e.diseases)}" if e.diseases else "the disease-free one"
-        for e in found
-        if e.stable
-    ]
+    stable = [_in_words(equilibrium) for equilibrium in found if equilibrium.stable]
     count = "one equilibrium" if len(found) == 1 else f"{len(found)} equilibria"
     opening = f"With rates held{analysis.held}, the" if analysis.held else "The"
     finding = f"{opening} search found {count}. Stable: {'; '.join(stable) or 'none'}."

@@ -16,10 +16,12 @@ from ..reproduction.threshold import check_model, held_and_left_out, held_at, th
 from .branches import Bifurcation, Branch, Invasion
 from .centre_manifold import Coefficients, coefficients, critical_vector
 from .continuation import Node, Tracer, changes, passes_through, unstable_count
-from .equilibrium import check_searchable, default_starts
+from .equilibrium import check_searchable, default_starts, has_a_jacobian, is_same_state
+from .faces import CUT_SHORT, can_hold_all, faces_of
+from .responses import lacking
 from .roots import roots_in
 from .stability import spectrum
-from .subspaces import Subspace, endemic_subspaces, subspace_of
+from .subspaces import Subspace, subspace_of
 
 _SAMPLES = (0.003, 0.03, 0.12, 0.27, 0.42, 0.57, 0.72, 0.87, 0.99)  # shares of the range
 
@@ -30,10 +32,13 @@ class _Atlas:
     def __init__(self, dynamics: Dynamics, low: float, high: float) -> None:
         self.dynamics, self.low, self.high = dynamics, low, high
         self.typical = dynamics.with_value(low + 0.4371 * (high - low))
+        self.faces = faces_of(self.typical)
+        self.free = subspace_of(self.typical, np.zeros(dynamics.size, bool))
         self.branches: list[tuple[Subspace, list[Node]]] = []
         self.folds: list[float] = []
         self.hopf: list[float] = []
         self.invasions: list[Invasion] = []
+        self.free_invasions: list[Invasion] = []  # of the branch on which R0 is taken
         self.entries: list[tuple[Subspace, Node, np.ndarray]] = []
 
     def add(
@@ -71,18 +76,51 @@ class _Atlas:
         jacobian = dynamics.with_value(node.value).jacobian(node.state)
         newcomers = np.zeros(dynamics.size)
         newcomers[absent] = np.abs(critical_vector(jacobian[np.ix_(absent, absent)]))
-        self.entries.append(
-            (subspace_of(self.typical, subspace.members | (newcomers > 1e-9)), node, newcomers)
-        )
+        responses = self.faces.responses
+        present = node.state > 0
+        arriving = newcomers > 1e-9
+        seeds = (subspace.members & dynamics.infected) | present | arriving
+        entered = subspace_of(self.typical, seeds, responses)
+        self.entries.append((entered, node, newcomers))
+
         residents = dynamics.diseases_in(subspace.support)
-        invaders = [d for d in dynamics.diseases_in(newcomers > 1e-9) if d not in residents]
-        self.invasions.append(
-            {"value": node.value, "invaders": invaders or residents, "residents": residents}
-        )
+        invaders = [d for d in dynamics.diseases_in(arriving) if d not in residents]
+        lacks = lacking(responses, present)
+        if not invaders:
+            invaders = [name for name in lacks if name not in lacking(responses, arriving)]
+        invasion: Invasion = {
+            "value": node.value,
+            "invaders": invaders or residents,  # another strain or patch of the same disease
+            "residents": residents,
+            "lacks": lacks,
+        }
+        if subspace is self.free:
+            self.free_invasions.append(invasion)
+        else:
+            self.invasions.append(invasion)
+
+    def free_state(self, value: float) -> np.ndarray:
+        """The disease-free equilibrium at which R0 is taken."""
+        state = disease_free(self.dynamics.with_value(value).system()).state[0]
+        return tidy_free_state(self.dynamics.diagram, state)
+
+    def _is_new(self, subspace: Subspace, node: Node) -> bool:
+        """Whether it is an equilibrium that lies on no branch so far."""
+        here = self.dynamics.with_value(node.value)
+        if not has_a_jacobian(here, self.faces.responses, node.state):
+            return False
+        if not here.diseases_in(subspace.support):
+            free = self.free_state(node.value) * here.live
+            is_alike = ((free > 0) == subspace.support).all()
+            if is_same_state(free, node.state) or (is_alike and len(subspace.totals)):
+                return False
+        return not any(passes_through(nodes, node.position) for nodes in self._on(subspace))
 
     def _on(self, subspace: Subspace) -> list[list[Node]]:
         return [
-            nodes for other, nodes in self.branches if (other.support == subspace.support).all()
+            nodes
+            for other, nodes in self.branches
+            if other is not self.free and (other.support == subspace.support).all()
         ]
 
     def trace(self, subspace: Subspace, logs: np.ndarray, value: float, normal: np.ndarray) -> None:
@@ -90,7 +128,7 @@ class _Atlas:
         start = tracer.correct(tracer.position(logs, value), normal / np.linalg.norm(normal), 40)
         if start is None or not self.low <= start.value <= self.high:
             return
-        if not any(passes_through(nodes, start.position) for nodes in self._on(subspace)):
+        if self._is_new(subspace, start):
             self.add(subspace, tracer.branch(start), tracer.between)
             if not tracer.complete:
                 warn(
@@ -98,7 +136,9 @@ class _Atlas:
                 )
 
     def search(self, bar: Progress) -> None:
-        subspaces, starts = endemic_subspaces(self.typical), default_starts(self.dynamics) // 3
+        # The state in which everything has died out has no logs to follow.
+        subspaces = [each for each in self.faces.subspaces if each.support.any()]
+        starts = default_starts(self.dynamics) // 3
         values = [self.low + share * (self.high - self.low) for share in _SAMPLES]
         bar.total = len(subspaces) * (1 + len(values))
         found = []
@@ -115,9 +155,7 @@ class _Atlas:
             if any(abs(end - node.value) < 1e-5 * (self.high - self.low) for end in ends):
                 continue
             fresh = (node.state == 0)[subspace.support]
-            if fresh.any() and self.dynamics.diseases_in(
-                subspace.support
-            ) == self.dynamics.diseases_in(subspace.members):
+            if fresh.any() and can_hold_all(self.dynamics, subspace, self.faces.responses):
                 guess = node.state + 1e-7 * node.state.sum() * (newcomers + 1e-3)
                 self.trace(
                     subspace,
@@ -127,23 +165,20 @@ class _Atlas:
                 )
 
     def tables(self) -> list[Branch]:
+        return [self._table(subspace, nodes) for subspace, nodes in self.branches]
+
+    def _table(self, subspace: Subspace, nodes: list[Node]) -> Branch:
         diagram = self.dynamics.diagram
-        return [
-            {
-                "diseases": self.dynamics.diseases_in(subspace.support),
-                "values": [node.value for node in nodes],
-                "stable": [node.spectrum.stable for node in nodes],
-                "growth": [node.spectrum.growth for node in nodes],
-                "state": dict(
-                    zip(
-                        diagram.columns(diagram.shown),
-                        diagram.in_columns(np.array([n.state for n in nodes])).T.tolist(),
-                        strict=True,
-                    )
-                ),
-            }
-            for subspace, nodes in self.branches
-        ]
+        states = np.array([node.state for node in nodes])
+        names = diagram.columns(diagram.shown)
+        return {
+            "diseases": self.dynamics.diseases_in(subspace.support),
+            "lacks": lacking(self.faces.responses, states.max(axis=0) > 0),
+            "values": [node.value for node in nodes],
+            "stable": [node.spectrum.stable for node in nodes],
+            "growth": [node.spectrum.growth for node in nodes],
+            "state": dict(zip(names, diagram.in_columns(states).T.tolist(), strict=True)),
+        }
 
 
 def _oscillates(node: Node) -> bool:
@@ -163,8 +198,8 @@ def bifurcation(
 ) -> Bifurcation:
     """Follow every branch of equilibria over a range of one parameter.
 
-    Branches start from a search at nine values, and from each point where infection can enter
-    another branch. That is no proof that none was missed.
+    Branches start from a search at nine values, and from each point where a disease or a response
+    can enter another branch. That is no proof that none was missed.
 
     Args:
         model: It must list its `diseases`.
@@ -193,13 +228,13 @@ def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -
     if len(values) < 2:
         raise Location("parameter").error(f"R0 is defined at only one value of {quote(name)}.")
     atlas = _Atlas(dynamics, values[0], values[-1])
-    free = subspace_of(atlas.typical, np.zeros(dynamics.size, bool))
+    free = atlas.free
 
     def node(value: float, state: np.ndarray | None = None) -> Node:
         here = dynamics.with_value(value)
-        y = tidy_free_state(
-            model.diagram, disease_free(here.system()).state[0] if state is None else state
-        )
+        if state is None:
+            state = atlas.free_state(value)
+        y = tidy_free_state(model.diagram, state)
         found = spectrum(here, free, here.jacobian(y))
         return Node(np.array([value]), np.ones(1), float(value), y, found)
 
@@ -209,17 +244,19 @@ def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -
     nodes = list(itertools.starmap(node, zip(values, states, strict=True)))
     atlas.add(free, nodes, lambda a, b: lambda share: node(a.value + share * (b.value - a.value)))
     atlas.search(bar)
-    invasions: list[Invasion] = []
-    for entry in sorted(atlas.invasions, key=lambda entry: entry["value"]):
-        if entry["residents"]:
-            invasions.append(entry)
+    invasions = list(atlas.invasions)
+    for entry in atlas.free_invasions:
         # Where one disease's own R0 is 1 while another's is above it, it has a threshold too.
-        elif not np.isclose(entry["value"], critical, rtol=1e-6, atol=1e-9 * span).any():
+        if not np.isclose(entry["value"], critical, rtol=1e-6, atol=1e-9 * span).any():
             invasions.append({**entry, **coefficients_at(entry["value"])})
+    invasions.sort(key=lambda entry: entry["value"])
     notes = held_and_left_out(model, at, threshold(dynamics.system(values[-1:])).imported[0])
     notes.append(
         "Branches start from a search at nine values. That is no proof that none was missed."
     )
+    if not atlas.faces.is_complete:
+        warn(CUT_SHORT)
+        notes.append(CUT_SHORT)
     thresholds = list(map(coefficients_at, critical))
     folds, hopf = sorted(atlas.folds), sorted(atlas.hopf)
     return Bifurcation(

@@ -20,11 +20,15 @@ def check_compartments(model: Model, names: Sequence[str]) -> None:
 
 
 class Invasion(TypedDict, total=False):
-    """Where `invaders` can enter among the `residents`. With none, it has `Coefficients` too."""
+    """Where `invaders` can enter among the `residents`. With none, it has `Coefficients` too.
+
+    An invader is a disease or a response. `lacks` has the responses that the residents are without.
+    """
 
     value: float
     invaders: Sequence[str]
     residents: Sequence[str]
+    lacks: tuple[str, ...]
     direction: str | None
     a: float | None
     b: float | None
@@ -34,6 +38,7 @@ class Branch(TypedDict):
     """Each list has an entry for each point."""
 
     diseases: tuple[str, ...]
+    lacks: tuple[str, ...]  # the responses that are absent all along it
     values: list[float]
     stable: list[bool]
     growth: list[float]
@@ -57,8 +62,10 @@ class Bifurcation:
         thresholds: Where R0 is 1: `value`, `direction`, and Castillo-Chavez and Song's `a` and `b`.
         folds: The values at which two equilibria meet.
         hopf: The values at which oscillations start.
-        invasions: Where infection can enter another branch: `value`, `invaders` and `residents`.
-        branches: Each has `diseases`, and lists of `values`, `stable`, `growth` and each `state`.
+        invasions: Where a disease or a response can enter another branch: `value`, `invaders`,
+            `residents`, and the responses that the branch `lacks`.
+        branches: Each has `diseases`, the responses that it `lacks`, and lists of `values`,
+            `stable`, `growth` and each `state`.
         assumptions: What was taken for granted, in sentences.
         held: Words such as " at t = 0", for a model that depends on time.
         at: That time.

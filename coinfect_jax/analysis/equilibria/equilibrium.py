@@ -1,5 +1,6 @@
 """Every equilibrium that a search finds, with its stability."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,13 +16,17 @@ from ..linalg import inverse, newton, times
 from ..reproduction.disease_free import shared_out, tidy_free_state
 from ..reproduction.threshold import threshold_or_growth
 from ..system import Fluxes, System, axes
+from .closure import conserved_totals, generic_state
+from .faces import CUT_SHORT, Faces, faces_of
+from .responses import Response, lacking
 from .roots import Company, roots_in, state_of
 from .stability import HurwitzMinor, Spectrum, routh_hurwitz, spectrum
-from .subspaces import Subspace, conserved_totals, endemic_subspaces, subspace_of
+from .subspaces import Subspace, subspace_of
 
+_MOST_NAMED = 4  # responses in a label, which must fit in a legend
 SEARCH = (
     "Equilibria are sought by Newton's method on the logs of the compartments, from {starts} starts "
-    "for each set of diseases. That is no proof that none was missed."
+    "for each set of compartments that can stay empty. That is no proof that none was missed."
 )
 
 
@@ -38,6 +43,8 @@ class Equilibrium:
         characteristic_polynomial: Highest power first; empty past degree 30.
         routh_hurwitz: Each Hurwitz minor's `order`, the `minor`, and whether it is `positive`.
         continuum: If it is one of a continuum, which one; otherwise empty.
+        lacks: The responses that are absent: uninfected compartments, such as immune cells, that
+            stay empty once they are empty.
     """
 
     diseases: tuple[str, ...]
@@ -52,6 +59,7 @@ class Equilibrium:
     spectrum: Spectrum = field(repr=False)
     _at: float = field(repr=False)
     vector: np.ndarray = field(repr=False)  # the flattened state, with every stage
+    lacks: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
@@ -83,7 +91,17 @@ class Equilibrium:
 
     def __repr__(self) -> str:
         present = " and ".join(self.diseases) or "no disease"
+        present += without(self.lacks)
         return f"<Equilibrium with {present}: {'stable' if self.stable else 'not stable'}>"
+
+
+def without(lacks: Sequence[str]) -> str:
+    """Words to follow the diseases of an equilibrium or a branch, if it lacks any response."""
+    if not lacks:
+        return ""
+    if len(lacks) > _MOST_NAMED:
+        return f" without {', '.join(lacks[: _MOST_NAMED - 1])} or {len(lacks) - _MOST_NAMED + 1} others"
+    return f" without {' or '.join(lacks)}"
 
 
 def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
@@ -155,7 +173,11 @@ def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
 
 
 def _describe(
-    dynamics: Dynamics, subspace: Subspace, y: np.ndarray, company: Company = Company.ISOLATED
+    dynamics: Dynamics,
+    subspace: Subspace,
+    responses: list[Response],
+    y: np.ndarray,
+    company: Company = Company.ISOLATED,
 ) -> Equilibrium:
     found = spectrum(dynamics, subspace, dynamics.jacobian(y))
     return Equilibrium(
@@ -170,53 +192,86 @@ def _describe(
         found,
         dynamics.at,
         y,
+        lacking(responses, y > 0),
     )
 
 
-def endemic_equilibria(
-    dynamics: Dynamics, starts: int, bar: Progress | None = None, *, partial_only: bool = False
+def has_a_jacobian(dynamics: Dynamics, responses: list[Response], y: np.ndarray) -> bool:
+    """False for a disease-free state at which a population has died out, and `I / N` is 0 / 0.
+
+    The model is not defined there. It shows as a Jacobian that jumps when a trace is added.
+    """
+    if dynamics.diseases_in(y > 0) or not lacking(responses, y > 0):
+        return True
+    trace = 1e-30 * generic_state(dynamics, dynamics.live & (y == 0))
+    at, beside = dynamics.jacobians(np.array([y, y + trace]))
+    return bool(np.allclose(at, beside, rtol=1e-6, atol=1e-9 * np.abs(at).max()))
+
+
+def is_same_state(first: np.ndarray, second: np.ndarray) -> bool:
+    """To well within the distance at which the search tells two roots apart."""
+    return bool(np.allclose(first, second, rtol=1e-5, atol=1e-12 * first.sum()))
+
+
+def equilibria_on(
+    dynamics: Dynamics, faces: Faces, starts: int, bar: Progress | None = None
 ) -> list[Equilibrium]:
-    """With `partial_only`, those that lack some disease."""
-    counters, found = dynamics.start * ~dynamics.live, []
-    subspaces = endemic_subspaces(dynamics)
-    if partial_only:
-        subspaces = [
-            s for s in subspaces if len(dynamics.diseases_in(s.members)) < len(dynamics.carriers)
-        ]
+    """Those with fewer diseases first, and of those alike, the one with the least infection."""
+    counters = dynamics.start * ~dynamics.live
+    found = []
     if bar:
-        bar.total += len(subspaces)
-    for subspace in subspaces:
+        bar.total += len(faces.subspaces)
+    for subspace in faces.subspaces:
         for logs, company in roots_in(dynamics, subspace, starts, [dynamics.value])[0]:
             y = state_of(subspace, logs) + counters
-            found.append(_describe(dynamics, subspace, y, company))
+            if has_a_jacobian(dynamics, faces.responses, y):
+                found.append(_describe(dynamics, subspace, faces.responses, y, company))
         if bar:
             bar.advance()
-    order = list(dynamics.carriers)
-    return sorted(
-        found,
-        key=lambda e: (
-            len(e.diseases),
-            [*map(order.index, e.diseases)],
-            e.vector @ dynamics.infected / e.vector.sum(),
-        ),
-    )
+
+    diseases = list(dynamics.carriers)
+
+    def rank(equilibrium: Equilibrium) -> tuple[int, list[int], int, float]:
+        positions = [diseases.index(disease) for disease in equilibrium.diseases]
+        prevalence = equilibrium.vector @ dynamics.infected / (equilibrium.vector.sum() or 1.0)
+        return len(positions), positions, -len(equilibrium.lacks), prevalence
+
+    return sorted(found, key=rank)
 
 
-def free_equilibrium(dynamics: Dynamics, state: Array) -> Equilibrium:
-    subspace = subspace_of(dynamics, np.zeros(dynamics.size, bool))
-    return _describe(dynamics, subspace, tidy_free_state(dynamics.diagram, state))
+def free_equilibrium(dynamics: Dynamics, state: Array, responses: list[Response]) -> Equilibrium:
+    """The disease-free equilibrium at which R0 is taken."""
+    y = tidy_free_state(dynamics.diagram, state)
+    return _describe(dynamics, subspace_of(dynamics, y > 0, responses), responses, y)
+
+
+def every_equilibrium(
+    dynamics: Dynamics, free_state: Array, faces: Faces, starts: int, bar: Progress | None = None
+) -> list[Equilibrium]:
+    """The disease-free equilibrium at which R0 is taken, and then all the others."""
+    free = free_equilibrium(dynamics, free_state, faces.responses)
+
+    def is_the_free_one(other: Equilibrium) -> bool:
+        if other.diseases or other.lacks != free.lacks:
+            return False
+        return bool(other.continuum) or is_same_state(free.vector, other.vector)
+
+    others = equilibria_on(dynamics, faces, starts, bar)
+    return [free, *(other for other in others if not is_the_free_one(other))]
 
 
 def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> list[Equilibrium]:
     """The disease-free equilibrium, then those with one disease, then those with several.
 
-    As for R0, imported infection is left out. The search is no proof that none was missed.
+    Each is sought with and without each response, such as immune cells that stay at 0 once they
+    are 0. The first is the one at which R0 is taken. As for R0, imported infection is left out.
+    The search is no proof that none was missed, and a warning says if it was cut short.
 
     Args:
         model: It must list its `diseases`.
         at: The time at which schedules and `t` are held.
-        starts: How many states to search from, for each set of diseases. Giving it lifts the limit
-            on the model's size.
+        starts: How many states to search from, for each set of compartments that can stay empty.
+            Giving it lifts the limit on the model's size.
 
     Raises:
         NotApplicableError: If the model has no disease-free equilibrium, or is past the limit of size.
@@ -225,4 +280,7 @@ def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> l
         check_searchable(model)
     state, dynamics = threshold_or_growth(model, at).free.state[0], Dynamics(model, at)
     starts = default_starts(dynamics) if starts is None else Location("starts").count(starts)
-    return [free_equilibrium(dynamics, state), *endemic_equilibria(dynamics, starts)]
+    faces = faces_of(dynamics)
+    if not faces.is_complete:
+        warn(CUT_SHORT)
+    return every_equilibrium(dynamics, state, faces, starts)

@@ -17,7 +17,7 @@ from ...support.programs import Program
 from ..dynamics import Dynamics
 from ..reproduction.threshold import held_at
 from ..system import System
-from .equilibrium import Equilibrium, equilibria
+from .equilibrium import Equilibrium, equilibria, without
 from .subspaces import subspace_of
 
 if TYPE_CHECKING:
@@ -190,7 +190,8 @@ def global_behaviour(
         dynamics, found, _random_states(dynamics, found, starts, random)
     )
     findings = [
-        f"{reached.count(i)} of {starts} random initial states reached equilibrium {i + 1} ({e.kind})"
+        f"{reached.count(i)} of {starts} random initial states reached equilibrium {i + 1} "
+        f"({e.kind}{without(e.lacks)})"
         + (", or another of its continuum." if not i and len(e.subspace.totals) else ".")
         for i, e in enumerate(found)
         if i in reached

@@ -5,15 +5,15 @@ import numpy as np
 from ...errors import listing
 from ..dynamics import Dynamics
 from ..reproduction.next_generation import Counting, next_generation
-from .equilibrium import Equilibrium
-from .subspaces import closure, generic_state
+from .closure import filled_from, generic_state
+from .equilibrium import Equilibrium, without
 
 
 def _why_no_resident(dynamics: Dynamics, disease: str) -> str:
     diagram, members = dynamics.diagram, dynamics.carriers[disease]
     if len(diagram.diseases) == 1:
         return "the model has no other disease."
-    if not (closure(dynamics, ~members) & members).any():
+    if not (filled_from(dynamics, ~members) & members).any():
         return "the search found no equilibrium at which only other diseases are endemic."
     fluxes = dynamics.fluxes(generic_state(dynamics, ~members))
     flows = [
@@ -33,15 +33,24 @@ def resident_for(
     """The equilibrium without the invader at which to count, and whether it is stable without it."""
     members = dynamics.carriers[invader]
 
-    def holds(resident: Equilibrium) -> bool:
+    def keeps_others_out(resident: Equilibrium) -> bool:
+        """Whether every other absent disease, and every absent response, dies out again."""
         others = dynamics.live & ~members & ~resident.subspace.members
         block = dynamics.jacobian(resident.vector)[np.ix_(others, others)]
-        return bool((np.r_[resident.spectrum.within, np.linalg.eigvals(block)].real < 0).all())
+        return bool((np.linalg.eigvals(block).real < 0).all())
 
-    residents = [
-        (e, holds(e)) for e in found if e.diseases and not (e.subspace.members & members).any()
-    ]
-    return max(residents, key=lambda x: (x[1], x[0].vector @ dynamics.infected), default=None)
+    def holds(resident: Equilibrium) -> bool:
+        return keeps_others_out(resident) and bool((resident.spectrum.within.real < 0).all())
+
+    def preference(resident: Equilibrium) -> tuple[bool, bool, float]:
+        # If none is stable, runs cycle round one that nothing else can enter.
+        return holds(resident), keeps_others_out(resident), resident.vector @ dynamics.infected
+
+    residents = [e for e in found if e.diseases and not (e.subspace.members & members).any()]
+    if not residents:
+        return None
+    chosen = max(residents, key=preference)
+    return chosen, holds(chosen)
 
 
 def invasion_numbers(
@@ -60,7 +69,8 @@ def invasion_numbers(
         number = next_generation(dynamics.system(), resident.vector[None], counting).if_defined[0]
         numbers[disease] = None if np.isnan(number) else float(number)
         notes[disease] = (
-            f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}."
+            f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}"
+            f"{without(resident.lacks)}."
         )
         if numbers[disease] is None:
             notes[disease] = "Not defined: its infection would never end in some compartment."

@@ -173,6 +173,8 @@ def roots_in(
     dynamics: Dynamics, subspace: Subspace, starts: int, values: Sequence[float]
 ) -> list[list[Root]]:
     """At each value of the parameter, the distinct roots that are reached from `starts` states."""
+    if not subspace.support.any():  # every population has died out
+        return [[Root(np.zeros(0), Company.ISOLATED)] for _ in values]
     guesses = np.vstack([_guesses(dynamics.with_value(v), subspace, starts) for v in values])
     first = np.arange(len(guesses)) % starts < 4
     guesses[first] = _relaxed(dynamics, subspace, guesses[first])

@@ -20,7 +20,7 @@ class HurwitzMinor(TypedDict):
 
 class Spectrum(NamedTuple):
     within: np.ndarray  # the eigenvalues for changes that stay on the subspace
-    across: np.ndarray  # and for those that bring in absent infection
+    across: np.ndarray  # and for those that bring in an absent disease or response
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -38,6 +38,11 @@ class Spectrum(NamedTuple):
     @property
     def stable(self) -> bool:
         return self.growth < -self.rounding
+
+    @property
+    def resists_invasion(self) -> bool:
+        """Whether all that is absent dies out again. Some runs from positive states then end here."""
+        return bool((self.across.real < -self.rounding).all())
 
 
 def spectrum(dynamics: Dynamics, subspace: Subspace, jacobian: np.ndarray) -> Spectrum:

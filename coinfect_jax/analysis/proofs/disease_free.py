@@ -8,6 +8,7 @@ import numpy as np
 
 from ...model.expression import name, number
 from ..dynamics import Dynamics
+from ..equilibria.equilibrium import Equilibrium
 from ..equilibria.global_behaviour import outgrowing_state
 from .argument import Claim, Relation, Step, conditions_of, rate_of
 from .boundedness import recurring_moves
@@ -34,9 +35,26 @@ class Uninfected(NamedTuple):
     closed: list[list[int]]
 
 
+def _rivals(evidence: Evidence) -> list[Equilibrium]:
+    """The equilibria that refute the claim, the stable first.
+
+    One that lacks a response which the disease-free equilibrium has, such as the state with no
+    mosquitoes, lies on the edge of the region. It counts only if that response cannot come back.
+    """
+    if not evidence.equilibria:
+        return []
+    free, *others = evidence.equilibria
+    rivals = []
+    for other in others:
+        is_on_the_edge = bool(set(other.lacks) - set(free.lacks))
+        if not is_on_the_edge or other.spectrum.resists_invasion:
+            rivals.append(other)
+    return sorted(rivals, key=lambda each: not each.stable)
+
+
 def refutation(evidence: Evidence) -> Claim | None:
-    endemic = [each for each in evidence.equilibria if each.diseases]
-    state = min(endemic, key=lambda each: not each.stable).state if endemic else None
+    rivals = _rivals(evidence)
+    state = rivals[0].state if rivals else None
     if evidence.imports:
         reason = (
             "Infection is imported at a constant rate, so no state without it is an equilibrium. Set "
@@ -49,9 +67,7 @@ def refutation(evidence: Evidence) -> Claim | None:
         reason = "The state below is another equilibrium, so a solution that starts there stays."
         if evidence.r0 < 1:
             reason += f" That is so although `R0` is only {evidence.r0:.6g}."
-    elif (
-        evidence.is_smooth and np.isnan(evidence.r0) and is_unstable(free := evidence.equilibria[0])
-    ):
+    elif evidence.is_smooth and is_unstable(free := evidence.equilibria[0]):
         reason = f"It is not even locally stable: an eigenvalue has real part {free.growth:.6g}."
     else:
         return None

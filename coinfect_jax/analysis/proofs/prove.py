@@ -10,6 +10,7 @@ import numpy as np
 from ...model.model import Model
 from ...model.topology import tallies
 from ...support.arrays import on_host
+from ..equilibria.equilibrium import Equilibrium
 from ..reproduction.by_disease import submodel
 from . import boundedness, disease_free, positivity, volterra
 from .argument import Claim
@@ -29,8 +30,8 @@ class Proofs:
         bounded: That an invariant region attracts every solution.
         disease_free: That the disease-free equilibrium is globally asymptotically stable.
         disease_free_by_disease: The same for each disease's sub-model.
-        endemic: That the equilibrium with every disease attracts all solutions with infection. None
-            if the search found no such equilibrium.
+        endemic: That the equilibrium with every disease attracts all positive solutions. None if
+            the search found no such equilibrium.
         endemic_by_disease: The same for each disease's sub-model.
     """
 
@@ -145,13 +146,22 @@ def _verdicts(model: Model) -> _Claims:
     with_all = [e for e in evidence.equilibria if len(e.diseases) == len(model.diseases)]
     if not with_all:
         return _Claims(positive, bounded, free, None)
-    found = max(with_all, key=lambda each: each.stable)
+    found = max(with_all, key=lambda each: (each.stable, each.spectrum.resists_invasion))
     endemic = volterra.endemic_refutation(found, evidence) or (
         volterra.endemic(region, found, evidence)
         if region
         else replace(lacking, statement=volterra.STATEMENT)
     )
-    return _Claims(positive, bounded, free, endemic)
+    return _Claims(positive, bounded, free, _saying_which(endemic, found))
+
+
+def _saying_which(claim: Claim, found: Equilibrium) -> Claim:
+    """The equilibrium with every disease may still lie on a face, as one with no immune response."""
+    empty = [name for name, size in found.state.items() if size == 0]
+    is_on_a_face = found.spectrum.across.size > 0
+    if not (is_on_a_face and empty):
+        return claim
+    return replace(claim, statement=f"{claim.statement} It has no one in {', '.join(empty)}.")
 
 
 def prove(model: Model) -> Proofs:

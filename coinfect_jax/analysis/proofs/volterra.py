@@ -24,7 +24,8 @@ from .region import Region
 from .terms import Monomial, Sum, multiplied, single, without
 from .witnesses import MARGIN, Evidence, changes, is_unstable, states_in
 
-STATEMENT = "The endemic equilibrium attracts every solution that starts with infection."
+# A start with an empty compartment may lie on a face that it never leaves, so papers exclude those.
+STATEMENT = "The endemic equilibrium attracts every solution that starts with no compartment empty."
 _NAMES = ("L", "U", "Y", "Phi")  # for the function
 Shares = dict[int, Fraction]  # of a susceptible class's new infections, by the compartment entered
 
@@ -218,12 +219,12 @@ def _undecided(region: Region, found: Equilibrium) -> Claim:
 
 
 def endemic_refutation(found: Equilibrium, evidence: Evidence) -> Claim | None:
-    rivals = [e for e in evidence.equilibria if e is not found and e.diseases == found.diseases]
-    rivals += [e for e in evidence.equilibria if e.stable and e is not found]
+    """An equilibrium that an absent compartment can invade is no rival: positive starts leave it."""
+    others = [each for each in evidence.equilibria if each is not found]
+    rivals = [each for each in others if each.diseases and each.spectrum.resists_invasion]
+    rivals += [each for each in others if each.stable]
     if rivals:
-        reason = (
-            "The state below is another equilibrium, which keeps some solutions with infection."
-        )
+        reason = "The state below is another equilibrium, at which some of those solutions end."
         return Claim("refuted", STATEMENT, [reason], state=rivals[0].state)
     if is_unstable(found):
         reason = (
@@ -276,7 +277,9 @@ def endemic(region: Region, found: Equilibrium, evidence: Evidence) -> Claim:
         )
     signs = [size.with_its_sign() for i in core for size in limit[i].values()]
     conditions = [Relation(name("R0"), ">", number(1)), *conditions_of(equations, [ONE, *signs])]
-    starting = f"with someone in {equations.names(spreading)}".replace("`", "")
-    is_all = len(spreading) == len(equations.infected)
-    statement = STATEMENT if is_all else STATEMENT.replace("with infection", starting)
+    # The proof gives more than the claim asks: one case is enough.
+    starting = "infection"
+    if len(spreading) < len(equations.infected):
+        starting = f"someone in {equations.names(spreading)}".replace("`", "")
+    statement = f"The endemic equilibrium attracts every solution that starts with {starting}."
     return Claim("proved", statement, steps, conditions, found.state, function)
