@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..analysis.equilibria.equilibrium import without
+from ..analysis.equilibria.labels import without
 from .text import blocks, bullets, columns
 
 if TYPE_CHECKING:

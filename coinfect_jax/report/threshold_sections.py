@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from ..analysis.equilibria.equilibrium import Equilibrium, without
+from ..analysis.equilibria.equilibrium import Equilibrium
+from ..analysis.equilibria.labels import without
 from ..analysis.summary import Analysis
 from ..analysis.symbolic.forms import ClosedForms
 from ..display.closed_forms import Formulary

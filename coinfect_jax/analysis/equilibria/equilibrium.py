@@ -1,6 +1,5 @@
 """Every equilibrium that a search finds, with its stability."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,12 +17,12 @@ from ..reproduction.threshold import threshold_or_growth
 from ..system import Fluxes, System, axes
 from .closure import conserved_totals, generic_state
 from .faces import CUT_SHORT, Faces, faces_of
+from .labels import without
 from .responses import Response, lacking
 from .roots import Company, roots_in, state_of
 from .stability import HurwitzMinor, Spectrum, routh_hurwitz, spectrum
 from .subspaces import Subspace, subspace_of
 
-_MOST_NAMED = 4  # responses in a label, which must fit in a legend
 SEARCH = (
     "Equilibria are sought by Newton's method on the logs of the compartments, from {starts} starts "
     "for each set of compartments that can stay empty. That is no proof that none was missed."
@@ -93,15 +92,6 @@ class Equilibrium:
         present = " and ".join(self.diseases) or "no disease"
         present += without(self.lacks)
         return f"<Equilibrium with {present}: {'stable' if self.stable else 'not stable'}>"
-
-
-def without(lacks: Sequence[str]) -> str:
-    """Words to follow the diseases of an equilibrium or a branch, if it lacks any response."""
-    if not lacks:
-        return ""
-    if len(lacks) > _MOST_NAMED:
-        return f" without {', '.join(lacks[: _MOST_NAMED - 1])} or {len(lacks) - _MOST_NAMED + 1} others"
-    return f" without {' or '.join(lacks)}"
 
 
 def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:

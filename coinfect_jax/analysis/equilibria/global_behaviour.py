@@ -17,7 +17,8 @@ from ...support.programs import Program
 from ..dynamics import Dynamics
 from ..reproduction.threshold import held_at
 from ..system import System
-from .equilibrium import Equilibrium, equilibria, without
+from .equilibrium import Equilibrium, equilibria
+from .labels import without
 from .subspaces import subspace_of
 
 if TYPE_CHECKING:

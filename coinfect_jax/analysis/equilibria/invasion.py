@@ -6,7 +6,8 @@ from ...errors import listing
 from ..dynamics import Dynamics
 from ..reproduction.next_generation import Counting, next_generation
 from .closure import filled_from, generic_state
-from .equilibrium import Equilibrium, without
+from .equilibrium import Equilibrium
+from .labels import without
 
 
 def _why_no_resident(dynamics: Dynamics, disease: str) -> str:
