@@ -201,6 +201,15 @@ def test_a_figure_that_the_user_has_retouched_is_theirs(out):
     assert names(out) == {"report.html", "figures"} and names(out / "figures") == {"line.svg"}
 
 
+def test_an_early_reports_figures_are_known_by_their_captions(out):
+    caption = "<figcaption>Cases. Saved as figures/cases.svg, .pdf and .csv.</figcaption>"
+    write(out / "report.html", caption)
+    for name in ("cases.svg", "cases.pdf", "cases.csv", "mine.svg"):
+        write(out / "figures" / name, "a figure")
+    cj.Report("New").save(out)
+    assert names(out / "figures") == {"mine.svg"}
+
+
 def test_a_sound_fit_removes_the_failed_try(study, out):
     fit = cj.fit(cj.load_study(study))
     fit.save(out / "not-converged")
