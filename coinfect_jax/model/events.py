@@ -115,6 +115,11 @@ class _Reader:
             raise place.key("values_from_trigger").error(
                 "this is for a move alone, with no `every`, `set` or `scale`. Remove it."
             )
+        if event.values_from_trigger and not self.model.diagram.signed:
+            raise place.key("values_from_trigger").error(
+                "it can undo another event's move, and so create people. It is for models from "
+                "SBML, which have signed = true. Remove it."
+            )
         if not event.at and not event.when:
             raise place.key("at").error("the list is empty. Give it a time.")
         if len(event.changes) < len(event.set + event.scale):

@@ -103,7 +103,7 @@ class Events:
             if cause is Cause.AT:
                 next_start = Timetable.of(event, scope).after(memory.counts[event.name]).min()
                 # A run that ends at t = 0 has no lead, and its events of t = 0 are still due.
-                level = clock - next_start + _JUST_ABOVE_ZERO * (clock == next_start)
+                level = clock - next_start + jnp.where(clock == next_start, _JUST_ABOVE_ZERO, 0.0)
             elif cause is Cause.LASTS:
                 level = clock - memory.ends[event.name]
             elif cause is Cause.UNTIL:

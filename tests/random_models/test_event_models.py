@@ -72,7 +72,7 @@ def check_sbml(model, draws, courses, folder):
         runner = roadrunner.RoadRunner(cj.to_sbml(model.set(values)))
         runner.integrator.relative_tolerance = 1e-11
         # A moment later, since another tool may save the value before an event at that time.
-        found = runner.simulate(times=[0, *(TIMES + 1e-6)], selections=list(START))
+        found = runner.simulate(times=[0, *(TIMES + 1e-8)], selections=list(START))
         assert_same(np.array(found)[1:], expected, rtol=1e-4)
 
 

@@ -169,6 +169,8 @@ def test_a_stochastic_run_takes_timed_moves_and_refuses_triggers():
         ('when = "(I > 5 and t < 9) or (S + 1) < 2", scale = { beta = -1 }', "negative"),
         ('when = "I > 5", set = { S = 0 }', "initial value"),
         ("at = 3", "does nothing"),
+        ('at = 3, move = "S -> R: 0.1", persistent = true', "goes with `when`"),
+        ('at = 3, move = "S -> R: 0.1", values_from_trigger = true', "models from SBML"),
     ],
 )
 def test_a_mistake_in_an_event_is_named(entry, words, tmp_path):
