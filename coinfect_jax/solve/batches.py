@@ -20,13 +20,17 @@ from ..support.programs import Program
 from .field import along
 from .lanes import can_share_steps, solve_block
 from .peaks import Peak
+from .run import look_for_troughs
 from .settings import OK, STALLED, TOO_MANY_STEPS, Method, Settings
 from .timeline import element
+from .trough_warnings import came_back, is_lost
+from .troughs import Depths
 
 _MOST_LANES = 64
 _BLOCK_STATES = 2560  # of all its lanes, so that a step stays in the cache
 _TAYLOR_PAYS = 600_000  # runs, at which a model of plain rates has saved its longer compiling
 _RESULT_NUMBERS = 2_000_000  # of one call
+_CAME_BACK, _LOST = _MARKS = -1, -2  # in place of OK, for a trough. They never leave this file
 Layout = tuple[tuple[str, tuple[int, ...]], ...]  # each varied name, with the shape of a value
 Results = tuple[list[Array], Array]  # what is read, and the status
 
@@ -67,6 +71,12 @@ class Reading(NamedTuple):
         return [()] * len(self.numbers) + [(times,)] * len(self.curves)
 
 
+def _marked(status: Array, depths: Depths, settings: Settings) -> Array:
+    mark = jnp.where(is_lost(depths, settings), _LOST, OK)
+    mark = jnp.where(came_back(depths), _CAME_BACK, mark)
+    return jnp.where(status == OK, mark, status)
+
+
 def read_block(
     model: Model, block: Values, times: Array, settings: Settings, reading: Reading
 ) -> Results:
@@ -75,6 +85,8 @@ def read_block(
     if any(reading[1:]) or not reading.numbers:
         solution = solve_block(model, block, times, settings, reading.integrands, reading.watched)
         saved, peaks, status = solution.saved, solution.peaks, solution.status
+        if solution.depths:
+            status = _marked(status, solution.depths, settings)
     else:
         lanes = max([1, *(v.shape[-1] for v in block.values())])
         saved, peaks, status = (), [], jnp.zeros(lanes, int)
@@ -157,6 +169,7 @@ class Batches:
             lambda varied: can_share_steps(model, varied, settings, reading.integrands)
         )
         self._spare: dict[tuple[int, int], Results] = {}
+        self._first_with = {mark: threading.Lock() for mark in _MARKS}  # each is taken for good
 
     def _buffers(self, blocks: int, lanes: int) -> Results:
         arrays = [np.zeros((blocks, *shape, lanes)) for shape in self.shapes]
@@ -183,7 +196,19 @@ class Batches:
         key = (threading.get_ident(), lanes)
         buffers = self._spare.pop(key, None) or self._buffers(blocks, lanes)
         arrays, status = self._spare[key] = compiled(packed, -(-count // lanes), buffers)
-        return [np.asarray(array) for array in arrays], np.array(status).ravel()[:count]
+        status = np.array(status).ravel()[:count]
+        if status.any():
+            self._tell_of_troughs(points, status)
+            status[np.isin(status, _MARKS)] = OK
+        return [np.asarray(array) for array in arrays], status
+
+    def _tell_of_troughs(self, points: Mapping[str, np.ndarray], status: np.ndarray) -> None:
+        """One run speaks for all, since a look at it costs as much as a thousand lanes."""
+        for mark in _MARKS:
+            marked = np.flatnonzero(status == mark)
+            if len(marked) and self._first_with[mark].acquire(blocking=False):
+                point = {key: values[marked[0]] for key, values in points.items()}
+                look_for_troughs(self.model.with_values(point), self._times[-1], self.settings)
 
     def solve_into(self, points: Mapping[str, np.ndarray], out: list[np.ndarray]) -> np.ndarray:
         """Up to `size` runs into `out`, whose last axis is the runs. Returns their status."""

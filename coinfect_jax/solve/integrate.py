@@ -15,8 +15,9 @@ from .crossings import Crossings, Moment, chatter_error, crossings_in
 from .events import Events, endless_error
 from .field import first_state, slopes
 from .peaks import Peak, PeakTracker
-from .settings import Settings, absolute_tolerance, failure
+from .settings import Settings, failure
 from .timeline import Inputs, Timeline, in_order, timeline
+from .troughs import Depths, Follower, Limits, follower
 
 Field = Callable[[PyTree, PyTree, Inputs], PyTree]
 # From a step's times and states to its end state, with the derivative of any switch inside it.
@@ -35,6 +36,7 @@ class InitialValueProblem(NamedTuple):
     series: Expansion | None = None  # asks for Taylor's method
     peaks: PeakTracker | None = None
     events: Events | None = None
+    follower: Follower | None = None
 
 
 class Solution(NamedTuple):
@@ -45,6 +47,7 @@ class Solution(NamedTuple):
     last: PyTree  # the state there
     peaks: list[Peak]
     latest_event: Array | None
+    depths: Depths | None  # None for a model with no lineage
 
 
 def single_field(diagram: Diagram, integrands: tuple[Expr, ...]) -> Field:
@@ -74,6 +77,7 @@ def integrate(
     settings: Settings,
 ) -> Solution:
     """One run from t = 0. If it fails, every saved number and every gradient is NaN."""
+    limits = Limits.of(start, settings)
     problem = InitialValueProblem(
         single_field(diagram, integrands),
         first_state(diagram, start, len(integrands)),
@@ -81,8 +85,9 @@ def integrate(
         diagram.uses_time,
         saltation=single_saltation(crossings_in(diagram, values, integrands)),
         events=Events(diagram, integrands, times[-1]) if diagram.events else None,
+        follower=follower(diagram, limits, settings),
     )
-    solution = solve(problem, times, settings._replace(atol=absolute_tolerance(start, settings)))
+    solution = solve(problem, times, settings._replace(atol=limits.ordinary))
     return judged(solution, diagram, values, settings)
 
 

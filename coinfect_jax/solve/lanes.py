@@ -25,8 +25,9 @@ from .field import first_state, slopes
 from .integrate import InitialValueProblem, Solution, integrate, solve, verdict
 from .peaks import PeakTracker
 from .series import Series
-from .settings import Settings, absolute_tolerance
+from .settings import Settings
 from .timeline import Inputs, timeline
+from .troughs import ONE_ARRAY, ROWS_APART, Limits, follower
 
 
 def _linked(model: Model, varied: Collection[str], field: str) -> set[str]:
@@ -101,7 +102,7 @@ class _Block:
         self.model, self.diagram, self.settings = model, model.diagram, settings
         self.integrands, self.watched = integrands, watched
         self.varied = set(block) - set(model.diagram.entry) | _linked(model, block, "values")
-        levels, self.start, self.atol, self.sound = jax.vmap(self._prepare, -1, -1)(block)
+        levels, self.start, self.limits, self.sound = jax.vmap(self._prepare, -1, -1)(block)
         usual = model.resolved_values()
         self.values = usual | levels
         replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
@@ -114,7 +115,7 @@ class _Block:
         may_expand = settings.method.order and settings.method.mode == "none"
         self.series = Series.of(self.diagram, integrands, self.sloped) if may_expand else None
 
-    def _prepare(self, point: Values) -> tuple[Values, Array, Array, Array]:
+    def _prepare(self, point: Values) -> tuple[Values, Array, Limits, Array]:
         run = self.model.with_values(point)
         values = run.resolved_values()
         start = jnp.asarray(run.start(values))
@@ -122,8 +123,8 @@ class _Block:
             name: values[name].values if isinstance(values[name], Knots) else values[name]
             for name in self.varied
         }
-        atol = absolute_tolerance(start, self.settings)
-        return levels, start, atol, starts_soundly(run, values, start)
+        limits = Limits.of(start, self.settings)
+        return levels, start, limits, starts_soundly(run, values, start)
 
     def _each_lane(self, work: Callable[..., PyTree], y: PyTree, *tables: Values) -> PyTree:
         """`work(rows, *tables)`, with each lane's own entries of the tables."""
@@ -178,6 +179,7 @@ class _Block:
         smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
         uses_time = diagram.uses_time or "t" in diagram.reads(self.integrands)
         may_miss_pulse = not self.series.sees_ahead if self.series else uses_time
+        layout = ROWS_APART if self.series else ONE_ARRAY
         return InitialValueProblem(
             self._field,
             self._state(list(first_state(diagram, self.start, len(self.integrands)))),
@@ -188,6 +190,7 @@ class _Block:
             series=self._expand if self.series else None,
             peaks=PeakTracker(self._watch, smooth) if self.watched else None,
             events=Events(diagram, self.integrands, end, self._on_rows) if diagram.events else None,
+            follower=follower(diagram, self.limits, self.settings, layout),
         )
 
     def status(self, shared: Array, saved: tuple[Array, ...]) -> Array:
@@ -218,7 +221,7 @@ def solve_block(
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
     lanes: Values = block or {Hidden.NOTHING.value: jnp.zeros(1)}
     runs = _Block(model, lanes, settings, integrands, watched)
-    shared = solve(runs.problem(times[-1]), times, settings._replace(atol=runs.atol))
+    shared = solve(runs.problem(times[-1]), times, settings._replace(atol=runs.limits.ordinary))
     saved = shared.saved if runs.series else tuple(jnp.moveaxis(shared.saved, 1, 0))
     return shared._replace(saved=saved, status=runs.status(shared.status, saved))
 

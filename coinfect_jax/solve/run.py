@@ -16,8 +16,9 @@ from ..support.programs import QUICK, Program
 from ..support.records import Record
 from .crossings import warn_of_short_pulses
 from .field import along
-from .integrate import integrate, raise_if_failed
+from .integrate import Solution, integrate, raise_if_failed
 from .settings import MODES, OK, Settings, read_settings, read_times
+from .trough_warnings import SCANNED_TIMES, warn_of_troughs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -162,16 +163,27 @@ def simulate(
     return run_model(model, times, read_settings(options), Location("mode").choice(mode, MODES))
 
 
-def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "forward") -> Run:
+def solution_of(model: Model, times: Array, settings: Settings) -> Solution:
+    """The states and each flow's total, with no check and no warning."""
     diagram, values = model.diagram, model.resolved_values()
+    integrands = tuple(name(flow) for flow in diagram.flows)
+    return _INTEGRATE(diagram.for_rates, integrands, values, model.start(values), times, settings)
+
+
+def run_model(
+    model: Model,
+    times: ArrayLike,
+    settings: Settings,
+    mode: str = "forward",
+    *,
+    tells_of_troughs: bool = True,
+) -> Run:
+    diagram = model.diagram
     count, rows = len(diagram.compartments), diagram.height
     times = read_times(times, diagram.size + len(model.flows) * diagram.width)
     if is_traced((model, times, settings)):
         settings = settings.in_mode(mode)
-    integrands = tuple(name(flow) for flow in diagram.flows)
-    solution = _INTEGRATE(
-        diagram.for_rates, integrands, values, model.start(values), times, settings
-    )
+    solution = solution_of(model, times, settings)
     if is_traced(solution):
         y, indicators, sums = jnp.split(solution.saved, [count, rows], axis=1)
         ok = solution.status == OK
@@ -179,10 +191,21 @@ def run_model(model: Model, times: ArrayLike, settings: Settings, mode: str = "f
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
     states, holding, totals = np.split(np.asarray(solution.saved), [count, rows], axis=1)
+    if tells_of_troughs:
+        warn_of_troughs(model, times, solution, settings)
     if not diagram.signed:
         _warn_of_reversed_flows(model, times, totals, settings)
     fields = (times, states, totals, np.True_, solution.steps, holding)
     return Run(model, *jax.device_put(fields))
+
+
+def look_for_troughs(model: Model, end: float, settings: Settings) -> None:
+    """Solve once more to warn of troughs, for a run that was made inside other compiled code."""
+    times = np.linspace(0, end, SCANNED_TIMES)
+    settings = settings.for_few_runs()
+    solution = solution_of(model, times, settings)
+    if solution.status == OK:
+        warn_of_troughs(model, times, solution, settings)
 
 
 def _warn_of_reversed_flows(

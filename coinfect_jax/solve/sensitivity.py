@@ -25,8 +25,10 @@ from .integrate import (
     single_saltation,
     solve,
 )
-from .settings import Settings, absolute_tolerance, check_size, read_settings, read_times
+from .settings import Settings, check_size, read_settings, read_times
 from .timeline import Inputs, timeline
+from .trough_warnings import warn_of_troughs
+from .troughs import Layout, Limits, follower
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +37,10 @@ if TYPE_CHECKING:
 
 Starter = Callable[[Model], Model]  # a pytree, which works out a model's initial values
 _Probed = tuple[Array, Array]  # a state, and the probe beside it
+_BESIDE_PROBE = Layout(
+    rows_of=lambda state: state[0],
+    as_state=lambda rows, other: (rows, jnp.broadcast_to(other, rows.shape)),
+)
 
 
 class _Input(NamedTuple):
@@ -118,13 +124,18 @@ def _solve_with_probe(model: Model, shifts: Values, times: Array, settings: Sett
     events = Events(diagram, (), times[-1], beside_probe) if diagram.events else None
     probe = stop_gradient(start + 1e-3 * start.mean() + (start.max() == 0))
     schedules = timeline(diagram, values, times[-1])
+    limits = Limits.of(start, settings)
     problem = InitialValueProblem(
-        both, (start, probe), schedules, diagram.uses_time, saltation=saltation, events=events
+        both,
+        (start, probe),
+        schedules,
+        diagram.uses_time,
+        saltation=saltation,
+        events=events,
+        follower=follower(diagram, limits, settings, _BESIDE_PROBE),
     )
-    solution = solve(problem, times, settings._replace(atol=absolute_tolerance(start, settings)))
-    solution = solution._replace(
-        saved=solution.saved[0][:, : len(diagram.compartments)], last=solution.last[0]
-    )
+    solution = solve(problem, times, settings._replace(atol=limits.ordinary))
+    solution = solution._replace(saved=solution.saved[0], last=solution.last[0])
     return judged(solution, diagram, values, settings)
 
 
@@ -146,7 +157,7 @@ def _jacobians(
                 changed[name] = updated(changed[name], **{field: array})
         moved = model.with_values(changed)
         solution = _solve_with_probe(starter(moved) if starter else moved, shifts, times, settings)
-        return solution.saved, solution
+        return solution.saved[:, : len(model.diagram.compartments)], solution
 
     return jax.jacfwd(run, has_aux=True)([_array(model, key) for key in keys])
 
@@ -212,6 +223,7 @@ def derivatives_of(
     )
     raise_if_failed(model, solution, settings)
     warn_of_short_pulses(model, times[-1], settings)
+    warn_of_troughs(model, times, solution, settings)
     by_key = {
         key: diagram.in_columns(
             np.reshape(np.asarray(jacobian), (len(times), diagram.size, -1)), axis=1
@@ -219,7 +231,8 @@ def derivatives_of(
         for key, jacobian in zip(keys, jacobians, strict=True)
     }
     result = np.stack([by_key[entry.key][:, :, entry.position] for entry in inputs], axis=-1)
-    states = diagram.in_columns(np.asarray(solution.saved).reshape(len(times), -1))
+    saved = np.asarray(solution.saved)[:, : len(diagram.compartments)]
+    states = diagram.in_columns(saved.reshape(len(times), -1))
     sizes = np.array([entry.value for entry in inputs])
     if elasticity:
         result = result * sizes / np.where(states > 0, states, np.nan)[:, :, None]

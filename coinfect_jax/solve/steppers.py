@@ -1,6 +1,8 @@
 """A wrapper round diffrax's solvers, for schedules and for steps that go wrong."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -9,12 +11,13 @@ import optimistix
 from jax.lax import stop_gradient
 
 from ..support.arrays import Array, Numeric, PyTree
-from .controller import Crossing
+from .controller import Crossing, StepReport
 from .events import Events
 from .integrate import Saltation
 from .jumps import Memory
-from .peaks import PeakTracker
-from .timeline import Timeline
+from .peaks import Peak, PeakTracker
+from .timeline import Inputs, Timeline
+from .troughs import Follower, Following
 
 
 class Chord(diffrax.VeryChord):
@@ -35,10 +38,20 @@ class Chord(diffrax.VeryChord):
         )
 
 
+class Carried(NamedTuple):
+    """`Piecewise`'s state between steps. diffrax forgets that of a rejected step."""
+
+    inner: PyTree  # the wrapped solver's own
+    peaks: list[Peak] | None
+    memory: Memory | None  # of the events
+    following: Following | None
+
+
 class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """Runs `solver` with the schedules' pieces at each step's start. Its `args` is a `Timeline`.
 
-    Its state also holds the `peaks` and `memory` so far, so that those of a rejected step are forgotten.
+    Around each step it fires the events that are due, looks for peaks and troughs, and writes a
+    `StepReport` for the controller.
 
     A step that overflows is rejected, but in reverse mode its zero cotangent times NaN would still
     spoil the gradient. So no gradient leaves such a step.
@@ -50,6 +63,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     saltation: Saltation | None = None
     events: Events | None = None
     memory: Memory | None = None  # of the events, at the start
+    follower: Follower | None = None
 
     @property
     def scan_kind(self) -> str:
@@ -77,8 +91,12 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: PyTree, args: Timeline
     ) -> PyTree:
         inputs = args.during_step_from(t0)
-        peaks = self.peaks and self.peaks.begin(t0, y0, inputs)
-        return self.solver.init(terms, t0, t1, y0, inputs), peaks, self.memory
+        return Carried(
+            inner=self.solver.init(terms, t0, t1, y0, inputs),
+            peaks=self.peaks and self.peaks.begin(t0, y0, inputs),
+            memory=self.memory,
+            following=self.follower and self.follower.begin(y0),
+        )
 
     def step(
         self,
@@ -90,34 +108,84 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> tuple[PyTree, ...]:
-        memory = solver_state[2]
+        inner, peaks, memory, following = solver_state
         if self.events:
+            before_events = y0
             y0, memory, fired = self.events.fire(
                 jnp.asarray(t0), y0, memory, args, with_derivatives=self.mode != "none"
             )
             made_jump = made_jump | fired
+            if self.follower:
+                following = self.follower.after_events(following, before_events, y0)
 
-        def step(inputs: PyTree) -> PyTree:
-            y1, *rest = self.solver.step(terms, *inputs, made_jump)
-            if self.saltation:
-                begin, end, before, during, _ = inputs
-                y1 = self.saltation(begin, end, before, y1, during)
-            return y1, *rest
+        inputs = args.during_step_from(t0)
+        step = functools.partial(self._advance, terms, made_jump)
+        if self.mode in _GUARDS:
+            step = functools.partial(_GUARDS[self.mode], step)
+        y1, error, dense, inner, result = step((t0, t1, y0, inputs, inner))
 
-        inputs = (t0, t1, y0, args.during_step_from(t0), solver_state[0])
-        guard = {"reverse": _guard_reverse, "both": _guard_both}.get(self.mode)
-        y1, error, dense, state, result = guard(step, inputs) if guard else step(inputs)
-        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+        if self._is_implicit:
             # A Newton iteration that failed calls for a shorter step (diffrax's issue 752).
             solved = result == diffrax.RESULTS.successful
             error = jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error)
             result = diffrax.RESULTS.successful
+
         curve = self.interpolation_cls(t0=t0, t1=t1, **dense)
-        peaks = self.peaks and self.peaks.after(solver_state[1], curve, inputs[3])
+        atol = crossing = None
+        if self.peaks:
+            peaks = self.peaks.after(peaks, curve, inputs)
+        if self.follower:
+            atol, following = self.follower.after_step(following, t1, y0, y1)
         if self.events:
-            time = self.events.first_crossing(*stop_gradient((curve, memory, inputs[3])))
-            error = error, Crossing(time, 1.0 * (memory.streak.max() > self.events.longest_streak))
-        return y1, error, dense, (state, peaks, memory), result
+            crossing = Crossing(
+                time=self.events.first_crossing(*stop_gradient((curve, memory, inputs))),
+                is_endless=1.0 * (memory.streak.max() > self.events.longest_streak),
+            )
+        report = StepReport(error, atol, crossing)
+        return y1, report, dense, Carried(inner, peaks, memory, following), result
+
+    @property
+    def _is_implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+    def _advance(self, terms: diffrax.AbstractTerm, made_jump: PyTree, given: PyTree) -> PyTree:
+        """The wrapped solver's step. `given` holds all that has a gradient."""
+        t0, t1, y0, inputs, _ = given
+        if self._is_implicit and self.follower:
+            units = self.follower.units(y0)
+            y1, *rest = _step_in_units(self.solver, terms, units, given, made_jump)
+        else:
+            y1, *rest = self.solver.step(terms, *given, made_jump)
+        if self.saltation:
+            y1 = self.saltation(t0, t1, y0, y1, inputs)
+        return y1, *rest
+
+
+def _step_in_units(
+    solver: PyTree, terms: diffrax.AbstractTerm, units: PyTree, given: PyTree, made_jump: PyTree
+) -> PyTree:
+    """An implicit Runge-Kutta step, with each number of the state measured in its own unit.
+
+    Newton's method has one absolute tolerance for all numbers, and its linear solve spreads the
+    rounding errors of large ones over small ones. Either would drown a trough.
+    """
+
+    def in_units(state: PyTree) -> PyTree:
+        return jax.tree.map(jnp.divide, state, units)
+
+    def restored(state: PyTree) -> PyTree:
+        # The slopes of the stages have one more axis, in front.
+        return jax.tree.map(lambda x, unit: x * jnp.broadcast_to(unit, x.shape), state, units)
+
+    def field(t: Numeric, scaled: PyTree, inputs: Inputs) -> PyTree:
+        return in_units(terms.vf(t, restored(scaled), inputs))
+
+    t0, t1, y0, inputs, (is_first, slope) = given
+    y1, error, dense, (is_first, slope), result = solver.step(
+        diffrax.ODETerm(field), t0, t1, in_units(y0), inputs, (is_first, in_units(slope)), made_jump
+    )
+    dense = {key: restored(part) for key, part in dense.items()}
+    return restored(y1), restored(error), dense, (is_first, restored(slope)), result
 
 
 def _is_sound(error: PyTree) -> Array:
@@ -135,6 +203,9 @@ def _guard_reverse(step: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     inputs, token = _gate(inputs)
     y1, error, *rest = step(inputs)
     return _signal(y1, token, _is_sound(error)), error, *rest
+
+
+_GUARDS = {"reverse": _guard_reverse, "both": _guard_both}
 
 
 @jax.custom_vjp

@@ -11,7 +11,7 @@ from . import settings as status
 from .controller import Controller
 from .integrate import InitialValueProblem, Solution
 from .settings import STEPS_IN_TIME, Method, Settings
-from .steppers import Chord, Piecewise
+from .steppers import Carried, Chord, Piecewise
 from .taylor import Taylor
 
 
@@ -42,7 +42,7 @@ def step_through(
     saltation = None if method.mode == "none" else problem.saltation
     result: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.field),
-        Piecewise(stepper, method.mode, peaks, saltation, events, memory),
+        Piecewise(stepper, method.mode, peaks, saltation, events, memory, problem.follower),
         t0=0.0,
         t1=end,
         dt0=jnp.where(end > 0, 1e-3 * end, 1.0),
@@ -50,7 +50,7 @@ def step_through(
         args=problem.timeline,
         saveat=diffrax.SaveAt(
             subs=(diffrax.SubSaveAt(ts=jnp.asarray(times)), diffrax.SubSaveAt(t1=True)),
-            solver_state=bool(peaks or events),
+            solver_state=True,
         ),
         stepsize_controller=controller,
         adjoint=_adjoint(method),
@@ -59,7 +59,8 @@ def step_through(
     )
     ran_out = result.result == diffrax.RESULTS.max_steps_reached
     code = jnp.where(ran_out, status.TOO_MANY_STEPS, status.STALLED)
-    memory = result.solver_state[2] if events else None
+    carried: Carried = result.solver_state
+    memory = carried.memory
     if events and memory:
         code = jnp.where(memory.streak.max() > events.longest_streak, status.ENDLESS, code)
     code = jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code)
@@ -72,8 +73,9 @@ def step_through(
         result.stats["num_steps"],
         reached,
         last,
-        result.solver_state[1] if peaks else [],
+        carried.peaks or [],
         stop_gradient(memory.latest) if memory else None,
+        carried.following and carried.following.depths,
     )
 
 

@@ -190,7 +190,8 @@ def default_step(model: Model, end: float, channels: _Channels, settings: Settin
     """A small share of the time scale of the fastest turnover along the deterministic run."""
     switches = np.asarray(model.switch_times(end))
     times = np.unique(np.r_[np.linspace(0, end, 50), np.clip(switches[:200], 0, end)])
-    states = np.asarray(run_model(model, times, settings).states).reshape(len(times), -1)
+    run = run_model(model, times, settings, tells_of_troughs=False)
+    states = np.asarray(run.states).reshape(len(times), -1)
     jacobian = _SLOPES.bind(model.diagram.for_rates, model.resolved_values())
     effect, fastest = abs(channels.effect()), 0.0
     for t, state in zip(times, states, strict=True):

@@ -1,0 +1,144 @@
+"""What to tell the user of a run in which a disease all but vanishes."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..errors import quote, warn
+from ..model.lineages import Lineage, lineages
+from ..model.model import Model
+from ..model.schedule import values_at
+from ..model.topology import mask
+from ..support.arrays import Array, for_each, library, on_host
+from .field import slopes
+from .integrate import Solution
+from .settings import Settings
+from .troughs import UNDERFLOW, Depths, comeback_level, one_person
+
+_NEAR_ATOL = 100  # times atol: under this, a step's error may be 1% of the lineage
+SCANNED_TIMES = 200
+_MOST_NUDGES = 5_000  # states at which the field is evaluated, to find a lineage's growth
+_NUDGE = 1e-9  # of the population: small enough to be linear, and well above rounding
+
+
+def lowest_followed(settings: Settings) -> Array:
+    """The level under which the solver has lost track of a lineage."""
+    return library(settings.atol).maximum(_NEAR_ATOL * settings.atol, UNDERFLOW)
+
+
+def came_back(depths: Depths) -> Bool[Array, " lanes"]:
+    """The lanes in which a lineage has returned from a trough."""
+    return (depths.trough < np.inf).any(axis=0)
+
+
+def is_lost(depths: Depths, settings: Settings) -> Bool[Array, " lanes"]:
+    """The lanes in which a lineage has sunk so low that its return would not be seen."""
+    # Under an explicit solver, a lineage lost in atol wanders there and is seen to come back.
+    # An implicit solver damps it for good, as does underflow.
+    is_implicit = settings.method.solver == "kvaerno5"
+    floor = lowest_followed(settings) if is_implicit else UNDERFLOW
+    return (depths.lowest < floor).any(axis=0)
+
+
+def warn_of_troughs(model: Model, times: Array, solution: Solution, settings: Settings) -> None:
+    """Of one finished run.
+
+    The messages hold no figure of the run, so that a study says each once for all its runs.
+    """
+    if solution.depths is None:
+        return
+    states = np.asarray(solution.saved)[:, : model.diagram.height]
+    depths = on_host(solution.depths)
+    population = np.abs(np.asarray(model.start())).sum()
+    floor = float(lowest_followed(settings))
+    comeback = float(comeback_level(population, settings))
+
+    for i, lineage in enumerate(lineages(model.diagram)):
+        history = _History(model, lineage, np.asarray(times), states, population)
+        lowest, trough = depths.lowest[i], depths.trough[i]
+        if np.isfinite(trough) and history.imports_after(depths.trough_time[i]) > trough:
+            continue  # it came back from outside, and not from its trough
+
+        could_return = lowest < floor and history.growth_under(floor) > math.log(comeback / floor)
+        if trough < floor or could_return:
+            warn(_lost_message(lineage, settings))
+        elif lineage.is_disease and trough < one_person(population):
+            warn(
+                f"{quote(lineage.name)} falls below one person and then comes back. The equations "
+                "allow that, but a real outbreak would have died out. To bring it back on purpose, "
+                "add imports to its force of infection. For the chance that it survives, use "
+                "stochastic runs (simulate --stochastic)."
+            )
+
+
+def _lost_message(lineage: Lineage, settings: Settings) -> str:
+    if settings.atol > UNDERFLOW:
+        return (
+            f"atol = {settings.atol:g} hides a trough: {quote(lineage.name)} falls to about that "
+            "level and can grow again, so any later wave is wrong. Leave atol out, and the trough "
+            "is followed."
+        )
+    return (
+        f"{quote(lineage.name)} falls below {UNDERFLOW:g}, where numbers run out, and can grow "
+        "again, so any later wave is wrong or missing. A real outbreak would have died out far "
+        "below one person. Add imports to its force of infection, or use stochastic runs "
+        "(simulate --stochastic)."
+    )
+
+
+class _History:
+    """What the rest of a run offers to one lineage."""
+
+    def __init__(
+        self, model: Model, lineage: Lineage, times: Array, states: Array, population: float
+    ) -> None:
+        self.model, self.times, self.population = model, times, population
+        self.states = states.reshape(len(times), -1)
+        self.entries = np.flatnonzero(mask(model.diagram, lineage.compartments))
+
+    def imports_after(self, start: float) -> float:
+        """Roughly how many arrive from then on, even if the lineage is empty."""
+        grid = np.linspace(start, self.times[-1], SCANNED_TIMES)
+        nearest_saved = np.minimum(np.searchsorted(self.times, grid), len(self.times) - 1)
+        arriving = self._slopes(grid, self._emptied(nearest_saved)).sum(axis=1)
+        return float(arriving.mean() * (grid[-1] - grid[0]))
+
+    def growth_under(self, floor: float) -> float:
+        """A generous guess at the logarithm of all its growth, once it has sunk under `floor`."""
+        levels = np.abs(self.states[:, self.entries]).sum(axis=1)
+        is_sunk = (levels < floor) & (np.maximum.accumulate(levels) >= floor)
+        first = int(np.argmax(is_sunk)) if is_sunk.any() else len(levels) - 1
+
+        count = np.clip(_MOST_NUDGES // len(self.entries), 2, SCANNED_TIMES)
+        chosen = np.unique(np.linspace(first, len(levels) - 1, count).astype(int))
+        spans = np.diff(self.times[chosen], prepend=self.times[max(first - 1, 0)])
+        return float(np.maximum(self._growth_rates(chosen), 0.0) @ spans)
+
+    def _growth_rates(self, saved: np.ndarray) -> Float[np.ndarray, " times"]:
+        """The leading eigenvalue of the lineage's own Jacobian where it is empty, by differences."""
+        size, nudge = len(self.entries), _NUDGE * self.population
+        empty = self._emptied(saved)
+        nudged = np.repeat(empty, size, axis=0)
+        nudged[np.arange(len(nudged)), np.tile(self.entries, len(saved))] = nudge
+
+        at_empty = self._slopes(self.times[saved], empty)
+        at_nudged = self._slopes(np.repeat(self.times[saved], size), nudged)
+        jacobians = (at_nudged.reshape(-1, size, size) - at_empty[:, None, :]) / nudge
+        return np.linalg.eigvals(np.nan_to_num(jacobians)).real.max(axis=1)
+
+    def _emptied(self, saved: np.ndarray) -> np.ndarray:
+        states = self.states[saved]
+        states[:, self.entries] = 0.0
+        return states
+
+    def _slopes(self, times: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "times entries"]:
+        diagram, values = self.model.diagram, self.model.resolved_values()
+
+        def at(t: Array, state: Array) -> Array:
+            rows = slopes(diagram, (), t, list(state), values_at(values, t))
+            return library(rows).stack(rows)
+
+        shaped = states.reshape(len(times), -1, *diagram.row_shape)
+        changes = for_each(at, times, shaped, by_jax=bool(diagram.functions))
+        return np.asarray(changes).reshape(len(times), -1)[:, self.entries]
