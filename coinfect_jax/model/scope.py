@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
+from .cancellation import without_cancellation
 from .diagram import Arrow, Diagram, Event
 from .event_rules import changed_names, value_in_force
 from .expression import Expr, constant, number
@@ -25,6 +26,8 @@ DIFFERS_BY_GROUP = (
     "differs by group, but groups do not split its population. Add up the groups, as in "
     "sum(bites * I), or give the population by_group = true."
 )
+
+_LOG_OF_ZERO = np.log(np.finfo(float).tiny)  # finite, so that 0 * log(0) is 0
 
 _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
@@ -65,6 +68,7 @@ class Scope:
         self.diagram, self.xp = diagram, library(known)
         self.known = dict(known if self.xp is jnp else on_host(known))
         self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
+        self._given = frozenset(known)
         self.evaluated: dict[Expr, Array] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -88,11 +92,16 @@ class Scope:
     def _define(self, name: str) -> Array:
         return self.evaluate(self._formulas[name])
 
+    def _formula_in_force(self, name: str) -> Expr | None:
+        """A value that was given, as by an event, takes the place of a definition."""
+        return None if name in self._given else self.diagram.defined.get(name)
+
     def evaluate(self, tree: Expr) -> Array:
         if tree.op == "name":
             return self[tree.value]
         if (value := self.evaluated.get(tree)) is None:
-            value = self.evaluated[tree] = self._apply(tree)
+            exact = without_cancellation(tree, self._formula_in_force)
+            value = self.evaluated[tree] = self._apply(exact)
         return value
 
     def per_group(self, value: Numeric) -> Array:
@@ -122,7 +131,12 @@ class Scope:
             case "sqrt":
                 return self._away_from_zero(xp.sqrt, args[0], 0.0)
             case "log":
-                return self._away_from_zero(xp.log, args[0], np.log(np.finfo(float).tiny))
+                return self._away_from_zero(xp.log, args[0], _LOG_OF_ZERO)
+            case "log1p":
+                is_zero = args[0] == -1
+                return xp.where(is_zero, _LOG_OF_ZERO, xp.log1p(xp.where(is_zero, 0.0, args[0])))
+            case "powm1":
+                return self._power_less_one(*args, whole=constant(tree.args[1]))
             case "if_positive":
                 side = self.known.get(Hidden.SIDE.of(tree.args[0]), args[0])
                 return xp.where(side > 0, *args[1:])
@@ -170,6 +184,14 @@ class Scope:
         at_zero = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, np.inf))
         value = self._away_from_zero(lambda x: xp.power(x, exponent), base, at_zero)
         return xp.where((base == 0) & (exponent == 1), base, value)
+
+    def _power_less_one(self, excess: Array, exponent: Array, *, whole: float | None) -> Array:
+        """(1 + excess)**exponent - 1. Logarithms keep a small result's digits, but need a base above 0."""
+        xp = self.xp
+        is_positive = excess > -1
+        by_logs = xp.expm1(exponent * xp.log1p(xp.where(is_positive, excess, 0.0)))
+        as_written = self._power(xp.where(is_positive, 1.0, 1 + excess), exponent, whole=whole) - 1
+        return xp.where(is_positive, by_logs, as_written)
 
     def _away_from_zero(
         self, function: Callable[[Array], Array], x: Array, at_zero: Numeric

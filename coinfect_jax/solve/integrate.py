@@ -17,7 +17,7 @@ from .field import first_state, slopes
 from .peaks import Peak, PeakTracker
 from .settings import Settings, failure
 from .timeline import Inputs, Timeline, in_order, timeline
-from .troughs import Depths, Follower, Limits, follower
+from .troughs import Depths, Follower, Limits, follower, trough_hint
 
 Field = Callable[[PyTree, PyTree, Inputs], PyTree]
 # From a step's times and states to its end state, with the derivative of any switch inside it.
@@ -98,7 +98,8 @@ def raise_if_failed(model: Model, solution: Solution, settings: Settings) -> Non
     if code == status.ENDLESS and solution.latest_event is not None:
         raise endless_error(model.diagram, solution.latest_event, solution.reached)
     if code != status.OK:
-        raise chatter or failure(code, float(solution.reached), settings)
+        hint = trough_hint(model.diagram, solution.depths, code, settings)
+        raise chatter or failure(code, float(solution.reached), settings, hint)
 
 
 def verdict(

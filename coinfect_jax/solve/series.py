@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+from ..model.cancellation import without_cancellation
 from ..model.diagram import Diagram
 from ..model.expression import Expr, constant, name, number, product, total
 from ..model.hidden import Hidden
@@ -31,6 +32,10 @@ def _slope(tree: Expr) -> Expr:
     match tree.op:
         case "exp":
             return tree
+        case "expm1":
+            return Expr("exp", (x,))
+        case "log1p":
+            return Expr("/", (number(1), total([number(1), x])))
         case "sin":
             return Expr("cos", (x,))
         case "cos":
@@ -169,12 +174,15 @@ class Series:
         if not self._moves(tree):
             self._constants[fixed := Expr("fixed", (), tree)] = None
             return fixed
+        tree = without_cancellation(tree, self._diagram.defined.get)
         op, args = tree.op, tree.args
         if op == "name":
             meaning = self._diagram.defined.get(tree.value) or self._flows.get(tree.value)
             return tree if meaning is None else self._plain(meaning)
         if op in ("mix", "sum") and not self._diagram.groups:
             return self._plain(args[0])
+        if op == "powm1":
+            return self._plain(Expr("expm1", (product(args[1], Expr("log1p", args[:1])),)))
         if op == "sqrt":
             return self._plain(Expr("**", (args[0], number(0.5))))
         if op == "**" and (power := constant(args[1])) in (1, 2, 3, 4):

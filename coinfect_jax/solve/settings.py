@@ -70,7 +70,7 @@ def read_settings(
 def absolute_tolerance(start: Array, settings: Settings) -> Array:
     """By default `rtol` times the smallest initial value above zero, or 1e-8 of the total if less.
 
-    So the answer does not depend on the unit of population, and a tiny seed is followed.
+    So the answer does not depend on the unit of population. `troughs.py` tightens it for diseases.
     """
     total = jnp.sum(jnp.abs(start))
     smallest = jnp.min(jnp.where(start > 0, start, jnp.inf))
@@ -102,7 +102,7 @@ def check_size(times: float, width: int) -> None:
         )
 
 
-def failure(status: int, reached: float | None, settings: Settings) -> ComputationError:
+def failure(status: int, reached: float | None, settings: Settings, hint: str = "") -> ComputationError:
     method, when = settings.method, "" if reached is None else f" at t = {reached:g}"
     implicit = (
         'If some rates are far faster than others, use the implicit solver (solver="kvaerno5", '
@@ -128,4 +128,4 @@ def failure(status: int, reached: float | None, settings: Settings) -> Computati
         UNSETTLED: "there is no stable equilibrium to start from.",
         INVALID: "a rate or an initial value is negative or undefined at the start.",
     }
-    return ComputationError(f"The solve failed: {reasons[int(status)]}")
+    return ComputationError(f"The solve failed: {reasons[int(status)]} {hint}".rstrip())

@@ -14,17 +14,11 @@ from ..support.arrays import Array, for_each, library, on_host
 from .field import slopes
 from .integrate import Solution
 from .settings import Settings
-from .troughs import UNDERFLOW, Depths, comeback_level, one_person
+from .troughs import UNDERFLOW, Depths, comeback_level, lowest_followed, one_person
 
-_NEAR_ATOL = 100  # times atol: under this, a step's error may be 1% of the lineage
 SCANNED_TIMES = 200
 _MOST_NUDGES = 5_000  # states at which the field is evaluated, to find a lineage's growth
 _NUDGE = 1e-9  # of the population: small enough to be linear, and well above rounding
-
-
-def lowest_followed(settings: Settings) -> Array:
-    """The level under which the solver has lost track of a lineage."""
-    return library(settings.atol).maximum(_NEAR_ATOL * settings.atol, UNDERFLOW)
 
 
 def came_back(depths: Depths) -> Bool[Array, " lanes"]:

@@ -16,13 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import quote
 from ..model.diagram import Diagram
 from ..model.lineages import lineages
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, stop_gradient
-from .settings import Settings, absolute_tolerance
+from .settings import NEGATIVE, STALLED, TOO_MANY_STEPS, Settings, absolute_tolerance
 
 SMALLEST_ERROR = 1e-306  # just above the smallest float, under which XLA rounds to zero
 UNDERFLOW = 1e-297  # under this, a term such as I / N may round to zero
+_COSTLY_DEPTH = 1e-50  # following a lineage down to here takes about a thousand steps
 
 _AS_GOOD_AS_EMPTY = 1e-6  # of what a compartment holds one step later
 _FIRST_ALLOWANCE = 1e-3  # of the lineage: a compartment under this share is then not followed
@@ -30,6 +32,7 @@ _FADING = 0.1  # of the allowance in each step, far quicker than a followed comp
 
 _LARGEST_SHARES = 101.0  # a population up to this is in shares or in percent, and not in people
 _SMALLEST_SHARE = 1e-10  # about one person in the world
+_NEAR_ATOL = 100  # times atol: under this, a step's error may be 1% of the lineage
 _CLEAR_OF_ATOL = 1e4  # times atol, where a rise cannot be the solver's error
 
 
@@ -71,6 +74,11 @@ def comeback_level(population: Array, settings: Settings) -> Array:
     """A lineage that rises to this has come back."""
     xp = library(population, settings.atol)
     return xp.maximum(one_person(population), _CLEAR_OF_ATOL * settings.atol)
+
+
+def lowest_followed(settings: Settings) -> Array:
+    """The level under which the solver has lost track of a lineage."""
+    return library(settings.atol).maximum(_NEAR_ATOL * settings.atol, UNDERFLOW)
 
 
 class Limits(NamedTuple):
@@ -189,3 +197,24 @@ def follower(
     if not lineages(diagram):
         return None
     return Follower(diagram, limits, settings.rtol, layout)
+
+
+def trough_hint(diagram: Diagram, depths: Depths | None, status: int, settings: Settings) -> str:
+    """What a trough may have to do with a solve that failed."""
+    if depths is None:
+        return ""
+    lowest = np.asarray(depths.lowest)
+    deepest = quote(lineages(diagram)[lowest.argmin()].name)
+
+    if status in (STALLED, NEGATIVE) and lowest.min() < lowest_followed(settings):
+        remedy = "Leave atol out." if settings.atol > 0 else "Add imports to its force of infection."
+        return (
+            f"Before that, {deepest} fell too low to be followed, and from there it may have "
+            f"grown negative. {remedy}"
+        )
+    if status == TOO_MANY_STEPS and lowest.min() < _COSTLY_DEPTH:
+        return (
+            f"Many steps went on following {deepest} far below one person. Imports would keep it "
+            "higher; if it never comes back, setting atol (--atol) saves those steps."
+        )
+    return ""

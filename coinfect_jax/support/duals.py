@@ -211,8 +211,17 @@ def _chain(function: Linear, slope: Linear, x: Operand) -> Dual:
     return Dual(function(x.value), None if x.slopes is None else x.slopes * slope(x.value))
 
 
+def _log1p(x: np.ndarray) -> np.ndarray:
+    """NumPy's own loses a small real part of a complex number. Here the imaginary part is tiny."""
+    if np.iscomplexobj(x):
+        return np.log1p(x.real) + 1j * x.imag / (1 + x.real)
+    return np.log1p(x)
+
+
 exp = functools.partial(_chain, np.exp, np.exp)
 log = functools.partial(_chain, np.log, np.reciprocal)
+expm1 = functools.partial(_chain, np.expm1, np.exp)
+log1p = functools.partial(_chain, _log1p, lambda x: 1 / (1 + x))
 sqrt = functools.partial(_chain, np.sqrt, lambda x: 0.5 / np.sqrt(x))
 sin = functools.partial(_chain, np.sin, np.cos)
 cos = functools.partial(_chain, np.cos, lambda x: -np.sin(x))
