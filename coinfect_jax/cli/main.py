@@ -1,5 +1,6 @@
 """The `coinfect` command: its table of commands, and how errors and warnings are shown."""
 
+import functools
 import os
 import sys
 import warnings
@@ -44,8 +45,11 @@ def _options(
     pass
 
 
-def _show_warning(message: Warning | str, *_: object) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: object) -> None:
+    """Each once, though a study may come upon it in its fit, its sweep and every scenario."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def execute(arguments: list[str]) -> int:
@@ -53,7 +57,7 @@ def execute(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CoinfectWarning)
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = functools.partial(_show_warning, set())
             app(arguments, prog_name="coinfect")
     except CoinfectError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -54,7 +54,8 @@ Data = Annotated[
 Seed = Annotated[int | None, typer.Option(help="The seed of the random numbers.")]
 Rtol = Annotated[float | None, typer.Option(help="Relative tolerance. [default: 1e-8]")]
 Atol = Annotated[
-    float | None, typer.Option(help="Absolute tolerance. [default: scaled to the model]")
+    float | None,
+    typer.Option(help="Absolute tolerance. Without one, a disease is followed however small."),
 ]
 Solver = Annotated[str, typer.Option(help="tsit5, or for stiff models the implicit kvaerno5.")]
 MaxSteps = Annotated[int | None, typer.Option(help="The solver's step limit. [default: 65536]")]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import noting_warnings, warn
 from ..likelihood.problem import Point
 from ..study.made_from import made_from
+from ..solve.run import look_for_troughs
 from ..study.options import FitOptions, read_options
 from ..study.study import Study
 from ..support import runtime
@@ -60,9 +61,9 @@ def fit(
     )
     options = read_options(study.fit_options, given | {"method": method}, study.calendar)
     if evaluate:
-        return _result(
-            study, study.starting_values, np.full(problem.size, np.nan), False, [], options, []
-        )
+        no_errors = np.full(problem.size, np.nan)
+        notes = _told_troughs(study, study.starting_values)
+        return _result(study, study.starting_values, no_errors, False, [], options, notes)
     if not problem.size:
         raise study.place.error("there is nothing to fit. Add [estimate], or use --evaluate.")
     marginal = is_marginal(study, options.method)
@@ -94,11 +95,23 @@ def fit(
         warn(note)
     return replace(
         result,
-        warnings=notes,
+        warnings=notes + _told_troughs(study, point),
         unidentified=weak,
         method="marginal" if centre else "mode",
         centre=centre,
     )
+
+
+def _told_troughs(study: Study, point: Point) -> list[str]:
+    """Warn of any trough in the run at these values, and return those warnings."""
+    told: list[str] = []
+    point = on_host(point)
+    prediction, _ = score(study.problem, point)
+    if prediction.has_trough:
+        last_row = max(times.max(initial=0.0) for times in study.problem.row_times())
+        with noting_warnings(told):
+            look_for_troughs(study.model_at(point), last_row, study.settings)
+    return told
 
 
 def _notes(minima: list[Minimum], converged: bool) -> list[str]:

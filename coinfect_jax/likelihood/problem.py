@@ -80,6 +80,7 @@ class Prediction(NamedTuple):
     means: tuple[Array, ...]
     parameters: tuple[Array, ...]
     status: Array  # of the solve
+    has_trough: Array | None = None  # whether the run deserves `look_for_troughs`
 
 
 class Problem(Record, abc.ABC):

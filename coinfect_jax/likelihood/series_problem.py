@@ -13,6 +13,7 @@ from ..model.schedule import values_at
 from ..model.scope import Scope, Values, state_scope
 from ..solve.lanes import solve_alone, unless_unsettled
 from ..solve.settings import Settings
+from ..solve.trough_warnings import came_back, is_lost
 from ..support.arrays import Array, jax
 from ..support.records import Record, static, updated
 from .delay import Delay, Lookup, grid_for, reported
@@ -73,7 +74,10 @@ class StudyProblem(Problem):
         values = self.model.with_values(point).resolved_values()
         pairs = [self._read(reader, values, solution.saved, factors) for reader in self.readers]
         means, parameters = zip(*pairs, strict=True)
-        return Prediction(means, parameters, solution.status)
+        has_trough = None
+        if solution.depths:
+            has_trough = came_back(solution.depths) | is_lost(solution.depths, settings)
+        return Prediction(means, parameters, solution.status, has_trough)
 
     def _ends(self) -> list[np.ndarray]:
         return [np.asarray(reader.ends) for reader in self.readers]

@@ -143,7 +143,7 @@ def simulate(
         model: What to solve.
         times: In rising order, and none before 0.
         rtol: The relative tolerance; by default 1e-8.
-        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        atol: The absolute tolerance. Without one, a disease is followed however small it gets.
         solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step.

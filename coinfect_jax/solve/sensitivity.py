@@ -186,7 +186,7 @@ def sensitivities(
             schedule are `beta.values[0]`, `beta.times[1]` and so on.
         elasticity: Gives p/y times the derivative, which is NaN where y is 0.
         rtol: The relative tolerance; by default 1e-8.
-        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        atol: The absolute tolerance. Without one, a disease is followed however small it gets.
         solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step.

@@ -102,7 +102,9 @@ def check_size(times: float, width: int) -> None:
         )
 
 
-def failure(status: int, reached: float | None, settings: Settings, hint: str = "") -> ComputationError:
+def failure(
+    status: int, reached: float | None, settings: Settings, hint: str = ""
+) -> ComputationError:
     method, when = settings.method, "" if reached is None else f" at t = {reached:g}"
     implicit = (
         'If some rates are far faster than others, use the implicit solver (solver="kvaerno5", '

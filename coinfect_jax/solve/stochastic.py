@@ -255,7 +255,7 @@ def simulate_stochastic(
         seed: The same seed gives the same runs.
         step: By default 3% of the time scale of the model's fastest turnover.
         rtol: The relative tolerance; by default 1e-6.
-        atol: The absolute tolerance; by default scaled to the smallest initial value.
+        atol: The absolute tolerance. Without one, a disease is followed however small it gets.
         solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step, of either kind.

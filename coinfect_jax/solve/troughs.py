@@ -129,22 +129,28 @@ class Follower(NamedTuple):
 
         was_empty = old < _AS_GOOD_AS_EMPTY * new
         allowance = jnp.where(was_empty, _FIRST_ALLOWANCE, _FADING * following.allowance)
-        limits, rtol = stop_gradient((self.limits, self.rtol))
+        limits, rtol = self._tolerances_for(new)
         allowed = rtol * allowance * self._level_of_each_row(levels, new)
         followed = jnp.clip(allowed, limits.followed, limits.ordinary)
         tolerances = jnp.where(self._is_followed(new), followed, limits.ordinary)
 
-        depths = _deepened(following.depths, stop_gradient(time), levels, limits.comeback)
+        depths = _deepened(following.depths, stop_gradient(time), levels, self.limits)
         return self.layout.as_state(tolerances, limits.ordinary), Following(allowance, depths)
 
     def units(self, state: PyTree) -> PyTree:
         """A unit for each number, in which the ordinary tolerance is as strict as its own."""
         rows = self._sizes(state)
-        limits, rtol = stop_gradient((self.limits, self.rtol))
+        limits, rtol = self._tolerances_for(rows)
         units = jnp.minimum((limits.followed + rtol * rows) / limits.ordinary, 1.0)
         # A power of two, so that changing units rounds nothing.
         units = jnp.ldexp(1.0, jnp.frexp(jnp.maximum(units, SMALLEST_ERROR))[1] - 1)
-        return self.layout.as_state(jnp.where(self._is_followed(rows) & (rows > 0), units, 1.0), 1.0)
+        return self.layout.as_state(
+            jnp.where(self._is_followed(rows) & (rows > 0), units, 1.0), 1.0
+        )
+
+    def _tolerances_for(self, rows: Array) -> tuple[Limits, Numeric]:
+        limits, rtol = stop_gradient((self.limits, self.rtol))
+        return Limits(*(_for_all(rows, limit) for limit in limits)), rtol
 
     def _sizes(self, state: PyTree) -> Array:
         return jnp.abs(stop_gradient(self.layout.rows_of(state)))
@@ -162,7 +168,7 @@ class Follower(NamedTuple):
         smallest = jnp.ones_like(rows) * np.finfo(float).max
         for level, lineage in zip(levels, lineages(self.diagram), strict=True):
             is_member = self._marked(lineage.compartments, rows)
-            smallest = jnp.where(is_member, jnp.minimum(smallest, level), smallest)
+            smallest = jnp.where(is_member, jnp.minimum(smallest, _for_all(rows, level)), smallest)
         return smallest
 
     def _is_followed(self, rows: Array) -> np.ndarray:
@@ -176,11 +182,16 @@ class Follower(NamedTuple):
         return marks.reshape(-1, *[1] * (rows.ndim - 1))
 
 
-def _deepened(depths: Depths, time: Numeric, levels: Array, comeback: Array) -> Depths:
+def _for_all(rows: Array, of_each_run: Array) -> Array:
+    return jnp.broadcast_to(of_each_run, rows.shape)
+
+
+def _deepened(depths: Depths, time: Numeric, levels: Array, limits: Limits) -> Depths:
+    comeback = _for_all(levels, stop_gradient(limits.comeback))
     # A seed that dips a little while it passes through its stages has not fallen.
     has_fallen = levels < depths.highest / 2
     lowest = jnp.where(has_fallen, jnp.minimum(depths.lowest, levels), depths.lowest)
-    is_back = (levels >= comeback[None]) & (lowest < comeback[None])
+    is_back = (levels >= comeback) & (lowest < comeback)
     is_first_descent = (lowest < depths.lowest) & (depths.trough == jnp.inf)
     return Depths(
         highest=jnp.maximum(depths.highest, levels),
@@ -207,7 +218,9 @@ def trough_hint(diagram: Diagram, depths: Depths | None, status: int, settings: 
     deepest = quote(lineages(diagram)[lowest.argmin()].name)
 
     if status in (STALLED, NEGATIVE) and lowest.min() < lowest_followed(settings):
-        remedy = "Leave atol out." if settings.atol > 0 else "Add imports to its force of infection."
+        remedy = (
+            "Leave atol out." if settings.atol > 0 else "Add imports to its force of infection."
+        )
         return (
             f"Before that, {deepest} fell too low to be followed, and from there it may have "
             f"grown negative. {remedy}"

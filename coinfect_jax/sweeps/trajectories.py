@@ -57,7 +57,7 @@ def sweep(
         values: An array for each varied parameter or initial value. Run i takes entry i of each.
         times: The times at which to save. Each run starts at t = 0.
         rtol: The solver's relative tolerance.
-        atol: Its absolute tolerance. By default, it is scaled to the model.
+        atol: Its absolute tolerance. Without one, a disease is followed however small it gets.
         solver: `"auto"` takes the quicker of `"tsit5"` and `"taylor"`, compiling included. For many
             small sweeps of one model, name `"taylor"`. For a stiff one, name `"kvaerno5"`.
         max_steps: The most steps that one run may take.

@@ -4,9 +4,11 @@ The reference knows nothing of names, order, units or formats, so a model that a
 one of `CHANGES` was not altered by that change. This needs one analysis where a pair would need two.
 
 A failure prints the model file. Each seed is a test of its own, so `-n` or `-k` can split the slow
-ones: `pytest tests/random_models -m slow -k shard3`, or `-k seed042`.
+ones: `pytest tests/random_models -m slow -k shard3`, or `-k seed042`. For models that have never been
+tried, set COINFECT_FIRST_SEED to some thousands.
 """
 
+import os
 import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -85,7 +87,11 @@ class Written:
 
     @cached_property
     def states(self):
-        run = cj.simulate(self.model, TIMES * self.duration)
+        return self.states_at(TIMES)
+
+    def states_at(self, times, **options):
+        with troughs_allowed():
+            run = cj.simulate(self.model, times * self.duration, **options)
         return np.array([self.natural(state) for state in np.asarray(run.states)])
 
     @cached_property
@@ -113,6 +119,14 @@ class Written:
 
     def by_disease(self, numbers):
         return {d: defined(numbers[self.spelling.name(d)]) for d in self.recipe.diseases}
+
+
+@contextmanager
+def troughs_allowed():
+    """In random units, a population of 1,000 may well have under one case for a while."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* falls below one person", cj.CoinfectWarning)
+        yield
 
 
 def defined(number):
@@ -155,7 +169,8 @@ def check_trajectory(written: Written, reference: Reference):
 def check_derivatives(written: Written, reference: Reference):
     recipe, spelling = written.recipe, written.spelling
     _, derivatives = reference.run(TIMES)
-    found = cj.sensitivities(written.model, TIMES * written.duration)
+    with troughs_allowed():
+        found = cj.sensitivities(written.model, TIMES * written.duration)
     for i, (name, group) in enumerate(reference.states + reference.parameters):
         name = name.removesuffix("#0")
         if "#" in name:  # only a first stage has an initial value
@@ -266,12 +281,13 @@ def _free_each_model():
 
 
 def seeds(numbers, quick=()):
-    return [
-        pytest.param(
-            n, id=f"shard{n // 25}-seed{n:03}", marks=() if n in quick else pytest.mark.slow
-        )
-        for n in numbers
-    ]
+    """The quick seeds never change. The slow ones are counted from COINFECT_FIRST_SEED."""
+    first = int(os.environ.get("COINFECT_FIRST_SEED", "0"))
+    chosen = []
+    for n in numbers:
+        seed, marks = (n, ()) if n in quick else (first + n, pytest.mark.slow)
+        chosen.append(pytest.param(seed, id=f"shard{n // 25}-seed{seed:03}", marks=marks))
+    return chosen
 
 
 @settings(max_examples=10)
