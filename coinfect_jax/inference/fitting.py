@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import noting_warnings, warn
 from ..likelihood.problem import Point
-from ..study.made_from import made_from
 from ..solve.run import look_for_troughs
+from ..study.made_from import made_from
 from ..study.options import FitOptions, read_options
 from ..study.study import Study
 from ..support import runtime
