@@ -208,7 +208,9 @@ class Batches:
             marked = np.flatnonzero(status == mark)
             if len(marked) and self._first_with[mark].acquire(blocking=False):
                 point = {key: values[marked[0]] for key, values in points.items()}
-                look_for_troughs(self.model.with_values(point), self._times[-1], self.settings)
+                look_for_troughs(
+                    self.model.with_values(point), float(self._times[-1]), self.settings
+                )
 
     def solve_into(self, points: Mapping[str, np.ndarray], out: list[np.ndarray]) -> np.ndarray:
         """Up to `size` runs into `out`, whose last axis is the runs. Returns their status."""

@@ -125,8 +125,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         report: StepReport = y_error
         timeline: Timeline = args
         wanted = controller_state
-        taken = stop_gradient(t1 - t0)
-        shortest = self.smallest + _CLOCK_PRECISION * stop_gradient(t0)
+        taken = jnp.asarray(stop_gradient(t1 - t0))
+        shortest = self.smallest + _CLOCK_PRECISION * jnp.asarray(stop_gradient(t0))
 
         is_at_jump = taken < _NEARLY_SHORTEST * shortest
         error = self._scaled_error(report, y0, y1_candidate, is_at_jump)

@@ -93,7 +93,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         inputs = args.during_step_from(t0)
         return Carried(
             inner=self.solver.init(terms, t0, t1, y0, inputs),
-            peaks=self.peaks and self.peaks.begin(t0, y0, inputs),
+            peaks=self.peaks.begin(t0, y0, inputs) if self.peaks else None,
             memory=self.memory,
             following=self.follower and self.follower.begin(y0),
         )

@@ -10,7 +10,7 @@ from ..model.lineages import Lineage, lineages
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.topology import mask
-from ..support.arrays import Array, for_each, library, on_host
+from ..support.arrays import Array, for_each, jnp, library, on_host
 from .field import slopes
 from .integrate import Solution
 from .settings import Settings
@@ -23,7 +23,7 @@ _NUDGE = 1e-9  # of the population: small enough to be linear, and well above ro
 
 def came_back(depths: Depths) -> Bool[Array, " lanes"]:
     """The lanes in which a lineage has returned from a trough."""
-    return (depths.trough < np.inf).any(axis=0)
+    return jnp.any(depths.trough < jnp.inf, axis=0)
 
 
 def is_lost(depths: Depths, settings: Settings) -> Bool[Array, " lanes"]:
@@ -32,7 +32,7 @@ def is_lost(depths: Depths, settings: Settings) -> Bool[Array, " lanes"]:
     # An implicit solver damps it for good, as does underflow.
     is_implicit = settings.method.solver == "kvaerno5"
     floor = lowest_followed(settings) if is_implicit else UNDERFLOW
-    return (depths.lowest < floor).any(axis=0)
+    return jnp.any(depths.lowest < floor, axis=0)
 
 
 def warn_of_troughs(model: Model, times: Array, solution: Solution, settings: Settings) -> None:
@@ -51,7 +51,7 @@ def warn_of_troughs(model: Model, times: Array, solution: Solution, settings: Se
     for i, lineage in enumerate(lineages(model.diagram)):
         history = _History(model, lineage, np.asarray(times), states, population)
         lowest, trough = depths.lowest[i], depths.trough[i]
-        if np.isfinite(trough) and history.imports_after(depths.trough_time[i]) > trough:
+        if np.isfinite(trough) and history.imports_after(float(depths.trough_time[i])) > trough:
             continue  # it came back from outside, and not from its trough
 
         could_return = lowest < floor and history.growth_under(floor) > math.log(comeback / floor)
@@ -85,7 +85,12 @@ class _History:
     """What the rest of a run offers to one lineage."""
 
     def __init__(
-        self, model: Model, lineage: Lineage, times: Array, states: Array, population: float
+        self,
+        model: Model,
+        lineage: Lineage,
+        times: np.ndarray,
+        states: np.ndarray,
+        population: float,
     ) -> None:
         self.model, self.times, self.population = model, times, population
         self.states = states.reshape(len(times), -1)
