@@ -111,12 +111,13 @@ class Explorer:
     def _likelihood(self, model: Model, found: Results) -> None:
         if not self.study.observations:
             return
-        from ..inference.fit_result import expected_values
         from ..inference.scores import score
 
         # Every parameter is now the model's. Only what has no slider is left, such as weekdays.
         others = tuple(u for u in self.study.unknowns if not u.in_model and u.shape)
         study = replace(self.study, model=model, unknowns=others)
         prediction, rows = score(study.problem, study.starting_values)
-        found.expected = expected_values(study.problem, prediction)
+        found.expected = [
+            np.asarray(noise.expected()) for noise in study.problem.noises(prediction)
+        ]
         found.numbers["negative log-likelihood"] = -float(sum(np.sum(part) for part in rows))

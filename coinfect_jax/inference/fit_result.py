@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..likelihood.problem import Point, Prediction, Problem
-from ..likelihood.tails import quantile
 from ..likelihood.unknowns import Unknown
 from ..model.model import Model
 from ..study.made_from import warn_if_changed
@@ -217,29 +216,14 @@ def named_values(problem: Problem, point: Point) -> dict[str, Estimate]:
     return {u.name: as_estimate(u, point[u.name]) for u in problem.unknowns}
 
 
-def expected_values(problem: Problem, prediction: Prediction) -> list[np.ndarray]:
-    """In the units of the data: a binomial's share is multiplied by its trials."""
-    return [
-        np.asarray(mean) * (np.asarray(parameter) if rows.noise == "binomial" else 1.0)
-        for rows, mean, parameter in zip(problem.rows, *prediction[:2], strict=True)
-    ]
-
-
-def _in_numpy(prediction: Prediction) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    return list(map(np.asarray, prediction.means)), list(map(np.asarray, prediction.parameters))
-
-
 def fitted_table(study: Study, prediction: Prediction, seed: int) -> "pd.DataFrame":
     import pandas as pd
 
     random, parts = np.random.default_rng([seed, 5]), []
-    means = expected_values(study.problem, prediction)
-    for o, expected, mean, parameter in zip(
-        study.observations, means, *_in_numpy(prediction), strict=True
-    ):
-        band = {key: quantile(o.noise, share, mean, parameter) for key, share in QUANTILES.items()}
-        shares = random.random(len(mean))
-        residual = quantile_residuals(o.noise, o.series.readings, mean, parameter, shares)
+    for o, noise in zip(study.observations, study.problem.noises(prediction), strict=True):
+        expected = noise.expected()
+        band = {key: noise.quantile(share) for key, share in QUANTILES.items()}
+        residual = quantile_residuals(noise, o.series.readings, random.random(len(expected)))
         rows = o.series.to_pandas()
         parts.append(rows.assign(series=o.name, expected=expected, **band, residual=residual))
     table = pd.concat(parts, ignore_index=True).rename(columns={"value": "observed"})
@@ -247,11 +231,11 @@ def fitted_table(study: Study, prediction: Prediction, seed: int) -> "pd.DataFra
 
 
 def misfits_of(study: Study, prediction: Prediction) -> list[Misfit]:
-    residuals = [
-        mean_residuals(o.noise, o.series.readings, mean, parameter)
-        for o, mean, parameter in zip(study.observations, *_in_numpy(prediction), strict=True)
-    ]
-    return find_misfits(study.observations, residuals, expected_values(study.problem, prediction))
+    residuals, expected = [], []
+    for o, noise in zip(study.observations, study.problem.noises(prediction), strict=True):
+        residuals.append(mean_residuals(noise, o.series.readings))
+        expected.append(np.asarray(noise.expected()))
+    return find_misfits(study.observations, residuals, expected)
 
 
 def row_counts(study: Study) -> dict[str, RowCounts]:

@@ -7,31 +7,17 @@ to stray, and go through the model itself, which keeps its bounds on growth.
 """
 
 import numpy as np
-from scipy import special
 
-from ..likelihood.problem import Prediction, Problem
+from ..likelihood.noise import LOG, Link
+from ..likelihood.problem import Problem
 from ..support.arrays import Array
 from ..support.records import updated
 from .optimise import Minimum, whitening
-from .scores import points_of, replicate, score_many
+from .scores import draw_rows, points_of, score_many
 
 _STEP = 0.02  # of the differences, in standard errors
-_FLATTEST = 0.05  # curvature
-_TINY = 1e-12
-_ADDITIVE = ("normal", "laplace")  # the noises whose mean may be negative
-
-
-def _linked(noise: str, mean: Array) -> np.ndarray:
-    """On a scale that has no bounds."""
-    if noise == "binomial":
-        return special.logit(np.clip(mean, _TINY, 1 - _TINY))
-    return np.asarray(mean) if noise in _ADDITIVE else np.log(np.maximum(mean, 1e-100))
-
-
-def _unlinked(noise: str, linked: np.ndarray) -> np.ndarray:
-    if noise == "binomial":
-        return special.expit(linked)
-    return linked if noise in _ADDITIVE else np.exp(np.minimum(linked, 100))
+# A direction that the data do not inform is drawn with an sd of at most 4.5 on the log or logit scale.
+_FLATTEST = 0.05
 
 
 def _latest_knots(problem: Problem, origin: float) -> np.ndarray:
@@ -51,13 +37,25 @@ def _walked_on(
     random: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """With new steps for the knots in `span` that no row reaches, each draw at its own size of step."""
-    for u in (u for u in problem.unknowns if u.knots):
-        known, needed = np.searchsorted(u.knots, np.array(span) * (1 - 1e-9)) + 1
-        short = updated(u, knots=u.knots[:needed])
-        for i, values in enumerate(points[u.name]):
-            walk = short.with_walk(steps[u.step][i]) if u.step else short
+    for unknown in problem.unknowns:
+        if not unknown.knots:
+            continue
+        # A time that is on a knot but for rounding does not reach the next.
+        known, needed = np.searchsorted(unknown.knots, np.array(span) * (1 - 1e-9)) + 1
+        walk = updated(unknown, knots=unknown.knots[:needed])
+        for i, values in enumerate(points[unknown.name]):
+            if unknown.step:
+                walk = walk.with_walk(steps[unknown.step][i])
             values[:needed] = walk.walk_on(values[:known], random)
     return points
+
+
+def _own_moves(moves: np.ndarray, precision: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """What is left of the latest knots' moves once they have followed the other unknowns."""
+    own = np.zeros_like(moves)
+    among_latest = precision[np.ix_(latest, latest)]
+    own[:, latest] = np.linalg.solve(among_latest, precision[latest] @ moves.T).T
+    return own
 
 
 def draw_forecasts(
@@ -69,31 +67,33 @@ def draw_forecasts(
     random: np.random.Generator,
 ) -> list[np.ndarray]:
     """For each series, draws by row. Only the rows up to `end` mean anything; NaN if a solve failed."""
-    problem, basis = problem.up_to(end), whitening(centre.hessian, _FLATTEST)
-    normal = random.standard_normal((count, problem.size))
-    moves, latest = normal @ basis.T, _latest_knots(problem, origin)
-    # The latest knots' own moves are what is left of them once they have followed the other unknowns.
-    back = np.linalg.inv(basis)
-    precision, own = back.T @ back, np.zeros_like(moves)
-    own[:, latest] = np.linalg.solve(
-        precision[np.ix_(latest, latest)], precision[latest] @ moves.T
-    ).T
+    problem = problem.up_to(end)
+    basis = whitening(centre.hessian, _FLATTEST)
+    to_basis = np.linalg.inv(basis)
+    moves = random.standard_normal((count, problem.size)) @ basis.T
+
+    # The latest knots and the future steps go through the model itself.
+    own = _own_moves(moves, to_basis.T @ to_basis, _latest_knots(problem, origin))
     points = {name: x.copy() for name, x in points_of(problem, centre.z + own).items()}
-    points = _walked_on(
-        problem, points, points_of(problem, centre.z + moves), (origin, end), random
-    )
+    steps = points_of(problem, centre.z + moves)
+    points = _walked_on(problem, points, steps, (origin, end), random)
     runs = score_many(problem, points)[0]
+
+    # The rest of each move acts through slopes, from central differences along the basis.
     probes = centre.z + _STEP * np.vstack([basis.T, -basis.T])
     near = score_many(problem, points_of(problem, probes))[0]
-    weights = (moves - own) @ back.T / (2 * _STEP)
+    weights = (moves - own) @ to_basis.T / (2 * _STEP)
 
-    def shifted(noise: str, values: Array, nearby: Array) -> np.ndarray:
-        ahead, behind = np.split(_linked(noise, nearby), 2)
-        return _unlinked(noise, _linked(noise, values) + weights @ (ahead - behind))
+    def shifted(link: Link, values: Array, nearby: Array) -> np.ndarray:
+        ahead, behind = np.split(link.forward(nearby), 2)
+        return link.inverse(link.forward(values) + weights @ (ahead - behind))
 
-    means = tuple(map(shifted, (rows.noise for rows in problem.rows), runs.means, near.means))
-    parameters = tuple(
-        np.where(values > 0, shifted("lognormal", values, nearby), np.nan)
-        for values, nearby in zip(runs.parameters, near.parameters, strict=True)
-    )
-    return replicate(problem, Prediction(means, parameters, runs.status), random)
+    drawn = []
+    for series, rows in enumerate(problem.rows):
+        mean = shifted(rows.family.link, runs.means[series], near.means[series])
+        parameters = [
+            np.where(values > 0, shifted(LOG, values, nearby), np.nan)
+            for values, nearby in zip(runs.parameters[series], near.parameters[series], strict=True)
+        ]
+        drawn.append(draw_rows(rows.family(mean, *parameters), random))
+    return drawn

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from ..errors import quote
+from ..likelihood.noise import Noise
 from ..likelihood.observation import Observation
-from ..likelihood.tails import is_count, tails
 
 _FALSE_ALARMS = 0.01  # a bound on the chance that a correct model has any stretch named
 _FALSE_EXTRAS = 0.05  # and that a series with one has a sound stretch named beside it
@@ -35,32 +35,31 @@ class Misfit(TypedDict):
     z: float
 
 
-def quantile_residuals(
-    noise: str, readings: np.ndarray, mean: np.ndarray, parameter: np.ndarray, shares: np.ndarray
-) -> np.ndarray:
+def quantile_residuals(noise: Noise, readings: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Each row's place in its noise's distribution, as a standard normal deviate.
 
     A count or a suppressed value covers a range of places, and `shares` says how far along it to go.
-    With uniform shares and a correct model, the residuals are exactly standard normal.
+    With uniform shares and a correct model, the residuals are exactly standard normal. These are
+    the randomised quantile residuals of Dunn and Smyth (1996).
     """
-    value, least, greatest, limit = readings.T
-    if is_count(noise):
-        ends = (least - 1, greatest), (value - 1, value)
+    value, least, greatest, limit = map(np.asarray, readings.T)
+    is_suppressed = np.isfinite(least)
+    if noise.is_count:
+        start = np.where(is_suppressed, least, value) - 1
+        stop = np.where(is_suppressed, greatest, value)
     else:
-        ends = (np.where(least > 0, least, -np.inf), limit), (value, value)
-    first, last = np.array(
-        [tails(noise, x, mean, parameter) for x in np.where(np.isfinite(least), *ends)]
-    )
-    below, above = (a + shares * (b - a) for a, b in zip(first, last, strict=True))
+        start = np.where(is_suppressed, np.where(least > 0, least, -np.inf), value)
+        stop = np.where(is_suppressed, limit, value)
+    first, last = noise.tails(start), noise.tails(stop)
+    below = first.at_most + shares * (last.at_most - first.at_most)
+    above = first.above + shares * (last.above - first.above)
     size = -special.ndtri(np.maximum(np.minimum(below, above), _LEAST_CHANCE))
     return np.where(below < above, -size, size)
 
 
-def mean_residuals(
-    noise: str, readings: np.ndarray, mean: np.ndarray, parameter: np.ndarray
-) -> np.ndarray:
+def mean_residuals(noise: Noise, readings: np.ndarray) -> np.ndarray:
     """`quantile_residuals` averaged over the shares, so that no warning depends on a seed."""
-    return quantile_residuals(noise, readings, mean, parameter, _SHARES).mean(axis=0)
+    return quantile_residuals(noise, readings, _SHARES).mean(axis=0)
 
 
 def _stretches(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +113,9 @@ def find_misfits(
 def _misfit(observation: Observation, expected: np.ndarray, rows: np.ndarray, z: float) -> Misfit:
     series = observation.series
     value, least, greatest, limit = series.readings[rows].T
-    nearest = np.clip(expected[rows], least, greatest if is_count(observation.noise) else limit)
+    if not observation.family.is_count:
+        greatest = limit
+    nearest = np.clip(expected[rows], least, greatest)
     label = float if series.unit == "number" else str
     divisor = len(rows) if observation.is_stock else 1
     return Misfit(

@@ -5,12 +5,16 @@ from typing import TypedDict
 import numpy as np
 
 from ..errors import listing
-from ..likelihood.noise import normal_form
+from ..likelihood.noise import Noise
 from ..likelihood.problem import Problem
+from ..support.records import updated
 from .scores import points_of, score_many
 
-_STEP = 1e-3
+_STEP = 1e-3  # of the differences: far above the solver's error, and far below any curvature
 _WEAK = 0.1  # per unit of the log or logit: a standard error of more than 10 there
+_AT_BOUND = 25.0  # on those scales. So near to its bound, an unknown moves nothing
+_TAKES_PART = 0.03  # a smaller share in a combination is the error of the differences
+_NEARLY_ONE = 0.02  # a power that is this close to 1 is not shown
 
 
 class Unidentified(TypedDict):
@@ -19,60 +23,108 @@ class Unidentified(TypedDict):
     note: str
 
 
+def _in_standard_errors(noise: Noise) -> list[np.ndarray]:
+    """What the rows measure, each in units of its standard error. The first axis is of nearby points."""
+    # With the mean held, the variance changes only with the noise's own arguments.
+    at_usual_mean = updated(noise, mean=noise.mean.mean(axis=0))
+    variance = np.broadcast_to(at_usual_mean.normal_form().variance, noise.mean.shape)
+    of_mean = noise.normal_form().centre / np.sqrt(variance.mean(axis=0))
+    of_variance = np.log(variance) / np.sqrt(2)  # one normal row gives this log a variance of 2
+    return [of_mean, of_variance, *map(np.asarray, noise.shape_coordinates())]
+
+
 def _slopes(problem: Problem, z: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """How many standard deviations each row moves along each column of `directions`."""
+    """How many standard errors each row moves along each column of `directions`.
+
+    Its transpose times itself is Fisher's information, so its singular values are one over the
+    standard errors.
+    """
     vectors = np.vstack([z + _STEP * directions.T, z - _STEP * directions.T])
-    prediction, parts = score_many(problem, points_of(problem, vectors))[0], []
-    for rows, mean, parameter in zip(problem.rows, *prediction[:2], strict=True):
-        usual = mean.mean(axis=0)
-        variance = normal_form(rows.noise, usual, parameter)[1]
-        parts += [normal_form(rows.noise, mean, parameter)[0] / np.sqrt(variance.mean(axis=0))]
-        parts += [np.log(variance) / np.sqrt(2)]
-    parts += [unknown.residuals(np.asarray(part)) for unknown, part in problem.parts(vectors)]
-    ahead, behind = np.split(np.hstack(parts), 2)
-    return np.vstack([(ahead - behind).T / (2 * _STEP), np.zeros((directions.shape[1],) * 2)])
+    prediction = score_many(problem, points_of(problem, vectors))[0]
+    measured = []
+    for noise in problem.noises(prediction):
+        measured += _in_standard_errors(noise)
+    for unknown, part in problem.parts(vectors):
+        measured.append(unknown.residuals(np.asarray(part)))
+    ahead, behind = np.split(np.hstack(measured), 2)
+    count = directions.shape[1]
+    padding = np.zeros((count, count))  # so that each direction has a singular value
+    return np.vstack([(ahead - behind).T / (2 * _STEP), padding])
+
+
+def _weak_directions(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """As rows, those in which the data say almost nothing."""
+    none = np.zeros((0, len(z)))
+    free = np.eye(len(z))[:, np.abs(z) < _AT_BOUND]
+    if not free.size:
+        return none
+    slopes = _slopes(problem, z, free)
+    if not np.isfinite(slopes).all():
+        return none
+    # Differences along the first pass's own axes are far more exact in the weak directions.
+    axes = free @ np.linalg.svd(slopes, full_matrices=False)[2].T
+    slopes = np.nan_to_num(_slopes(problem, z, axes), nan=1.0)
+    _, sizes, turned = np.linalg.svd(slopes, full_matrices=False)
+    return turned[sizes < _WEAK] @ axes.T
+
+
+def _disentangled(directions: np.ndarray) -> np.ndarray:
+    """Rows with the same span, each with one unknown that no other has. So each names few."""
+    from scipy import linalg
+
+    pivots = linalg.qr(directions, pivoting=True)[2][: len(directions)]
+    return np.linalg.solve(directions[:, pivots], directions)
+
+
+def _slopes_of_logs(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """Of each value's log by its entry of `z`, but for a factor that all share."""
+    nudged = points_of(problem, np.stack([z - 1e-5, z + 1e-5]))
+    low, high = np.hstack([nudged[u.name].reshape(2, -1) for u in problem.unknowns])
+    return (high - low) / np.maximum(np.abs(high + low), 1e-300)
+
+
+def _owners(problem: Problem) -> np.ndarray:
+    """The name under which each entry is reported. A walk's knots share one."""
+    owners = []
+    for unknown in problem.unknowns:
+        if unknown.knots:
+            owners += [unknown.name] * len(unknown.knots)
+        else:
+            owners += unknown.labels
+    return np.array(owners)
+
+
+def _identifiable_pair(names: list[str], slope: float) -> str:
+    """What stays the same if the second's log moves by `slope` for each unit of the first's."""
+    first, second = names
+    if abs(abs(slope) - 1) > _NEARLY_ONE:
+        second += f" ** {1 / abs(slope):.2g}"
+    if slope < 0:
+        return f"{first} * {second}"
+    return f"{first} / {second}"
+
+
+def _note(names: list[str], direction: np.ndarray) -> str:
+    if len(names) == 1:
+        return f"The data say almost nothing about {listing(names)}. Its prior decides."
+    note = f"The data cannot tell {listing(names)} apart"
+    if len(names) == 2 and direction[1]:
+        pair = _identifiable_pair(names, direction[1])
+        note += f": near the estimate only {pair} is identifiable"
+    return f"{note}. Fix one, or rely on its prior."
 
 
 def unidentified(problem: Problem, z: np.ndarray) -> list[Unidentified]:
-    inner = np.eye(len(z))[:, np.abs(z) < 25]
-    slopes = _slopes(problem, z, inner) if inner.size else np.array(np.nan)
-    if not np.isfinite(slopes).all():
+    weak = _weak_directions(problem, z)
+    if not len(weak):
         return []
-    # Differences along the first pass's own axes are far more exact in the weak directions.
-    axes = inner @ np.linalg.svd(slopes, full_matrices=False)[2].T
-    _, sizes, turned = np.linalg.svd(
-        np.nan_to_num(_slopes(problem, z, axes), nan=1.0), full_matrices=False
-    )
-    null = turned[sizes < _WEAK] @ axes.T
-    if not len(null):
-        return []
-    from scipy import linalg
-
-    null = np.linalg.solve(null[:, linalg.qr(null, pivoting=True)[2][: len(null)]], null)
-    nudged = points_of(problem, np.stack([z - 1e-5, z + 1e-5]))
-    low, high = np.hstack([nudged[u.name].reshape(2, -1) for u in problem.unknowns])
-    by_log = (high - low) / np.maximum(np.abs(high + low), 1e-300)
-    owners = np.array(
-        [u.name if u.knots else label for u in problem.unknowns for label in u.labels]
-    )
-    found: list[Unidentified] = []
-    for row in null:
-        moves = row * by_log
-        names = list(dict.fromkeys(owners[np.abs(row) > 0.03].tolist()))
+    slopes_of_logs, owners = _slopes_of_logs(problem, z), _owners(problem)
+    found = []
+    for row in _disentangled(weak):
+        names = list(dict.fromkeys(owners[np.abs(row) > _TAKES_PART].tolist()))
+        moves = row * slopes_of_logs
         direction = np.array([moves[owners == name].mean() for name in names])
         direction = np.round(direction / (direction[0] or 1), 2)
-        note = f"The data cannot tell {listing(names)} apart"
-        if len(names) == 1:
-            note = f"The data say almost nothing about {listing(names)}"
-        elif len(names) == 2 and direction[1]:
-            is_plain = abs(abs(direction[1]) - 1) <= 0.02
-            power = "" if is_plain else f" ** {1 / abs(direction[1]):.2g}"
-            note += (
-                f": near the estimate only {names[0]} {'*' if direction[1] < 0 else '/'} "
-                f"{names[1]}{power} is identifiable"
-            )
-        advice = "Fix one, or rely on its prior." if len(names) > 1 else "Its prior decides."
-        found.append(
-            {"parameters": names, "direction": direction.tolist(), "note": f"{note}. {advice}"}
-        )
+        note = _note(names, direction)
+        found.append(Unidentified(parameters=names, direction=direction.tolist(), note=note))
     return found

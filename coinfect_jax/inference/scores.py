@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import ComputationError, quote
-from ..likelihood.noise import NOISES, impossible_argument
+from ..likelihood.noise import Noise
 from ..likelihood.problem import Point, Prediction, Problem
 from ..solve.settings import OK, UNSETTLED, failure
 from ..study.study import Study
@@ -65,31 +65,40 @@ def points_of(problem: Problem, vectors: np.ndarray) -> dict[str, np.ndarray]:
     return {u.name: np.asarray(u.value(part)) for u, part in problem.parts(vectors)}
 
 
+def _is_possible(parameter: Array) -> np.ndarray:
+    return np.isfinite(parameter) & (parameter > 0)
+
+
+def draw_rows(noise: Noise, random: np.random.Generator) -> np.ndarray:
+    """New data; NaN where the solve failed or an argument is impossible."""
+    is_sound = np.isfinite(noise.mean)
+    for name in noise.parameter_names():
+        is_sound &= _is_possible(getattr(noise, name))
+    # NumPy refuses a whole array for one bad entry.
+    harmless = jax.tree.map(lambda values: np.where(is_sound, values, 1), noise)
+    return np.where(is_sound, harmless.draw(random), np.nan)
+
+
 def replicate(
     problem: Problem, prediction: Prediction, random: np.random.Generator
 ) -> list[np.ndarray]:
-    """New data from each point's prediction; NaN where its solve failed."""
-    drawn = []
-    for rows, mean, parameter in zip(problem.rows, *prediction[:2], strict=True):
-        sound = np.isfinite(mean) & np.isfinite(parameter) & (parameter > 0)
-        values = NOISES[rows.noise].draw(
-            random, np.where(sound, mean, 1), np.where(sound, parameter, 1)
-        )
-        drawn.append(np.where(sound, values, np.nan))
-    return drawn
+    """For each series, new data from each point's prediction."""
+    return [draw_rows(noise, random) for noise in problem.noises(prediction)]
 
 
 def impossible_noise(study: Study, prediction: Prediction, at: str = _START) -> str | None:
     """In words, the first row whose noise has an impossible argument, if the solve went well."""
     if prediction.status != OK:
         return None
-    for observation, parameter in zip(study.observations, prediction.parameters, strict=True):
-        impossible = np.flatnonzero(~(np.isfinite(parameter) & (parameter > 0)))
-        if len(impossible):
-            row = impossible[0]
+    noises = study.problem.noises(prediction)
+    for observation, noise in zip(study.observations, noises, strict=True):
+        for argument, values in noise.arguments.items():
+            if _is_possible(values).all():
+                continue
+            row = np.flatnonzero(~_is_possible(values))[0]
             return (
                 f"{study.place}: the noise of the series {quote(observation.name)} is impossible at "
-                f"{at}: {impossible_argument(observation.noise, float(parameter[row]))} "
+                f"{at}: {noise.impossible(argument, float(values[row]))} "
                 f"in the row for {observation.series.end[row]}."
             )
     return None

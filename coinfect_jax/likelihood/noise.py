@@ -1,139 +1,275 @@
-"""Noise models: the chance of an observation given the model's mean, with all constants."""
+"""What a noise is: the distribution of a series' rows round the model's means.
 
+A noise is built from arrays, as in `NegativeBinomial(mean, k)`, and answers for each row. The
+likelihood is differentiated, so `log_density` and `log_cdf` are written in JAX. All else checks or
+simulates a finished fit, and is written in NumPy, which compiles nothing.
+
+The families themselves are in `noise_families.py`.
+"""
+
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, jax, jnp
+from ..support.arrays import Array, jnp, special
+from ..support.records import Record
 
 # A mean of exactly zero would make one reported case infinitely unlikely, and its gradient NaN.
-_FLOOR = 1e-12
+LEAST_MEAN = 1e-12
+# A median has units, so it may be far smaller than a count's mean and still be meant.
+LEAST_MEDIAN = 1e-100
+# A row whose mean is 0 would otherwise have infinite information, and outweigh all the others.
+LEAST_INFORMATIVE_MEAN = 1e-6
+_LARGEST_LOG = 100.0  # beyond any data, and yet the square of its exponential is finite
 
 
-def _positive(mean: Array, floor: float = _FLOOR) -> Array:
-    return jnp.where(mean < floor, floor, mean)
+def at_least(value: Array, floor: float) -> Array:
+    """In JAX. NaN, as from a failed solve, stays NaN."""
+    return jnp.where(value < floor, floor, value)
 
 
-def _poisson(x: Array, mean: Array, _: Array) -> Array:
-    mean = _positive(mean)
-    return x * jnp.log(mean) - mean - jax.lax.lgamma(x + 1)
+class Link(NamedTuple):
+    """A map from the means that a noise allows onto the whole line, and its inverse."""
+
+    forward: Callable[[Array], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
 
 
-def _negative_binomial(x: Array, mean: Array, k: Array) -> Array:
-    mean = _positive(mean)
-    # log(gamma(x + k) / gamma(k) / k**x). For a huge k that cancels badly, and Stirling's series does not.
-    big, small = jnp.maximum(k, 1e5), jnp.minimum(k, 1e5)
-    rising = jnp.where(
-        k > 1e5,
-        (x + big - 0.5) * jnp.log1p(x / big) - x - x / (12 * big * (x + big)),
-        jax.lax.lgamma(x + small) - jax.lax.lgamma(small) - x * jnp.log(small),
-    )
-    return rising - jax.lax.lgamma(x + 1) + x * jnp.log(mean) - (x + k) * jnp.log1p(mean / k)
+IDENTITY = Link(np.asarray, np.asarray)
+LOG = Link(
+    forward=lambda mean: np.log(np.maximum(mean, LEAST_MEDIAN)),
+    inverse=lambda log: np.exp(np.minimum(log, _LARGEST_LOG)),
+)
+LOGIT = Link(
+    forward=lambda share: special.logit(np.clip(share, LEAST_MEAN, 1 - LEAST_MEAN)),
+    inverse=lambda logit: special.expit(logit),
+)
 
 
-def _binomial(x: Array, share: Array, trials: Array) -> Array:
-    hit, miss = _positive(share), _positive(1 - share)
-    rest = jnp.maximum(trials - x, 0)
-    ways = jax.lax.lgamma(trials + 1) - jax.lax.lgamma(x + 1) - jax.lax.lgamma(rest + 1)
-    chance = jnp.where(x <= trials, ways + x * jnp.log(hit) + rest * jnp.log(miss), -1e300)
-    return chance * jnp.where(share <= 1 + 1e-9, 1.0, jnp.nan)
+class Tails(NamedTuple):
+    """Both are given, since each stays accurate where the other rounds to 1."""
+
+    at_most: np.ndarray
+    above: np.ndarray
 
 
-def _log_median(median: Array) -> Array:
-    return jnp.log(_positive(median, 1e-100))
+class NormalForm(NamedTuple):
+    """A normal distribution that says as much about the mean as a row does."""
+
+    centre: Array
+    variance: Array
 
 
-def _normal(x: Array, mean: Array, sd: Array) -> Array:
-    return -(((x - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
+class Noise(Record, abc.ABC):
+    """The base of all families. A family's fields after `mean` are its parameters, each above 0.
+
+    Attributes:
+        mean: What the model gives for each row: by family the mean, the median or a share.
+        name: As a study writes it.
+        link: The scale on which the mean has no bounds.
+    """
+
+    mean: Array
+
+    name: ClassVar[str]
+    link: ClassVar[Link] = LOG
+    is_count: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    can_be_zero: ClassVar[bool] = True
+    can_be_negative: ClassVar[bool] = False
+
+    @classmethod
+    def parameter_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)[1:]]
+
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        """The parameters that a study writes in brackets."""
+        return cls.parameter_names()
+
+    @classmethod
+    def signature(cls) -> str:
+        """As in `student_t(df, scale)`."""
+        if not cls.argument_names():
+            return cls.name
+        return f"{cls.name}({', '.join(cls.argument_names())})"
+
+    @classmethod
+    def impossible(cls, argument: str, value: float) -> str:
+        """The words for an argument that is not above 0."""
+        return f"in {cls.signature()}, {argument} must be a number above 0, but is {value:g}"
+
+    @property
+    def arguments(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self.argument_names()}
+
+    @abc.abstractmethod
+    def log_density(self, x: Array) -> Array:
+        """In JAX, with all its constants, so that fits with different noises can be compared."""
+
+    def log_cdf(self, x: Array) -> Array:
+        """In JAX, for suppressed rows. Counts need none, since their chances are added up."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def draw(self, random: np.random.Generator) -> Array:
+        """A new value for each row."""
+
+    @abc.abstractmethod
+    def tails(self, x: Array) -> Tails:
+        """The chances of at most `x`, and of more."""
+
+    @abc.abstractmethod
+    def quantile(self, share: float) -> Array:
+        """The least value with at least this share of the distribution at or below it."""
+
+    @abc.abstractmethod
+    def variance(self) -> Array:
+        """In the units of the data."""
+
+    @abc.abstractmethod
+    def information(self) -> Array:
+        """Fisher's information about `mean`: the expected curvature of minus the log density."""
+
+    def expected(self) -> Array:
+        """`mean`, in the units of the data."""
+        return self.mean
+
+    def normal_form(self) -> NormalForm:
+        return NormalForm(self.mean, 1 / self.information())
+
+    def shape_coordinates(self) -> list[Array]:
+        """What a row says of the arguments beside their variance, in about its standard errors.
+
+        One argument is told by the variance alone. Each further one needs a coordinate here, or the
+        check of identifiability would report that the data cannot tell them apart.
+        """
+        return [np.log(value) for value in list(self.arguments.values())[1:]]
 
 
-def _normal_log_cdf(z: Array) -> Array:
-    from jax.scipy.special import log_ndtr
+class CountNoise(Noise):
+    """Of whole numbers from 0 up. A family gives its tails, from which the quantiles are found."""
 
-    return log_ndtr(z)
+    is_count = True
 
+    @abc.abstractmethod
+    def count_tails(self, x: Array) -> Tails:
+        """`tails`, for `x` of at least 0."""
 
-def _laplace(x: Array, mean: Array, scale: Array) -> Array:
-    return -jnp.abs(x - mean) / scale - jnp.log(2 * scale)
+    def tails(self, x: Array) -> Tails:
+        found = self.count_tails(np.maximum(x, 0))
+        return Tails(np.where(x < 0, 0.0, found.at_most), np.where(x < 0, 1.0, found.above))
 
+    def above_quantile(self, share: float) -> Array:
+        """A count that is no less than the quantile, by Markov's inequality."""
+        return np.maximum(self.mean, 0) / (1 - share)
 
-def _laplace_cdf(x: Array, mean: Array, scale: Array) -> Array:
-    from jax.scipy.stats import laplace
+    def quantile(self, share: float) -> Array:
+        """By bisection."""
+        enough = np.ceil(self.above_quantile(share))
+        too_few = np.full(enough.shape, -1.0)
+        halvings = int(np.log2(enough.max(initial=0) + 1)) + 1
+        for _ in range(halvings):
+            middle = np.ceil((too_few + enough) / 2)
+            is_enough = self.tails(middle).at_most >= share
+            too_few = np.where(is_enough, too_few, middle)
+            enough = np.where(is_enough, middle, enough)
+        return enough
 
-    return laplace.cdf(x, mean, scale)
-
-
-class Noise(NamedTuple):
-    """Each function takes the mean and the noise's own parameter (for `binomial`, the trials)."""
-
-    argument: str | None  # what the value in brackets is called, if it takes one
-    log_density: Callable[[Array, Array, Array], Array]
-    log_cdf: Callable[[Array, Array, Array], Array] | None  # None for counts
-    draw: Callable[[np.random.Generator, Array, Array], Array]
-
-
-def usable(parameter: Array) -> Array:
-    """NaN unless it is above 0, as every family needs. A normal density would square its sign away."""
-    return jnp.where(parameter > 0, parameter, jnp.nan)
-
-
-NOISES = {
-    "poisson": Noise(
-        None, _poisson, None, lambda random, m, _: random.poisson(np.clip(m, 0, 1e18))
-    ),
-    "negative_binomial": Noise(
-        "k",
-        _negative_binomial,
-        None,
-        lambda random, m, k: random.poisson(
-            np.minimum(random.gamma(k, np.maximum(m, 0) / k), 1e18)
-        ),
-    ),
-    "binomial": Noise(
-        None,
-        _binomial,
-        None,
-        lambda random, p, n: random.binomial(np.round(n).astype(int), np.clip(p, 0, 1)),
-    ),
-    "normal": Noise(
-        "sd",
-        _normal,
-        lambda x, m, sd: _normal_log_cdf((x - m) / sd),
-        lambda random, m, sd: random.normal(m, sd),
-    ),
-    "laplace": Noise(
-        "scale",
-        _laplace,
-        lambda x, m, scale: jnp.log(_laplace_cdf(x, m, scale)),
-        lambda random, m, scale: random.laplace(m, scale),
-    ),
-    "loglaplace": Noise(
-        "scale_of_log",
-        lambda x, m, scale: _laplace(jnp.log(x), _log_median(m), scale) - jnp.log(x),
-        lambda x, m, scale: jnp.log(_laplace_cdf(jnp.log(x), _log_median(m), scale)),
-        lambda random, m, scale: m * np.exp(random.laplace(0, scale)),
-    ),
-    "lognormal": Noise(
-        "sd_of_log",
-        lambda x, m, sd: _normal(jnp.log(x), _log_median(m), sd) - jnp.log(x),
-        lambda x, m, sd: _normal_log_cdf((jnp.log(x) - _log_median(m)) / sd),
-        lambda random, m, sd: m * np.exp(random.normal(0, sd)),
-    ),
-}
+    def information(self) -> Array:
+        """One over the variance. That is exact for an exponential family, and else a lower bound."""
+        floored = dataclasses.replace(self, mean=np.maximum(self.mean, LEAST_INFORMATIVE_MEAN))
+        return 1 / floored.variance()
 
 
-def impossible_argument(noise: str, value: float) -> str:
-    """The words for a value that is not `usable`."""
-    argument = NOISES[noise].argument
-    return f"in {noise}({argument}), {argument} must be a number above 0, but is {value:g}"
+class ShareNoise(CountNoise):
+    """Of positives among `trials`, which come from the data. `mean` is their expected share."""
+
+    trials: Array
+
+    link = LOGIT
+    has_trials = True
+
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        return cls.parameter_names()[1:]
+
+    @abc.abstractmethod
+    def dispersion(self) -> Array | float:
+        """The variance, over that of a binomial."""
+
+    def expected(self) -> Array:
+        return self.mean * self.trials
+
+    def above_quantile(self, share: float) -> Array:
+        return self.trials
+
+    def variance(self) -> Array:
+        return self.trials * self.mean * (1 - self.mean) * self.dispersion()
+
+    def information(self) -> Array:
+        """One over the variance of the observed share: for a binomial exact, and else a lower bound."""
+        positive = np.maximum(self.mean, LEAST_INFORMATIVE_MEAN)
+        negative = np.maximum(1 - self.mean, LEAST_INFORMATIVE_MEAN)
+        return self.trials / (positive * negative * self.dispersion())
 
 
-def normal_form(noise: str, mean: Array, parameter: Array) -> tuple[Array, Array]:
-    """The centre and variance of a row, on a scale on which it is roughly normal."""
-    size = np.maximum(mean, 1e-6)
-    if noise in ("poisson", "negative_binomial"):
-        return mean, size + size**2 / parameter * (noise != "poisson")
-    if noise == "binomial":
-        return mean, size * np.maximum(1 - mean, 1e-6) / parameter
-    return np.log(np.maximum(mean, 1e-100)) if noise.startswith("log") else mean, parameter**2
+class AdditiveNoise(Noise):
+    """The mean plus an error that is symmetric about 0."""
+
+    link = IDENTITY
+    can_be_negative = True
+
+    @abc.abstractmethod
+    def chance_beyond(self, distance: Array) -> Array:
+        """The chance of an error greater than `distance`, which is at least 0."""
+
+    def tails(self, x: Array) -> Tails:
+        far = self.chance_beyond(np.abs(x - self.mean))
+        is_below = x < self.mean
+        return Tails(np.where(is_below, far, 1 - far), np.where(is_below, 1 - far, far))
+
+
+class MultiplicativeNoise(Noise):
+    """One whose log has an additive noise. `mean` is then the median."""
+
+    can_be_zero = False
+
+    @abc.abstractmethod
+    def of_log(self, log_median: Array) -> AdditiveNoise:
+        """The noise of the log, if that is centred on `log_median`."""
+
+    def _of_log_in_jax(self) -> AdditiveNoise:
+        return self.of_log(jnp.log(at_least(self.mean, LEAST_MEDIAN)))
+
+    def _of_log_in_numpy(self) -> AdditiveNoise:
+        return self.of_log(LOG.forward(self.mean))
+
+    def _log_of_factor(self) -> AdditiveNoise:
+        return self.of_log(np.zeros(np.shape(self.mean)))
+
+    def log_density(self, x: Array) -> Array:
+        return self._of_log_in_jax().log_density(jnp.log(x)) - jnp.log(x)
+
+    def log_cdf(self, x: Array) -> Array:
+        return self._of_log_in_jax().log_cdf(jnp.log(x))
+
+    def draw(self, random: np.random.Generator) -> Array:
+        return self.mean * np.exp(self._log_of_factor().draw(random))
+
+    def tails(self, x: Array) -> Tails:
+        with np.errstate(divide="ignore"):
+            return self._of_log_in_numpy().tails(np.log(np.maximum(x, 0)))
+
+    def quantile(self, share: float) -> Array:
+        with np.errstate(over="ignore"):
+            return self.mean * np.exp(self._log_of_factor().quantile(share))
+
+    def information(self) -> Array:
+        return self._log_of_factor().information() / np.maximum(self.mean, LEAST_MEDIAN) ** 2
+
+    def normal_form(self) -> NormalForm:
+        return self._of_log_in_numpy().normal_form()

@@ -9,6 +9,8 @@ import numpy as np
 from ..model.expression import Expr
 from ..surveillance.series import Series
 from .delay import Delay
+from .noise import Noise
+from .noise_families import NOISES
 
 
 class Weekly(NamedTuple):
@@ -22,8 +24,8 @@ class Observation:
     description: str
     series: Series  # the rows that are used
     mean: Expr
-    noise: str
-    noise_parameter: Expr
+    noise: str  # its name in `NOISES`
+    noise_arguments: tuple[Expr, ...]
     start: np.ndarray  # of each row, in the model's time
     stop: np.ndarray
     path: Path | None
@@ -32,8 +34,12 @@ class Observation:
     weekday: Weekly | None = None
 
     @property
+    def family(self) -> type[Noise]:
+        return NOISES[self.noise]
+
+    @property
     def expressions(self) -> tuple[Expr, ...]:
-        return (self.mean, self.noise_parameter, *(self.delay or ()))
+        return (self.mean, *self.noise_arguments, *(self.delay or ()))
 
     @property
     def is_stock(self) -> bool:
@@ -41,6 +47,7 @@ class Observation:
 
     @property
     def title(self) -> str:
-        return (self.description or self.name) + (
-            " (simulated data)" if self.series.simulated else ""
-        )
+        title = self.description or self.name
+        if self.series.simulated:
+            return f"{title} (simulated data)"
+        return title

@@ -14,7 +14,8 @@ from ..model.scope import add
 from ..solve.settings import Settings
 from ..support.arrays import Array, Numeric, jax, jnp, library
 from ..support.records import Record, static, updated
-from .noise import NOISES, usable
+from .noise import Noise
+from .noise_families import NOISES
 from .unknowns import Unknown, WalkStep
 
 Point = dict[str, Array]  # by `Unknown.name`
@@ -45,40 +46,59 @@ class Rows(Record):
 
     @staticmethod
     def of(name: str, noise: str, readings: np.ndarray) -> "Rows":
-        hidden = np.flatnonzero(np.isfinite(readings[:, 1]))
-        low, high, limit = readings[hidden, 1:].T
-        width = int((high - low).max(initial=0)) + 1 if NOISES[noise].log_cdf is None else 1
-        counts = low[:, None] + np.arange(width)
-        counts[counts > high[:, None]] = np.nan
-        arrays = (np.nan_to_num(readings[:, 0], nan=1.0), hidden, counts, np.stack([low, limit], 1))
-        return Rows(name, noise, *arrays, np.ones(len(readings), bool))
+        """`readings` is a `Series`' own: each row's value, or its least, greatest and limit."""
+        suppressed = np.flatnonzero(np.isfinite(readings[:, 1]))
+        least, greatest, limit = readings[suppressed, 1:].T
+        width = 1
+        if NOISES[noise].is_count:
+            width += int((greatest - least).max(initial=0))
+        counts = least[:, None] + np.arange(width)
+        counts[counts > greatest[:, None]] = np.nan
+        return Rows(
+            name,
+            noise,
+            values=np.nan_to_num(readings[:, 0], nan=1.0),
+            suppressed=suppressed,
+            counts=counts,
+            bounds=np.stack([least, limit], axis=1),
+            used=np.ones(len(readings), bool),
+        )
 
-    def log_likelihood(self, mean: Array, parameter: Array) -> Float[Array, " rows"]:
-        mean, parameter = jnp.where(self.used, mean, 0.5), jnp.where(self.used, parameter, 1.0)
-        return jnp.where(self.used, self._log_likelihood(mean, usable(parameter)), 0.0)
+    @property
+    def family(self) -> type[Noise]:
+        return NOISES[self.noise]
 
-    def _log_likelihood(self, mean: Array, parameter: Array) -> Float[Array, " rows"]:
-        noise = NOISES[self.noise]
-        exact = noise.log_density(self.values, mean, parameter)
-        if not len(self.suppressed):
-            return exact
-        mean, parameter = (jnp.asarray(x)[self.suppressed] for x in (mean, parameter))
-        if noise.log_cdf is None:
-            each = noise.log_density(jnp.nan_to_num(self.counts), mean[:, None], parameter[:, None])
-            within = jax.nn.logsumexp(each, axis=1, where=jnp.isfinite(self.counts))
-        else:
-            low, limit = self.bounds.T
-            within = jnp.asarray(noise.log_cdf(limit, mean, parameter))
-            below = noise.log_cdf(jnp.where(low > 0, low, limit / 2), mean, parameter)
-            within += jnp.log1p(-jnp.exp(below - within) * (low > 0))
-        return jnp.asarray(exact).at[self.suppressed].set(within)
+    def log_likelihood(self, mean: Array, *parameters: Array) -> Float[Array, " rows"]:
+        """NaN where a parameter is not above 0, since a normal density would square its sign away."""
+        # A row that is not used gets harmless numbers, since a NaN there would reach the gradient.
+        mean = jnp.where(self.used, mean, 0.5)
+        harmless = [jnp.where(self.used, values, 1.0) for values in parameters]
+        noise = self.family(mean, *(jnp.where(values > 0, values, jnp.nan) for values in harmless))
+        by_row = jnp.asarray(noise.log_density(self.values))
+        if len(self.suppressed):
+            by_row = by_row.at[self.suppressed].set(self._log_chance_of_intervals(noise))
+        return jnp.where(self.used, by_row, 0.0)
+
+    def _log_chance_of_intervals(self, noise: Noise) -> Float[Array, " suppressed"]:
+        if noise.is_count:
+            noise = jax.tree.map(lambda values: values[self.suppressed, None], noise)
+            by_count = noise.log_density(jnp.nan_to_num(self.counts))
+            return jax.nn.logsumexp(by_count, axis=1, where=jnp.isfinite(self.counts))
+
+        noise = jax.tree.map(lambda values: values[self.suppressed], noise)
+        least, limit = self.bounds.T
+        has_lower_end = least > 0  # "<5" takes in all that is below 5, negative values too
+        below_limit = noise.log_cdf(limit)
+        below_least = noise.log_cdf(jnp.where(has_lower_end, least, limit / 2))
+        share_too_low = jnp.where(has_lower_end, jnp.exp(below_least - below_limit), 0.0)
+        return below_limit + jnp.log1p(-share_too_low)
 
 
 class Prediction(NamedTuple):
-    """For each series, at each row. The parameter is the noise's own, or the binomial's trials."""
+    """For each series, at each row: the mean, and each of its noise's parameters."""
 
     means: tuple[Array, ...]
-    parameters: tuple[Array, ...]
+    parameters: tuple[tuple[Array, ...], ...]
     status: Array  # of the solve
     has_trough: Array | None = None  # whether the run deserves `look_for_troughs`
 
@@ -186,9 +206,17 @@ class Problem(Record, abc.ABC):
         unknowns = self.unknowns if for_mode else self.with_walks(point).unknowns
         return add([u.log_prior(point[u.name], for_mode=for_mode) for u in unknowns])
 
+    def noises(self, prediction: Prediction) -> list[Noise]:
+        """The distribution of each series' rows, on NumPy's arrays."""
+        series = zip(self.rows, prediction.means, prediction.parameters, strict=True)
+        return [
+            rows.family(np.asarray(mean), *map(np.asarray, parameters))
+            for rows, mean, parameters in series
+        ]
+
     def log_likelihoods(self, prediction: Prediction) -> list[Array]:
         series = zip(self.rows, prediction.means, prediction.parameters, strict=True)
-        return [rows.log_likelihood(mean, parameter) for rows, mean, parameter in series]
+        return [rows.log_likelihood(mean, *parameters) for rows, mean, parameters in series]
 
     def energy(self, z: Vector, target: Numeric = Target.MODE) -> Float[Array, ""]:
         """Minus the log of a `Target`. NaN where the solve fails."""

@@ -1,6 +1,7 @@
 """A study's `Problem`: one solve, from which every series' means are read."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -43,7 +44,7 @@ class Reader(Record):
     """How one series is read off a run: where its rows lie among the saved times."""
 
     mean: Expr = static()
-    noise_parameter: Expr = static()
+    noise_arguments: tuple[Expr, ...] = static()
     first: Array
     last: Array
     middle: Array | None  # None if no compartment is needed there
@@ -93,36 +94,43 @@ class StudyProblem(Problem):
         others += [link.tree for key in model.scheduled for link in model.values[key].links]
         for reader in self.readers:
             others += [reader.mean, *(reader.delayed.delay if reader.delayed else ())]
-        noise = diagram.reads(reader.noise_parameter for reader in self.readers)
+        noise = diagram.reads(tree for reader in self.readers for tree in reader.noise_arguments)
         return noise - diagram.reads(others) - set(diagram.entry)
 
     def _read(
         self, reader: Reader, values: Values, saved: Array, factors: Point
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The rows' means, and their noise's parameters."""
         diagram = self.model.diagram
         count = diagram.height
 
-        def row(t: Array, state: Array, totals: Array) -> tuple[Array, Array]:
+        def row(t: Array, state: Array, totals: Array) -> tuple[Array, tuple[Array, ...]]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
             scope = scope.knowing({Hidden.INTEGRAL.of(i): total for i, total in enumerate(totals)})
-            return scope.evaluate(reader.mean), scope.evaluate(reader.noise_parameter)
+            return scope.evaluate(reader.mean), tuple(map(scope.evaluate, reader.noise_arguments))
 
-        states = saved[reader.last if reader.middle is None else reader.middle, :count]
+        states = saved[reader.last, :count]  # any will do, unless a formula reads them
+        if reader.middle is not None:
+            states = saved[reader.middle, :count]
         if reader.delayed is None:
             totals = saved[reader.last, count:] - saved[reader.first, count:]
         else:
             constants = Scope(diagram, values_at(values, 0.0))
             totals = reader.delayed.totals(constants, saved[:, count:])
-        mean, parameter = jax.vmap(row)(reader.times, states, totals)
+        mean, arguments = jax.vmap(row)(reader.times, states, totals)
         if reader.weekday and reader.weekday_shares is not None:
             mean = mean * (reader.weekday_shares @ factors[reader.weekday])
-        return mean, parameter if reader.trials is None else reader.trials
+        if reader.trials is None:
+            return mean, arguments
+        return mean, (reader.trials, *arguments)
 
 
 def with_totals(tree: Expr, flows: Sequence[str], integrands: list[Expr]) -> Expr:
     """`tree`, with each flow or integral replaced by the hidden name of its entry in `integrands`."""
     if tree.op == "integral" or (tree.op == "name" and tree.value in flows):
-        integrand = tree.args[0] if tree.args else tree
+        integrand = tree
+        if tree.args:
+            (integrand,) = tree.args
         if integrand not in integrands:
             integrands.append(integrand)
         return name(Hidden.INTEGRAL.of(integrands.index(integrand)))
@@ -144,6 +152,54 @@ def _weekdays(o: Observation) -> tuple[str | None, np.ndarray | None]:
     return o.weekday.unknown, weekday_shares(start, stop)
 
 
+class _Formulas(NamedTuple):
+    """A series' expressions, with hidden names for the totals that they read."""
+
+    mean: Expr
+    noise_arguments: tuple[Expr, ...]
+    reads_state: bool  # which must then be saved at the middle of each row
+
+
+def _formulas(o: Observation, model: Model, integrands: list[Expr]) -> _Formulas:
+    mean = with_totals(o.mean, model.flows, integrands)
+    arguments = tuple(with_totals(tree, model.flows, integrands) for tree in o.noise_arguments)
+    in_state = set(model.compartments)
+    for event in model.diagram.lasting:
+        in_state.update([event.name, *event.changes])
+    reads_state = not model.diagram.reads([mean, *arguments]).isdisjoint(in_state)
+    return _Formulas(mean, arguments, reads_state)
+
+
+def _times_to_save(o: Observation, formulas: _Formulas) -> np.ndarray:
+    times = [o.start, o.stop]
+    if o.delay:
+        times.append(grid_for(o.start, o.stop, o.day))
+    if formulas.reads_state:
+        times.append((o.start + o.stop) / 2)
+    return np.concatenate(times)
+
+
+def _reader(o: Observation, formulas: _Formulas, times: np.ndarray) -> Reader:
+    middles = (o.start + o.stop) / 2
+    middle = None
+    if formulas.reads_state:
+        middle = np.searchsorted(times, middles)
+    weekday, shares = _weekdays(o)
+    return Reader(
+        formulas.mean,
+        formulas.noise_arguments,
+        first=np.searchsorted(times, o.start),
+        last=np.searchsorted(times, o.stop),
+        middle=middle,
+        times=middles,
+        ends=o.stop,
+        trials=o.series.trials,
+        delayed=_delayed(o, times),
+        weekday=weekday,
+        weekday_shares=shares,
+    )
+
+
 def study_problem(
     model: Model,
     unknowns: Sequence[Unknown],
@@ -152,38 +208,9 @@ def study_problem(
     settling: Settling | None = None,
 ) -> StudyProblem:
     integrands: list[Expr] = []
-    formulas = [
-        [with_totals(tree, model.flows, integrands) for tree in (o.mean, o.noise_parameter)]
-        for o in observations
-    ]
-    moving = {
-        *model.compartments,
-        *(x for e in model.diagram.lasting for x in (e.name, *e.changes)),
-    }
-    middles = [(o.start + o.stop) / 2 for o in observations]
-    needs_state = [bool(model.diagram.reads(trees) & moving) for trees in formulas]
-    wanted = [t for o in observations for t in (o.start, o.stop)]
-    wanted += [grid_for(o.start, o.stop, o.day) for o in observations if o.delay]
-    times = np.unique(
-        np.concatenate(wanted + [t for t, need in zip(middles, needs_state, strict=True) if need])
-    )
-    readers = tuple(
-        Reader(
-            mean,
-            parameter,
-            np.searchsorted(times, o.start),
-            np.searchsorted(times, o.stop),
-            np.searchsorted(times, middle) if need else None,
-            middle,
-            o.stop,
-            o.series.trials,
-            _delayed(o, times),
-            *_weekdays(o),
-        )
-        for o, (mean, parameter), middle, need in zip(
-            observations, formulas, middles, needs_state, strict=True
-        )
-    )
+    series = [(o, _formulas(o, model, integrands)) for o in observations]
+    times = np.unique(np.concatenate([_times_to_save(o, formulas) for o, formulas in series]))
+    readers = tuple(_reader(o, formulas, times) for o, formulas in series)
     rows = tuple(Rows.of(o.name, o.noise, o.series.readings) for o in observations)
     return StudyProblem(
         tuple(unknowns), rows, model.bare(), settings, times, readers, tuple(integrands), settling

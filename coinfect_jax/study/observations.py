@@ -1,18 +1,19 @@
 """An `[observe]` table: its data, and what the model says they should be."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from ..errors import InputError, UnknownNameError, listing, quote, unknown, warn
-from ..likelihood.noise import NOISES, impossible_argument
+from ..likelihood.noise import Noise
+from ..likelihood.noise_families import NOISES
 from ..likelihood.observation import Observation
 from ..model.catalogue import relative_path
 from ..model.checks import read_expression
-from ..model.expression import FUNCTIONS, Expr, number
+from ..model.expression import FUNCTIONS, Expr
 from ..model.model import Model
 from ..model.schedule import values_at
 from ..model.scope import Scope
@@ -39,7 +40,6 @@ KEYS = (
     *table_keys.KEYS,
 )
 MEAN_FUNCTIONS = {**FUNCTIONS, "integral": 1}
-NOISE_FUNCTIONS = {**FUNCTIONS, **{name: 1 if n.argument else 0 for name, n in NOISES.items()}}
 WIDEST_INTERVAL = 10_000
 
 
@@ -63,42 +63,81 @@ def find_file(name: str, folder: Path, data: Path | None) -> Path:
     return below[0] if below else data / written.name
 
 
-def _read_noise(model: Model, table: Table, place: Location) -> tuple[str, Expr]:
+def _read_family(text: str, table: Table, place: Location) -> type[Noise]:
+    name = text.split("(")[0].strip()
+    if name not in NOISES:
+        raise place.error(unknown("noise", name, NOISES))
+    family = NOISES[name]
+    if family.has_trials and "trials" not in table:
+        raise place.error(
+            f'{name} noise and the key "trials", which names a column, go together. Add that key.'
+        )
+    if "trials" in table and not family.has_trials:
+        with_trials = " or ".join(key for key, other in NOISES.items() if other.has_trials)
+        raise place.error(
+            f'{with_trials} noise and the key "trials", which names a column, go together. '
+            f"Choose one of those in place of {name}, or remove the key."
+        )
+    return family
+
+
+def _read_noise(
+    model: Model, table: Table, place: Location
+) -> tuple[type[Noise], tuple[Expr, ...]]:
+    """The family, and what stands in its brackets."""
     text = place.string(table["noise"]).strip().removesuffix("()")
-    family = text.split("(")[0].strip()
-    if family not in NOISES:
-        raise place.error(unknown("noise", family, NOISES))
-    if (family == "binomial") != ("trials" in table):
-        raise place.error('binomial noise and the key "trials", which names a column, go together.')
-    if family == text and not NOISES[family].argument:
-        return family, number(1)
-    tree = read_expression(model, text, place, NOISE_FUNCTIONS) if family != text else None
-    if tree is None or tree.op != family or any(n.op in NOISES for n in tree.args[0].walk()):
-        raise place.error(f'expected one number or name in brackets, as in "{family}(k)".')
-    return family, tree.args[0]
+    family = _read_family(text, table, place)
+    count = len(family.argument_names())
+    if count == 0:
+        if text != family.name:
+            raise place.error(f'{family.name} takes nothing in brackets. Write "{family.name}".')
+        return family, ()
+
+    if text != family.name:
+        tree = read_expression(model, text, place, {**FUNCTIONS, family.name: count})
+        calls = [node for node in tree.walk() if node.op == family.name]
+        if calls == [tree]:
+            return family, tree.args
+    wanted = "one number or name"
+    if count > 1:
+        wanted = f"{count} numbers or names"
+    raise place.error(f'expected {wanted} in brackets, as in "{family.signature()}".')
+
+
+def _fixed_values(
+    tree: Expr, times: np.ndarray, model: Model, estimated: Collection[str]
+) -> Iterator[tuple[float, str]]:
+    """Each value that `tree` takes, and when. There are none if the unknowns or the run can change it."""
+    diagram = model.diagram
+    names = diagram.reads([tree])
+    for key in names & set(model.scheduled):
+        names |= diagram.reads(link.tree for link in model.parameters[key].links)
+    if diagram.lasting or names & {*estimated, *model.compartments, *model.flows}:
+        return
+    values = model.resolved_values()
+
+    def at(t: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(Scope(diagram, {**values_at(values, t), "t": t}).evaluate(tree))
+
+    if names.isdisjoint({"t", *model.scheduled}):
+        yield at(times[0]), ""
+        return
+    for t in times:
+        yield at(t), f" at t = {t:g}"
 
 
 def check_noise(
     observation: Observation, model: Model, estimated: Collection[str], place: Location
 ) -> None:
     """Refuse a noise whose argument is impossible, if neither the unknowns nor the run can change it."""
-    diagram, tree = model.diagram, observation.noise_parameter
-    names = diagram.reads([tree])
-    for key in names & set(model.scheduled):
-        names |= diagram.reads(link.tree for link in model.parameters[key].links)
-    if diagram.lasting or names & {*estimated, *model.compartments, *model.flows}:
-        return
-    values, times = model.resolved_values(), (observation.start + observation.stop) / 2
-    changes = bool(names & {"t", *model.scheduled})
-    for t in times if changes else times[:1]:
-        scope = Scope(diagram, {**values_at(values, t), "t": t})
-        with np.errstate(all="ignore"):
-            value = float(scope.evaluate(tree))
-        if not 0 < value < np.inf:
-            when = f" at t = {t:g}" if changes else ""
-            raise place.key("noise").error(
-                f"{impossible_argument(observation.noise, value)}{when}. Correct it, or estimate it."
-            )
+    family, times = observation.family, (observation.start + observation.stop) / 2
+    for argument, tree in zip(family.argument_names(), observation.noise_arguments, strict=True):
+        for value, when in _fixed_values(tree, times, model, estimated):
+            if not 0 < value < np.inf:
+                raise place.key("noise").error(
+                    f"{family.impossible(argument, value)}{when}. Correct it, or estimate it."
+                )
 
 
 def _check_kind(model: Model, mean: Expr, kind: str, place: Location) -> None:
@@ -131,7 +170,7 @@ def read_observations(
     keys = replace(keys, study_span=_span_of(calendar))
     mean = read_expression(model, table["mean"], place.key("mean"), MEAN_FUNCTIONS)
     _check_kind(model, mean, keys.kind, place.key("mean"))
-    noise, parameter = _read_noise(model, table, place.key("noise"))
+    noise, arguments = _read_noise(model, table, place.key("noise"))
     if "group" in table and table["group"] not in model.groups:
         message = unknown("group", table["group"], model.groups)
         raise place.key("group").error(message, UnknownNameError)
@@ -148,9 +187,12 @@ def read_observations(
             f"{name}[{group}]" if strata else name,
             f"{description}, {group}" if strata and description else description,
             series,
-            over_groups(model, mean, group, place.key("mean"), adds_up=noise != "binomial"),
-            noise,
-            over_groups(model, parameter, group, place.key("noise"), adds_up=False),
+            over_groups(model, mean, group, place.key("mean"), adds_up=not noise.has_trials),
+            noise.name,
+            tuple(
+                over_groups(model, tree, group, place.key("noise"), adds_up=False)
+                for tree in arguments
+            ),
             start,
             stop,
             path,
@@ -211,7 +253,7 @@ def row_times(series: Series, calendar: Calendar) -> tuple[np.ndarray, np.ndarra
     return start, stop
 
 
-def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> Series:
+def _usable(series: Series, noise: type[Noise], calendar: Calendar, place: Location) -> Series:
     """The rows that enter the likelihood. The series keeps count of the others."""
     if series.unit != "number" and calendar.start is None:
         raise place.error(
@@ -225,7 +267,7 @@ def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> 
         (start < -slack) | (stop > calendar.until + slack), "outside the study's span"
     )
     series = series.without(np.isnan(series.values) & ~series.suppressed, "no value")
-    if noise not in ("normal", "laplace") or series.kind != "prevalence":
+    if not noise.can_be_negative or series.kind != "prevalence":
         reason = "a fall in the cumulative total" if series.kind == "cumulative" else "negative"
         series = series.without(series.values < 0, reason)
     if series.trials is not None:
@@ -239,7 +281,7 @@ def _usable(series: Series, noise: str, calendar: Calendar, place: Location) -> 
     return series
 
 
-def _check_values(series: Series, noise: str, place: Location) -> None:
+def _check_values(series: Series, noise: type[Noise], place: Location) -> None:
     def refuse(rows: np.ndarray, problem: str) -> None:
         if rows.any():
             raise place.error(
@@ -247,14 +289,14 @@ def _check_values(series: Series, noise: str, place: Location) -> None:
             )
 
     values = series.values
-    if noise.startswith("log"):
+    if not noise.can_be_zero:
         refuse(
             values == 0,
-            f'{noise} noise cannot give 0. Choose another noise, or add missing = "0".',
+            f'{noise.name} noise cannot give 0. Choose another noise, or add missing = "0".',
         )
     if series.trials is not None:
         refuse(values > series.trials, 'the value exceeds its trials. Check "value" and "trials".')
-    if NOISES[noise].log_cdf is None:
+    if noise.is_count:
         widths = series.readings[:, 2] - series.readings[:, 1]
         refuse(
             widths > WIDEST_INTERVAL,
@@ -262,6 +304,6 @@ def _check_values(series: Series, noise: str, place: Location) -> None:
         )
         if (np.abs(values - np.round(values)) > 1e-6).any():
             warn(
-                f"{place}: some values are not whole numbers, but {noise} noise is for counts. "
+                f"{place}: some values are not whole numbers, but {noise.name} noise is for counts. "
                 "For rates or shares, use normal or lognormal noise."
             )

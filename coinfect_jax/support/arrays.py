@@ -28,13 +28,15 @@ if TYPE_CHECKING:
     import jax
     import jax.numpy as jnp
     from jaxtyping import PyTree
+    from scipy import special
 
     Array: TypeAlias = jax.Array | np.ndarray  # a tracer or a `Dual` may stand in for one
 else:
     jax, jnp = _OnFirstUse("jax"), _OnFirstUse("jax.numpy")
+    special = _OnFirstUse("scipy.special")
     Array, PyTree = np.ndarray, object
 
-__all__ = ["Array", "Numeric", "PyTree", "jax", "jnp"]
+__all__ = ["Array", "Numeric", "PyTree", "jax", "jnp", "special"]
 
 Numeric: TypeAlias = Array | float
 _Tree = TypeVar("_Tree")

@@ -3,61 +3,47 @@
 import numpy as np
 import pandas as pd
 import pytest
+from noises import by_scipy, example
 from scipy import stats
 
 import coinfect_jax as cj
 from coinfect_jax.inference.goodness import mean_residuals, quantile_residuals, scan
-from coinfect_jax.likelihood.noise import NOISES
-from coinfect_jax.likelihood.tails import is_count, quantile, tails
+from coinfect_jax.likelihood.noise_families import NOISES
 
 # The noise's parameter, and SciPy's distribution for a mean.
-FAMILIES = {
-    "poisson": (1.0, lambda m, _: stats.poisson(m)),
-    "negative_binomial": (3.5, lambda m, k: stats.nbinom(k, k / (k + m))),
-    "binomial": (30.0, lambda p, n: stats.binom(n, p)),
-    "normal": (2.0, stats.norm),
-    "laplace": (2.0, stats.laplace),
-    "lognormal": (0.4, lambda m, sd: stats.lognorm(sd, scale=m)),
-    "loglaplace": (0.4, lambda m, scale: stats.loglaplace(1 / scale, scale=m)),
-}
 
 
-def arguments(noise, count):
-    mean = np.geomspace(0.05, 5000, count)
-    return mean / (mean + 20) if noise == "binomial" else mean, np.full(count, FAMILIES[noise][0])
-
-
-def simulated_readings(noise, mean, parameter, random):
+def simulated_readings(noise, random):
     """With the values from 0 to 5 suppressed, but for counts of 0."""
-    readings = np.full((len(mean), 4), np.nan)
-    values = readings[:, 0] = NOISES[noise].draw(random, mean, parameter)
-    least = int(is_count(noise))
+    readings = np.full((len(noise.mean), 4), np.nan)
+    values = readings[:, 0] = noise.draw(random)
+    least = int(noise.is_count)
     readings[(values < 5) & ((values > 0) | (not least))] = np.nan, least, 4, 5
     return readings
 
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_tails_and_quantiles_agree_with_scipy(noise):
-    mean, parameter = arguments(noise, 40)
-    theirs = FAMILIES[noise][1](mean, parameter)
+    ours = example(noise, 40)
+    theirs = by_scipy(ours)
     for share in (1e-9, 0.05, 0.5, 0.95, 1 - 1e-9):
         x = theirs.ppf(share)
-        assert quantile(noise, share, mean, parameter) == pytest.approx(x, rel=1e-6)
-        found = tails(noise, x, mean, parameter)
+        assert ours.quantile(share) == pytest.approx(x, rel=1e-6)
+        found = ours.tails(x)
         np.testing.assert_allclose(found, [theirs.cdf(x), theirs.sf(x)], rtol=1e-6)
 
 
 def test_a_negative_binomial_with_a_huge_k_is_a_poisson():
     mean = np.array([0.0, 0.3, 12.0, 4000.0])
-    found = quantile("negative_binomial", 0.95, mean, np.full(4, 1e30))
+    found = NOISES["negative_binomial"](mean, np.full(4, 1e30)).quantile(0.95)
     assert found == pytest.approx(stats.poisson.ppf(0.95, mean))
 
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_residuals_of_a_correct_model_are_standard_normal(noise):
-    random, (mean, parameter) = np.random.default_rng(0), arguments(noise, 20_000)
-    readings = simulated_readings(noise, mean, parameter, random)
-    residuals = quantile_residuals(noise, readings, mean, parameter, random.random(len(mean)))
+    random, ours = np.random.default_rng(0), example(noise, 20_000)
+    readings = simulated_readings(ours, random)
+    residuals = quantile_residuals(ours, readings, random.random(len(readings)))
     assert np.isnan(readings[:, 0]).mean() > 0.1
     assert stats.kstest(residuals, "norm").pvalue > 1e-3
 
@@ -65,7 +51,9 @@ def test_residuals_of_a_correct_model_are_standard_normal(noise):
 def test_a_row_far_out_has_a_finite_residual():
     readings = np.full((3, 4), np.nan)
     readings[:, 0] = 0, 1200, 1e9
-    found = quantile_residuals("normal", readings, np.full(3, 1000.0), np.full(3, 10.0), 0.5)
+    found = quantile_residuals(
+        NOISES["normal"](np.full(3, 1000.0), np.full(3, 10.0)), readings, 0.5
+    )
     assert found == pytest.approx([-37, 20, 37], abs=0.1)
 
 
@@ -73,9 +61,9 @@ def test_a_row_far_out_has_a_finite_residual():
 def test_a_correct_model_almost_never_has_a_misfit(fits):
     random, alarms = np.random.default_rng(1), {}
     for noise in NOISES:
-        given = arguments(noise, 150)
-        data = (simulated_readings(noise, *given, random) for _ in range(fits))
-        alarms[noise] = sum(any(scan([mean_residuals(noise, rows, *given)])) for rows in data)
+        given = example(noise, 150)
+        data = (simulated_readings(given, random) for _ in range(fits))
+        alarms[noise] = sum(any(scan([mean_residuals(given, rows)])) for rows in data)
     print(alarms)
     assert sum(alarms.values()) <= 0.01 * fits * len(NOISES)
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import sir, sir_by_scipy
 
 import coinfect_jax as cj
-from coinfect_jax.likelihood.noise import NOISES
+from coinfect_jax.likelihood.noise_families import NOISES
 from coinfect_jax.likelihood.priors import read_prior
 from coinfect_jax.likelihood.unknowns import read_unknowns
 from coinfect_jax.support.document import Location
@@ -62,15 +62,16 @@ def test_walk_has_knots_to_the_first_at_or_past_the_end():
 
 def test_negative_binomial_becomes_poisson():
     for k in (1e12, 1e18):
-        value = NOISES["negative_binomial"].log_density(30.0, 25.0, k)
+        value = NOISES["negative_binomial"](25.0, k).log_density(30.0)
         assert value == pytest.approx(stats.poisson.logpmf(30, 25), abs=1e-8)
-    value = NOISES["negative_binomial"].log_density(3e4, 2.9e4, 2e5)
+    value = NOISES["negative_binomial"](2.9e4, 2e5).log_density(3e4)
     assert value == pytest.approx(stats.nbinom.logpmf(3e4, 2e5, 2e5 / 2.29e5), abs=1e-7)
 
 
 def test_a_zero_mean_has_a_finite_likelihood():
     for name, noise in NOISES.items():
-        assert np.isfinite(noise.log_density(3.0, -1e-9, 5.0)), name
+        parameters = [5.0] * len(noise.parameter_names())
+        assert np.isfinite(noise(-1e-9, *parameters).log_density(3.0)), name
 
 
 def test_every_noise_and_kind_against_scipy():

@@ -143,7 +143,8 @@ class PetabProblem(Problem):
             cuts = [sum(observable.lengths[:i]) for i in range(1, len(observable.lengths))]
             for collected, values in zip((means, spreads), pair, strict=True):
                 collected += jnp.split(values, cuts)
-        return Prediction(tuple(means), tuple(spreads), runs.status.max())
+        parameters = tuple((spread,) for spread in spreads)
+        return Prediction(tuple(means), parameters, runs.status.max())
 
 
 def _predict(mode: str, problem: PetabProblem, point: Point) -> Prediction:

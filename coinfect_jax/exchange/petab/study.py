@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import quote, unknown
+from ...likelihood.noise import Noise
+from ...likelihood.noise_families import Laplace, LogLaplace, LogNormal, Normal
 from ...likelihood.observation import Observation
 from ...likelihood.problem import Point, Rows
 from ...model.changes import changed
@@ -92,6 +94,13 @@ def _preequilibration(
     return Preequilibration(tuple(names), np.array(order), np.array(kept))
 
 
+# By PEtab's noiseDistribution, then by its observableTransformation.
+_NOISES: dict[str, dict[str, type[Noise]]] = {
+    "normal": {"lin": Normal, "log": LogNormal, "log10": LogNormal},
+    "laplace": {"lin": Laplace, "log": LogLaplace, "log10": LogLaplace},
+}
+
+
 def _observable(
     key: str,
     entry: Row,
@@ -104,13 +113,13 @@ def _observable(
         entry.text("observableTransformation", "lin"), ("lin", "log", "log10")
     )
     family = entry.text("noiseDistribution", "normal")
-    if family not in ("normal", "laplace"):
+    if family not in _NOISES:
         raise refusal(entry.place, f"the noise {quote(family)}")
     meanings = names.meanings(key)
     formula = _formula(entry, "observableFormula", meanings)
     spread = _formula(entry, "noiseFormula", {key: formula} | meanings)
     spread = product(number(math.log(10)), spread) if scale == "log10" else spread
-    noise, observations = "log" * (scale != "lin") + family, []
+    noise, observations = _NOISES[family][scale], []
     for rows in by_condition.values():
         when, values = (
             np.array([row.number(column) for row in rows]) for column in ("time", "measurement")
@@ -126,7 +135,7 @@ def _observable(
         run = " after ".join(filter(None, _run_of(rows[0])))
         label = f"{key} in {run}" if len(by_condition) > 1 else key
         observations.append(
-            Observation(label, "", series, formula, noise, spread, when, when, None)
+            Observation(label, "", series, formula, noise.name, (spread,), when, when, None)
         )
     places = [
         (c, np.searchsorted(times[c], row.number("time")))
