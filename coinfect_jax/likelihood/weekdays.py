@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support.arrays import Array, jnp, library
+from .prior_families import LogNormal
 from .priors import Prior
-from .unknowns import Unknown
+from .unknowns import Unknown, calmed
 
 DAY_NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -18,7 +19,7 @@ class Weekdays(Unknown):
 
     @staticmethod
     def named(name: str) -> "Weekdays":
-        return Weekdays(name, Prior("lognormal", (1.0, 1.0)), groups=DAY_NAMES, in_model=False)
+        return Weekdays(name, Prior(LogNormal(1.0, 1.0)), groups=DAY_NAMES, in_model=False)
 
     def value(self, z: Array) -> Array:
         sizes = library(z).exp(z - z.max(axis=-1, keepdims=True))
@@ -36,6 +37,7 @@ class Weekdays(Unknown):
         return np.diag(factors) - np.outer(factors, factors) / len(factors)
 
     def log_prior(self, x: Array, *, for_mode: bool) -> Array:
+        """The logs' normal density, but for their common level, which `log_structure` adds."""
         return -len(x) * (jnp.log(x).var() + np.log(2 * np.pi)) / 2
 
     def log_structure(self, z: Array) -> Array:
@@ -45,12 +47,18 @@ class Weekdays(Unknown):
         return z.sum(axis=-1, keepdims=True) / np.sqrt(z.shape[-1])
 
     def draw(self, random: np.random.Generator, spread: float = 1.0) -> np.ndarray:
-        return np.asarray(self.value(spread**4 * random.standard_normal(self.shape)))
+        logs = calmed(spread) * random.standard_normal(self.shape)
+        return np.asarray(self.value(logs))
 
 
 def weekday_shares(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The share of each row that falls on each weekday. Times are in days since a Monday began."""
-    first = np.floor(start + 1e-6).astype(int)[:, None]
-    last = np.maximum(np.ceil(stop - 1e-6).astype(int)[:, None], first + 1)
-    days = np.arange(7)
-    return ((last - days + 6) // 7 - (first - days + 6) // 7) / (last - first)
+    slack = 1e-6  # of a day, for times that have been rounded
+    first = np.floor(start + slack).astype(int)[:, None]
+    last = np.maximum(np.ceil(stop - slack).astype(int)[:, None], first + 1)
+
+    def times_before(day: np.ndarray) -> np.ndarray:
+        """How often each weekday has come before that day."""
+        return (day - np.arange(7) + 6) // 7
+
+    return (times_before(last) - times_before(first)) / (last - first)

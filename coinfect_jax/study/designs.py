@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..likelihood.priors import Prior
 from .sweep_section import SweepSection
 
 _TRUE_SHUFFLE = 1 << 14
@@ -36,13 +35,6 @@ def shuffled(rows: np.ndarray, count: int, random: np.random.Generator) -> np.nd
     return places
 
 
-def _value(prior: Prior, shares: np.ndarray) -> np.ndarray:
-    if prior.family == "uniform":
-        low, high = max(prior.arguments[0], prior.range[0]), min(prior.arguments[1], prior.range[1])
-        return low * (1 - shares) + high * shares
-    return prior.quantile(shares)
-
-
 @dataclass(frozen=True, eq=False)
 class Design:
     """`draws` are rows of values, such as a posterior's, that the runs take in turn."""
@@ -62,7 +54,7 @@ class Design:
         count = len(section.vary)
         if section.design == "grid":
             steps = np.array(np.unravel_index(rows, (section.runs,) * count))
-            bounded = np.array([[p.family.endswith("uniform")] for p in section.vary.values()])
+            bounded = np.array([[p.distribution.is_flat] for p in section.vary.values()])
             return np.where(bounded, steps / (section.runs - 1), (steps + 0.5) / section.runs)
         if section.design == "sobol":
             return self._saltelli(rows)
@@ -92,7 +84,7 @@ class Design:
         pairs = zip(self.section.vary.items(), self.shares(first, last), strict=True)
         rows = np.arange(first, last)
         drawn = {key: values[rows % len(values)] for key, values in self.draws.items()}
-        return {name: _value(prior, shares) for (name, prior), shares in pairs} | drawn
+        return {name: prior.quantile(shares) for (name, prior), shares in pairs} | drawn
 
     def ranks(self, first: int, last: int) -> np.ndarray:
         """Of each of `inputs`, from 0 to 1."""

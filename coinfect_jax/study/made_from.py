@@ -62,9 +62,9 @@ def _model(study: Study) -> object:
 
 
 def _prior(unknown: Unknown) -> list[object]:
-    prior = unknown.prior
-    numbers = [prior.arguments, prior.range, unknown.knots, unknown.walk]
-    return [prior.family, unknown.groups, unknown.step, *(np.asarray(x, float) for x in numbers)]
+    family, arguments = unknown.prior.distribution.identity
+    numbers = [arguments, unknown.prior.range, unknown.knots, unknown.walk]
+    return [family, unknown.groups, unknown.step, *(np.asarray(x, float) for x in numbers)]
 
 
 def _series(observation: Observation) -> list[object]:

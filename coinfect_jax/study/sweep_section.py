@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from ..analysis.reproduction.scans import varied_name
 from ..errors import quote
+from ..likelihood.prior_families import Uniform
 from ..likelihood.priors import Prior, read_prior
 from ..likelihood.unknowns import Unknown
 from ..model.checks import read_expression
@@ -72,7 +73,7 @@ def _distribution(
         )
     if is_list(entry):
         ends = read_range(entry, place)
-        return Prior("uniform", tuple(place.real(end) for end in ends))
+        return Prior(Uniform(*(place.real(end) for end in ends)))
     given = entry if isinstance(entry, Mapping) else {"prior": entry}
     table = place.table(given, ("prior", "range"), ("prior",))
     ends = read_range(table.get("range", (-math.inf, math.inf)), place)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import need_extra, quote
+from ...likelihood.distribution import Distribution
+from ...likelihood.prior_families import Laplace, LogLaplace, LogNormal, LogUniform, Normal, Uniform
 from ...likelihood.priors import read_prior
 from ...likelihood.unknowns import Unknown
 from ...model.catalogue import relative_path
@@ -118,6 +120,39 @@ def read_tables(path: Path) -> Tables:
     )
 
 
+# By PEtab's objectivePriorType. The second table is for a prior that is given of the parameter's log.
+_PRIORS: dict[str, type[Distribution]] = {
+    "uniform": Uniform,
+    "normal": Normal,
+    "laplace": Laplace,
+    "lognormal": LogNormal,
+    "loglaplace": LogLaplace,
+}
+_PRIORS_OF_LOG: dict[str, type[Distribution]] = {
+    "uniform": LogUniform,
+    "normal": LogNormal,
+    "laplace": LogLaplace,
+}
+_LARGEST_LOG = 700  # whose exponential is still finite
+
+
+def _prior_arguments(
+    row: Row, family: type[Distribution], *, is_base_ten: bool
+) -> tuple[float, float]:
+    """PEtab gives a log family's arguments as logs. Here a median or an end is the value itself."""
+    parts = row.text("objectivePriorParameters").split(";")
+    if len(parts) != 2:
+        raise row.place.error('expected two objectivePriorParameters, as in "0;1".')
+    a, b = (row.number("objectivePriorParameters", part) for part in parts)
+    if is_base_ten:
+        a, b = math.log(10) * a, math.log(10) * b
+    if family.on_log_scale:
+        a = math.exp(min(a, _LARGEST_LOG))
+    if family.on_log_scale and family.is_flat:
+        b = math.exp(min(b, _LARGEST_LOG))
+    return a, b
+
+
 def read_unknown(key: str, row: Row) -> Unknown:
     """By default flat on the parameter's scale, so that a fit gives maximum likelihood within the bounds."""
     scale = row.text("parameterScale", "lin")
@@ -125,21 +160,18 @@ def read_unknown(key: str, row: Row) -> Unknown:
     bounds = row.number("lowerBound"), row.number("upperBound")
     kind = row.text("objectivePriorType", "parameterScaleUniform")
     given = row.text("objectivePriorParameters")
-    family = kind.removeprefix("parameterScale").lower()
-    if family not in ("uniform", "normal", "laplace", "lognormal", "loglaplace"):
-        raise refusal(row.place, f"the prior {quote(kind)}")
-    parts = given.split(";") if given else []
-    numbers = [row.number("objectivePriorParameters", part) for part in parts]
+    written = kind.removeprefix("parameterScale").lower()
     on_scale = kind.startswith("parameterScale") and scale != "lin"
-    base = math.log(10) if on_scale and scale == "log10" else 1.0
-    family = f"log{family}" if on_scale else family
-    if len(numbers) != 2 and not (family.endswith("uniform") and not numbers):
-        raise row.place.error('expected two objectivePriorParameters, as in "0;1".')
-    a, b = numbers or bounds
-    if numbers and family.startswith("log"):
-        a = math.exp(min(base * a, 700))
-        b = math.exp(min(base * b, 700)) if family == "loguniform" else base * b
+    families = _PRIORS_OF_LOG if on_scale else _PRIORS
+    if written not in families:
+        raise refusal(row.place, f"the prior {quote(kind)}")
+    family = families[written]
+
+    if given or not family.is_flat:
+        a, b = _prior_arguments(row, family, is_base_ten=on_scale and scale == "log10")
+    else:
+        a, b = bounds
     if not math.isfinite(a + b):
         raise row.place.error("a flat prior needs finite bounds. Give them.")
-    prior = read_prior(f"{family}({a!r}, {b!r})", row.place, bounds)
+    prior = read_prior(f"{family.name}({a!r}, {b!r})", row.place, bounds)
     return Unknown(key, prior, log_search=scale != "lin", plain_mode=not on_scale)

@@ -1,0 +1,81 @@
+"""Searches and samplers move on the whole line, and a `Scale` maps that onto a prior's interval."""
+
+import math
+
+import numpy as np
+
+from ..support.arrays import Array, library
+from ..support.records import Record, static
+
+
+def _unless_infinite(end: float) -> float | None:
+    if math.isinf(end):
+        return None
+    return end
+
+
+class Scale(Record):
+    """A smooth map from the real line onto an interval. An end that is None is open.
+
+    With two ends it is the logistic function, with one the exponential, and with none a straight line.
+    """
+
+    low: float | None
+    high: float | None
+    logarithmic: bool = static(default=False)  # the interval is then that of the log
+    width: float = 1.0  # of a unit, if both ends are open
+
+    @staticmethod
+    def between(low: float, high: float, *, logarithmic: bool = False) -> "Scale":
+        if not logarithmic:
+            return Scale(_unless_infinite(low), _unless_infinite(high))
+        log_low = None
+        if low > 0:
+            log_low = math.log(low)
+        return Scale(log_low, _unless_infinite(math.log(high)), logarithmic=True)
+
+    def _onto_interval(self, z: Array) -> Array:
+        xp = library(self, z)
+        if self.low is not None and self.high is not None:
+            logistic = xp.exp(-xp.logaddexp(0.0, -z))  # in a form that cannot overflow
+            return self.low + (self.high - self.low) * logistic
+        if self.low is not None:
+            return self.low + xp.exp(z)
+        if self.high is not None:
+            return self.high - xp.exp(-z)
+        return self.width * z
+
+    def _log_slope_onto_interval(self, z: Array) -> Array:
+        xp = library(self, z)
+        if self.low is not None and self.high is not None:
+            return xp.log(self.high - self.low) - xp.logaddexp(0.0, z) - xp.logaddexp(0.0, -z)
+        if self.low is not None:
+            return z
+        if self.high is not None:
+            return -z
+        return xp.log(self.width) + xp.zeros_like(z)
+
+    def value(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            if self.logarithmic:
+                return library(self, z).exp(self._onto_interval(z))
+            return self._onto_interval(z)
+
+    def log_slope(self, z: Array) -> Array:
+        if self.logarithmic:
+            return self._log_slope_onto_interval(z) + self._onto_interval(z)
+        return self._log_slope_onto_interval(z)
+
+    def inverse(self, x: Array) -> Array:
+        """Not finite where `x` is outside the interval."""
+        x = np.asarray(x, float)
+        with np.errstate(all="ignore"):
+            if self.logarithmic:
+                x = np.log(x)
+            if self.low is not None and self.high is not None:
+                return np.log(x - self.low) - np.log(self.high - x)
+            if self.low is not None:
+                return np.log(x - self.low)
+            if self.high is not None:
+                return -np.log(self.high - x)
+            return x / self.width
