@@ -14,6 +14,8 @@ TIMES = np.linspace(0, 90, 19)
 
 @pytest.fixture
 def only_taylor(monkeypatch):
+    # The look at a trough is a solve of its own, which gives no result.
+    monkeypatch.setattr("coinfect_jax.solve.batches.look_for_troughs", lambda *_: None)
     monkeypatch.setattr("coinfect_jax.solve.stepping._stepper", None)
 
 
