@@ -80,7 +80,7 @@ def replaced(path: str, old: str, new: str) -> str:
 def combination(name: str, **parameters: float) -> str:
     """The file of a built-in combination, with these values."""
     lines = "".join(f"{key} = {value}\n" for key, value in parameters.items())
-    path = f"coinfect_jax/model/builtin/{name}.toml"
+    path = f"coinfect_jax/language/builtin/{name}.toml"
     return replaced(path, "[parameters]\n", f"[parameters]\n{lines}")
 
 

@@ -1,4 +1,7 @@
 # The public names. Editors and type checkers read this list, and so does `__init__.py`.
+from .algebra.proofs.argument import Claim as Claim
+from .algebra.proofs.prove import Proofs as Proofs
+from .algebra.proofs.prove import prove as prove
 from .analysis.equilibria.bifurcation import bifurcation as bifurcation
 from .analysis.equilibria.branches import Bifurcation as Bifurcation
 from .analysis.equilibria.equilibrium import Equilibrium as Equilibrium
@@ -7,9 +10,6 @@ from .analysis.equilibria.global_behaviour import GlobalBehaviour as GlobalBehav
 from .analysis.equilibria.global_behaviour import global_behaviour as global_behaviour
 from .analysis.equilibria.phase_portrait import PhasePortrait as PhasePortrait
 from .analysis.equilibria.phase_portrait import phase_portrait as phase_portrait
-from .analysis.proofs.argument import Claim as Claim
-from .analysis.proofs.prove import Proofs as Proofs
-from .analysis.proofs.prove import prove as prove
 from .analysis.reproduction.by_disease import rt as rt
 from .analysis.reproduction.by_disease import submodel as submodel
 from .analysis.reproduction.formula_check import FormulaCheck as FormulaCheck
@@ -22,6 +22,10 @@ from .analysis.reproduction.threshold import r0 as r0
 from .analysis.reproduction.threshold import r0_elasticities as r0_elasticities
 from .analysis.summary import Analysis as Analysis
 from .analysis.summary import analyse as analyse
+from .core.model import Model as Model
+from .core.schedule import Schedule as Schedule
+from .data.surveillance.reading import read_series as read_series
+from .data.surveillance.series import Series as Series
 from .display.latex import to_latex as to_latex
 from .display.plotting import plot_contours as plot_contours
 from .display.printing import save_figure as save_figure
@@ -46,14 +50,12 @@ from .inference.predictive import prior_predictive as prior_predictive
 from .inference.profiles import Profiles as Profiles
 from .inference.profiles import profile as profile
 from .inference.sampling import sample as sample
+from .language.catalogue import builtin_names as builtin_names
 from .loading import build as build
 from .loading import build_study as build_study
 from .loading import combine as combine
 from .loading import load as load
 from .loading import load_study as load_study
-from .model.catalogue import builtin_names as builtin_names
-from .model.model import Model as Model
-from .model.schedule import Schedule as Schedule
 from .optimal_control.plan import Plan as Plan
 from .optimal_control.pontryagin import OptimalitySystem as OptimalitySystem
 from .optimal_control.pontryagin import optimality_system as optimality_system
@@ -67,8 +69,6 @@ from .solve.sensitivity import rank_parameters as rank_parameters
 from .solve.sensitivity import sensitivities as sensitivities
 from .solve.stochastic import simulate_stochastic as simulate_stochastic
 from .study.study import Study as Study
-from .surveillance.reading import read_series as read_series
-from .surveillance.series import Series as Series
 from .sweeps.result import Sweep as Sweep
 from .sweeps.result import load_sweep as load_sweep
 from .sweeps.trajectories import sweep as sweep

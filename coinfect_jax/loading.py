@@ -7,14 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .core.model import Model
 from .errors import InputError, quote, warn
 from .exchange.sbml.read import read_sbml
-from .model import combination
-from .model.build import from_tables, with_diseases
-from .model.catalogue import is_petab, is_sbml, locate
-from .model.groups import read_groups
-from .model.model import Model
-from .model.populations import advice_on_vectors
+from .language import combination
+from .language.build import from_tables, with_diseases
+from .language.catalogue import is_petab, is_sbml, locate
+from .language.groups import read_groups
+from .language.populations import advice_on_vectors
 from .support.arrays import on_device
 from .support.document import Location, Table, read_toml
 from .support.files import PathLike

@@ -8,10 +8,10 @@ from support import ROOT
 
 import coinfect_jax as cj
 from coinfect_jax.cli.main import app
-from coinfect_jax.model import build
+from coinfect_jax.data.surveillance import keys
+from coinfect_jax.language import build
 from coinfect_jax.study import control_section, load, options, scenarios, sweep_section
 from coinfect_jax.support import limits
-from coinfect_jax.surveillance import keys
 
 
 def page(name):

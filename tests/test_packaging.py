@@ -81,7 +81,11 @@ def test_the_wheel_holds_the_types_and_every_other_file_of_the_package(site):
         paths = (root / "coinfect_jax").rglob("*")
         return {p.relative_to(root).as_posix() for p in paths if p.is_file() and p.suffix != ".pyc"}
 
-    needed = ["py.typed", "__init__.pyi", *(f"model/builtin/{n}.toml" for n in cj.builtin_names())]
+    needed = [
+        "py.typed",
+        "__init__.pyi",
+        *(f"language/builtin/{n}.toml" for n in cj.builtin_names()),
+    ]
     assert files(site) >= {f"coinfect_jax/{name}" for name in needed}
     assert files(site) == files(ROOT)
 

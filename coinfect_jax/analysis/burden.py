@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..model.diagram import Arrow, Diagram
-from ..model.expression import Expr, name, product, total
-from ..model.topology import carrying_hosts, gained, hosts, is_new_infection
+from ..core.diagram import Arrow, Diagram
+from ..core.expression import Expr, name, product, total
+from ..core.topology import carrying_hosts, gained, hosts, is_new_infection
 
 
 class Pair(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.model import Model
-from ..model.topology import evolving, mask, population_sizes
+from ..core.model import Model
+from ..core.topology import evolving, mask, population_sizes
 from ..support.records import updated
 from .system import Fluxes, Point, System, axes
 

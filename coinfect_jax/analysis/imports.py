@@ -3,10 +3,10 @@
 import functools
 import itertools
 
-from ..model.diagram import Arrow, Diagram
-from ..model.expression import Expr
-from ..model.scope import Scope, Values, add
-from ..model.topology import carriers, gained, needs_contact
+from ..core.diagram import Arrow, Diagram
+from ..core.expression import Expr
+from ..core.scope import Scope, Values, add
+from ..core.topology import carriers, gained, needs_contact
 from ..support.arrays import Array
 
 Term = tuple[int, tuple[str, ...]]  # 1 or -1, times the rate while these compartments infect no one

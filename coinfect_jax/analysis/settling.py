@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.diagram import Diagram
+from ..core.model import Model
+from ..core.topology import carriers, mask, membership
 from ..errors import CoinfectError, ComputationError, listing, quote
-from ..model.diagram import Diagram
-from ..model.model import Model
-from ..model.topology import carriers, mask, membership
 from ..support.arrays import Array, is_traced, library, on_device, stop_gradient
 from ..support.document import Location
 from ..support.records import Record, static

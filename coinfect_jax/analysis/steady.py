@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.topology import population_sizes
+from ..core.topology import population_sizes
 from ..support.arrays import Array, is_traced, library
 from . import linalg
 from .linalg import Matrices, Vectors, times

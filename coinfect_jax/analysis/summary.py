@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core.forcing import forcing
+from ..core.model import Model
 from ..errors import NotApplicableError, warn
-from ..model.forcing import forcing
-from ..model.model import Model
 from ..support.progress import Progress
 from .dynamics import Dynamics
 from .equilibria.equilibrium import (

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..core.diagram import Diagram
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.scope import Scope, Values, ageing_rates, during_events, named_rows
+from ..core.topology import arrivals, conditions, departures, head_counts
 from ..errors import NotApplicableError
-from ..model.checks import margins_at_start
-from ..model.diagram import Diagram
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope, Values, ageing_rates, during_events, named_rows
-from ..model.topology import arrivals, conditions, departures, head_counts
+from ..language.checks import margins_at_start
 from ..support import duals
 from ..support.arrays import Array, Numeric, is_traced, jax, jnp, library, on_host
 from ..support.programs import QUICK, Program

@@ -8,7 +8,7 @@ import typer
 import coinfect_jax as cj
 
 from ..display import text
-from ..model.catalogue import builtin_names, builtin_path
+from ..language.catalogue import builtin_names, builtin_path
 from ..support.document import read_toml
 from ..support.files import to_csv
 from . import options as o

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
     import numpy as np
 
-    from ..model.model import Model
+    from ..core.model import Model
 
 
 ModelName = Annotated[
@@ -122,8 +122,8 @@ def diseases(texts: list[str] | None) -> dict[str, list[str]]:
 
 
 def load_model(name: str, texts: list[str] | None, carriers: list[str] | None) -> "Model":
+    from ..language.changes import changed
     from ..loading import read_model
-    from ..model.changes import changed
 
     values, model = changes(texts), read_model(name, diseases(carriers))
     return changed(model, values, Location("--set")) if values else model

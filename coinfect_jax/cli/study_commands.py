@@ -11,14 +11,14 @@ import coinfect_jax as cj
 
 from ..display import text
 from ..errors import ComputationError, listing, warn
-from ..model.catalogue import locate
+from ..language.catalogue import locate
 from ..support.document import Location
 from ..support.files import spare_earlier, to_csv, write_text
 from ..support.locking import locked, locked_if_given
 from . import options as o
 
 if TYPE_CHECKING:
-    from ..model.model import Model
+    from ..core.model import Model
     from ..study.study import Study
 
 

@@ -127,8 +127,8 @@ def r0_grid(
 
     from ..analysis.reproduction.scans import span_of
     from ..analysis.reproduction.threshold import held_at
-    from ..model.changes import settable
-    from ..model.values import read_range
+    from ..language.changes import settable
+    from ..language.values import read_range
 
     loaded, place = o.load_model(model, set_, disease), Location("--vary")
     axes = {}

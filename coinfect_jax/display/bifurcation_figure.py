@@ -7,8 +7,8 @@ import numpy as np
 
 from ..analysis.equilibria.branches import Bifurcation, Branch, check_compartments
 from ..analysis.reproduction.scans import r0_many
+from ..core.topology import carrying_hosts
 from ..errors import NotApplicableError, quote
-from ..model.topology import carrying_hosts
 from ..support.document import Location
 from .labels import parameter_label, phrase, plain, symbol, unit_of
 from .plotting import COLOURS, GREY, SMALL, legend_below, panels, short_number, title

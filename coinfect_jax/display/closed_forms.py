@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..analysis.symbolic.forms import ClosedForms, DiseaseForms, Endemic, NormalForm
-from ..model.expression import Expr, name, number, product, total
-from ..model.model import Model
+from ..algebra.symbolic.forms import ClosedForms, DiseaseForms, Endemic, NormalForm
+from ..core.expression import Expr, name, number, product, total
+from ..core.model import Model
 from .notation import Latex
 
 Line = tuple[str, list[str]]  # a left side, and the terms on the right

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.diagram import Arrow, Diagram
+from ..core.model import Model
+from ..core.topology import needs_contact, populations
 from ..errors import NotApplicableError
-from ..model.diagram import Arrow, Diagram
-from ..model.model import Model
-from ..model.topology import needs_contact, populations
-from ..model.write import arrows_by_flow, is_background_death
+from ..language.write import arrows_by_flow, is_background_death
 from .diagram_layout import HALF_BOX, bend_of, between_boxes, curve, places_of
 from .labels import Label, formula, plain, symbol, visible_length
 from .notation import MathML, equations, mathml_line

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.model import Model
-from ..model.topology import hosts, populations
+from ..core.model import Model
+from ..core.topology import hosts, populations
 
 if TYPE_CHECKING:
     from matplotlib.path import Path

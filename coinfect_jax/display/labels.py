@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from ..model.expression import Expr
-from ..model.model import Model
-from ..model.topology import hosts
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.topology import hosts
 from .notation import Latex
 
 

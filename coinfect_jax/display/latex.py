@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..analysis.symbolic.closed_form import TIME_LIMIT, closed_forms
-from ..analysis.symbolic.forms import ClosedForms
+from ..algebra.symbolic.closed_form import TIME_LIMIT, closed_forms
+from ..algebra.symbolic.forms import ClosedForms
+from ..core.forcing import forcing
+from ..core.model import Model
+from ..core.schedule import Schedule
 from ..errors import NotApplicableError
-from ..model.forcing import forcing
-from ..model.model import Model
-from ..model.schedule import Schedule
 from ..support.arrays import Numeric
 from .closed_forms import Formulary
 from .notation import Latex, equations, events_in_words, latex_text

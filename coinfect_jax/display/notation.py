@@ -5,10 +5,10 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from ..model.expression import Expr, name, product, total
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.write import arrow_text, arrows_by_flow
+from ..core.expression import Expr, name, product, total
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..language.write import arrow_text, arrows_by_flow
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "

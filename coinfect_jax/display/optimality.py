@@ -1,7 +1,7 @@
 """The optimality system of a control problem as a LaTeX document."""
 
-from ..analysis.symbolic.hamiltonian import COSTATE, Stationary
-from ..model.expression import Expr, name, number
+from ..algebra.symbolic.hamiltonian import COSTATE, Stationary
+from ..core.expression import Expr, name, number
 from ..optimal_control.pontryagin import PRICE, OptimalitySystem, discounted, limited
 from .closed_forms import free_letter
 from .latex import aligned, document, fitted, model_section

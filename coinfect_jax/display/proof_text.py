@@ -4,13 +4,13 @@ import itertools
 import textwrap
 from typing import TYPE_CHECKING
 
-from ..analysis.proofs.argument import Claim, Relation, Step
+from ..algebra.proofs.argument import Claim, Relation, Step
 from .latex import aligned, document, fitted, model_section, sentence
 from .notation import Latex, latex_text
 from .text import blocks, columns
 
 if TYPE_CHECKING:
-    from ..analysis.proofs.prove import Proofs
+    from ..algebra.proofs.prove import Proofs
 
 _MOST_LINES = 40  # of formulas in a row
 _SIGNS = {"<=": r"\le", ">=": r"\ge"}

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.model import Model
 from ..errors import InputError, unknown
-from ..model.model import Model
 from ..solve.ensemble import Ensemble
 from ..solve.run import Run
 from .labels import phrase, symbol, unit_of

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..surveillance.series import Series
+from ..data.surveillance.series import Series
 from .plotting import BLUE, COLOURS, RED, label_time, legend_below, panels, short_number, title
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..analysis.equilibria.global_behaviour import GlobalBehaviour
 from ..analysis.summary import Analysis
+from ..core.model import Model
+from ..core.topology import carrying_hosts
 from ..errors import NotApplicableError
-from ..model.model import Model
-from ..model.topology import carrying_hosts
 from .labels import phrase, plain, symbol, unit_of
 from .plotting import (
     BLUE,

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis import burden
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.topology import carrying_hosts
 from ..display.labels import unit_of
 from ..errors import CoinfectError, noting_warnings
-from ..model.expression import Expr
-from ..model.model import Model
-from ..model.topology import carrying_hosts
 from ..solve.run import run_model
 from ..study.measuring import measure
 from ..study.study import Study

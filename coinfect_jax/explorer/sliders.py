@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
+from ..core.model import Model
+from ..core.schedule import Schedule
+from ..language.changes import changed
 from ..likelihood.unknowns import Unknown
-from ..model.changes import changed
-from ..model.model import Model
-from ..model.schedule import Schedule
 from ..support.document import Location
 
 

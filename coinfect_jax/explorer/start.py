@@ -7,10 +7,10 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
+from ..core.model import Model
 from ..errors import CoinfectWarning, InputError
+from ..language.catalogue import locate
 from ..loading import as_study, load_subject
-from ..model.catalogue import locate
-from ..model.model import Model
 from ..study.study import Study
 from ..support.document import Location
 from ..support.files import PathLike

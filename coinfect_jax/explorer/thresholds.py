@@ -23,8 +23,8 @@ from ..analysis.reproduction.next_generation import Counting, next_generation
 from ..analysis.reproduction.periodic import periodic_r0
 from ..analysis.reproduction.threshold import Threshold, checked_threshold, held_at, threshold
 from ..analysis.system import System
-from ..model.forcing import forcing
-from ..model.model import Model
+from ..core.forcing import forcing
+from ..core.model import Model
 from ..support import limits
 from ..support.arrays import Array, jax
 

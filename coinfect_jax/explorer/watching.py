@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..errors import CoinfectError
-from ..model.catalogue import locate
+from ..language.catalogue import locate
 from ..support.document import read_toml
 from .results import Explorer
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, NotApplicableError, warn
 from ..likelihood.observation import Observation
 from ..likelihood.problem import Problem, Target
-from ..model.fingerprint import fingerprint
 from ..study.options import BacktestOptions, origin_times, read_options
 from ..study.study import Study
 from ..support.checkpoint import claim, read_arrays, write_arrays

@@ -9,13 +9,13 @@ from ..analysis.reproduction.by_disease import effective_numbers
 from ..analysis.reproduction.scans import r0_many
 from ..analysis.reproduction.threshold import check_model
 from ..analysis.settling import Settling
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.topology import carrying_hosts, in_one_population
+from ..core.totals import over_groups
 from ..errors import ComputationError, warn
+from ..language.checks import known_names, read_expression
 from ..likelihood.problem import Point
-from ..model.checks import known_names, read_expression
-from ..model.expression import Expr
-from ..model.model import Model
-from ..model.topology import carrying_hosts, in_one_population
-from ..model.totals import over_groups
 from ..solve.batches import Batches
 from ..solve.field import along
 from ..solve.settings import OK, UNSETTLED, Settings

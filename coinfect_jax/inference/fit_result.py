@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.model import Model
 from ..errors import InputError
 from ..likelihood.problem import Point, Prediction, Problem
 from ..likelihood.unknowns import Unknown
-from ..model.model import Model
 from ..study.made_from import warn_if_changed
 from ..study.study import Study
 from ..support.arrays import as_array, on_device

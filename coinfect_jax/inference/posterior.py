@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..core.expression import Expr
 from ..errors import InputError, quote, warn
-from ..model.expression import Expr
 from ..solve.settings import read_times
 from ..study.made_from import warn_if_changed
 from ..study.options import read_span

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, warn
 from ..likelihood.problem import Problem, Target
 from ..likelihood.weekdays import Weekdays
-from ..model.fingerprint import fingerprint
 from ..study.made_from import made_from
 from ..study.options import SampleOptions, read_options
 from ..study.study import Study

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..model.expression import Expr
+from ..core.expression import Expr
 from ..support.arrays import Array, jax, jnp
 
 _SHARPEST = (

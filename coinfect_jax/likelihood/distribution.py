@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..model.expression_text import format_number
+from ..core.expression_text import format_number
 from ..support.arrays import Array
 from ..support.records import Record
 

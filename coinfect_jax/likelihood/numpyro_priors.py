@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpyro import distributions as numpyros
 
-from ..model.expression_text import format_number
+from ..core.expression_text import format_number
 from ..support.arrays import Array, is_traced, need_float64
 from ..support.document import Location
 from ..support.records import static

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import Expr
-from ..surveillance.series import Series
+from ..core.expression import Expr
+from ..data.surveillance.series import Series
 from .delay import Delay
 from .noise import Noise
 from .noise_families import NOISES

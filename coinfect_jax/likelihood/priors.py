@@ -7,8 +7,10 @@ from dataclasses import field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.expression import Expr
+from ..core.operators import constant
+from ..core.parsing import arithmetic, parse
 from ..errors import quote
-from ..model.expression import Expr, arithmetic, constant, parse
 from ..support.arrays import Array
 from ..support.document import Location
 from ..support.records import Record

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..model.model import Model
-from ..model.scope import add
+from ..core.model import Model
+from ..core.scope import add
 from ..solve.settings import Settings
 from ..support.arrays import Array, Numeric, jax, jnp, library
 from ..support.records import Record, static, updated

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.settling import Settling
-from ..model.expression import Expr, constant, name
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope, Values, state_scope
+from ..core.expression import Expr, name
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.operators import constant
+from ..core.schedule import values_at
+from ..core.scope import Scope, Values, state_scope
 from ..solve.lanes import solve_alone, unless_unsettled
 from ..solve.settings import Settings
 from ..solve.trough_warnings import came_back, is_lost

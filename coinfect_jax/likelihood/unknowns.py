@@ -7,7 +7,7 @@ from dataclasses import field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.values import read_range
+from ..language.values import read_range
 from ..support import limits
 from ..support.arrays import Array, is_traced, jnp, library
 from ..support.document import Location, Table

@@ -1,7 +1,7 @@
 """Incremental cost-effectiveness ratios, and the efficient frontier."""
 
+from ..core.expression import number
 from ..errors import listing
-from ..model.expression import number
 from ..study.control_section import ControlSection
 from .plan import Strategy
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
+from ..core.expression import Expr, name, number, product
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import Knots, Schedule
 from ..errors import warn
-from ..model.changes import blend, rewired, with_parameters
-from ..model.expression import Expr, name, number, product
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import Knots, Schedule
+from ..language.changes import blend, rewired, with_parameters
 from ..solve.field import along
 from ..solve.lanes import solve_every_lane
 from ..solve.settings import OK, Settings

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.expression import Expr, name, number, total
+from ..core.model import Model
+from ..core.topology import mask
 from ..errors import ComputationError, listing, quote, warn
-from ..model.expression import Expr, name, number, total
-from ..model.model import Model
-from ..model.topology import mask
 from ..solve.settings import OK, failure
 from ..study.control_section import ControlSection
 from ..study.measuring import measure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import pandas as pd
 
-from ..model.schedule import Schedule
+from ..core.schedule import Schedule
 from ..study.made_from import made_from
 from ..study.outcomes import avertable
 from ..study.study import Study

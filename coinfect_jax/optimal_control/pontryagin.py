@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import interpolate
 
+from ..core.expression import Expr, name, number, product, total
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.scope import Scope
 from ..errors import ComputationError, NotApplicableError, warn
-from ..model.expression import Expr, name, number, product, total
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope
 from ..study.control_section import ControlSection
 from ..study.study import Study
 from .objective import ControlProblem
 from .search import improve
 
 if TYPE_CHECKING:
-    from ..analysis.symbolic.hamiltonian import Derivation
+    from ..algebra.symbolic.hamiltonian import Derivation
 
 PRICE = "#price"  # before the number of a limit: its Lagrange multiplier
 _AGREES = 0.02  # the co-states are those of a plan on a grid
@@ -104,7 +104,7 @@ def _scope_at(model: Model, times: np.ndarray, known: dict[str, np.ndarray]) -> 
 
 def _adjoints_solved(formulas: "Derivation", scope: Scope, times: np.ndarray) -> np.ndarray:
     """Backwards by the trapezoidal rule. They are linear in the co-states."""
-    from ..analysis.symbolic.hamiltonian import COSTATE
+    from ..algebra.symbolic.hamiltonian import COSTATE
 
     keys = [COSTATE + c for c in formulas.adjoints]
 
@@ -129,7 +129,7 @@ def _spread(differences: np.ndarray) -> np.ndarray:
 
 def agreement_of(study: Study, formulas: "Derivation") -> Agreement:
     """At the optimum for the model's own values, with continuous controls and each price at 1."""
-    from ..analysis.symbolic.hamiltonian import COSTATE
+    from ..algebra.symbolic.hamiltonian import COSTATE
 
     section, model = study.known_control, study.model
     constants = {f"{PRICE}{k}": 1.0 for k in range(len(limited(section)))}
@@ -186,8 +186,8 @@ def optimality_system(study: Study) -> OptimalitySystem:
         InputError: If the study has no `[control]`.
         NotApplicableError: If the model has groups, events or Python rates, or a rate that jumps.
     """
-    from ..analysis.symbolic.hamiltonian import derive
-    from ..analysis.symbolic.vector_field import NoClosedFormError
+    from ..algebra.symbolic.hamiltonian import derive
+    from ..algebra.symbolic.vector_field import NoClosedFormError
 
     section = study.known_control
     _refuse_what_has_no_formulas(study)

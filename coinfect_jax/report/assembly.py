@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.summary import Analysis
+from ..core.model import Model
 from ..errors import noting_warnings
 from ..loading import as_study
-from ..model.model import Model
 from ..study.made_from import made_from
 from ..study.study import Study
 from ..support.files import PathLike, spare_earlier, to_csv

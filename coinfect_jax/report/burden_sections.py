@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..analysis import burden
+from ..core.expression import Expr
+from ..core.topology import carrying_hosts
 from ..display.labels import phrase, symbol, unit_of
 from ..display.plotting import plot_series
 from ..display.threshold_figures import plot_rt
-from ..model.expression import Expr
-from ..model.topology import carrying_hosts
 from ..solve.run import Run
 from ..study.study import Study
 from ..support.arrays import Array

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..core.model import Model
+from ..core.schedule import Schedule
+from ..core.topology import carrying_hosts
 from ..display.diagram import MOST_BOXES
 from ..display.labels import symbol
 from ..display.latex import group_notation
 from ..display.notation import MathML, equations, events_in_words
 from ..display.plotting import plot_bars, plot_series
-from ..model.model import Model
-from ..model.schedule import Schedule
-from ..model.topology import carrying_hosts
 from ..study.calendar import Calendar
 from ..support.arrays import Numeric
 from .page import Page, show

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..core.hidden import Hidden
 from ..display.burden_figures import plot_course
 from ..display.plotting import BLUE, plot_bars, plot_contours, plot_heat_map
-from ..model.hidden import Hidden
 from ..study.courses import Course, times_of
 from ..study.study import Study
 from .page import Page, Section, show, with_interval

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from ..algebra.symbolic.forms import ClosedForms
 from ..analysis.equilibria.equilibrium import Equilibrium
 from ..analysis.equilibria.labels import without
 from ..analysis.summary import Analysis
-from ..analysis.symbolic.forms import ClosedForms
 from ..display.closed_forms import Formulary
 from ..display.notation import MathML
 from ..display.threshold_figures import plot_elasticity_bars

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..model.expression import Expr, name
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope, Values
+from ..core.expression import Expr, name
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.scope import Scope, Values
 from ..support import runtime
 from ..support.arrays import Array, PyTree, jax, jnp
 from ..support.programs import Program

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..core.diagram import Diagram
+from ..core.expression import Expr, number, product, total
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.scope import Scope, Values
+from ..core.switches import comparisons
 from ..errors import ComputationError, listing, quote, warn
-from ..model.diagram import Diagram
-from ..model.expression import Expr, number, product, total
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope, Values
-from ..model.switches import comparisons
 from ..support.arrays import Array, Numeric, for_each, jax, jnp, stop_gradient
 from .field import slopes
 from .settings import STEPS_IN_TIME, Settings

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core.model import Model
 from ..errors import UnknownNameError, unknown
-from ..model.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

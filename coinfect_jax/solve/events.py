@@ -2,7 +2,7 @@
 
 Whatever starts or ends an event is a level that rises through 0. A step in which one does is taken
 again, to end just there, and the next step begins with the jump. So are times, as `t - time`.
-`model/event_calendar.py` says when events are due, and `jumps.py` what they do.
+`core/event_calendar.py` says when events are due, and `jumps.py` what they do.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.diagram import Diagram, Event
+from ..core.event_calendar import PRECISION, Cause, Timetable, TurningPoint, turning_points
+from ..core.expression import Expr, name
+from ..core.scope import Scope, Values, state_scope
 from ..errors import ComputationError, quote
-from ..model.diagram import Diagram, Event
-from ..model.event_calendar import PRECISION, Cause, Timetable, TurningPoint, turning_points
-from ..model.expression import Expr, name
-from ..model.scope import Scope, Values, state_scope
 from ..support.arrays import Array, Numeric, PyTree, jax, jnp, stop_gradient
 from .field import slopes
 from .jumps import Jumps, Memory

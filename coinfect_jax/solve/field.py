@@ -1,10 +1,10 @@
 """The vector field as the solver integrates it: the compartments, then running integrals."""
 
-from ..model.diagram import Diagram
-from ..model.expression import Expr
-from ..model.hidden import Hidden
-from ..model.schedule import values_at
-from ..model.scope import Values, derivatives, flow_sums, fluxes, state_scope
+from ..core.diagram import Diagram
+from ..core.expression import Expr
+from ..core.hidden import Hidden
+from ..core.schedule import values_at
+from ..core.scope import Values, derivatives, flow_sums, fluxes, state_scope
 from ..support.arrays import Array, Numeric, for_each, is_traced, jnp
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jaxtyping import Float, Int
 
-from ..model.diagram import Diagram
-from ..model.expression import Expr
-from ..model.model import Model
-from ..model.scope import Values
+from ..core.diagram import Diagram
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.scope import Values
 from ..support.arrays import Array, Numeric, PyTree, jnp, stop_gradient, untraced
 from . import settings as status
 from .crossings import Crossings, Moment, chatter_error, crossings_in

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..model.diagram import Diagram, Event
-from ..model.event_calendar import NEVER, Timetable, turning_points
-from ..model.expression import Expr
-from ..model.hidden import Hidden
-from ..model.scope import Scope, Values, derivatives, flow_sums, fluxes, shares_moved, state_scope
+from ..core.diagram import Diagram, Event
+from ..core.event_calendar import NEVER, Timetable, turning_points
+from ..core.expression import Expr
+from ..core.hidden import Hidden
+from ..core.scope import Scope, Values, derivatives, flow_sums, fluxes, shares_moved, state_scope
 from ..support.arrays import Array, Numeric, jnp, stop_gradient
 
 # A share may read compartments, and so carry the solver's error. Beyond this it is a mistake.

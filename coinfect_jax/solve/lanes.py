@@ -8,14 +8,14 @@ from collections.abc import Callable, Collection
 
 from jaxtyping import Float
 
-from ..model.checks import margins_at_start
-from ..model.diagram import Diagram
-from ..model.expression import Expr
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import Knots
-from ..model.scope import Values
-from ..model.switches import comparisons
+from ..core.diagram import Diagram
+from ..core.expression import Expr
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import Knots
+from ..core.scope import Values
+from ..core.switches import comparisons
+from ..language.checks import margins_at_start
 from ..support.arrays import Array, PyTree, jax, jnp, stop_gradient
 from ..support.records import updated
 from . import settings as status

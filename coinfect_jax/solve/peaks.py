@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.scope import add
+from ..core.scope import add
 from ..support.arrays import Array, Numeric, PyTree, jnp
 from .timeline import Inputs
 

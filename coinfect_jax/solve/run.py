@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from ..core.expression import Expr, name
+from ..core.model import Model
 from ..errors import quote, warn
-from ..model.checks import read_expression
-from ..model.expression import Expr, name
-from ..model.model import Model
+from ..language.checks import read_expression
 from ..support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ..support.document import Location
 from ..support.programs import QUICK, Program

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.model import Model
+from ..core.schedule import Schedule
+from ..core.scope import Values
 from ..errors import InputError, unknown
-from ..model.model import Model
-from ..model.schedule import Schedule
-from ..model.scope import Values
 from ..support.arrays import Array, PyTree, jax, jnp, stop_gradient
 from ..support.programs import QUICK, Program
 from ..support.records import updated

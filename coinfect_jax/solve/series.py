@@ -9,11 +9,12 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from ..model.cancellation import without_cancellation
-from ..model.diagram import Diagram
-from ..model.expression import Expr, constant, name, number, product, total
-from ..model.hidden import Hidden
-from ..model.scope import Rows, Scope, Values, add, ageing_rates
+from ..core.cancellation import without_cancellation
+from ..core.diagram import Diagram
+from ..core.expression import Expr, name, number, product, total
+from ..core.hidden import Hidden
+from ..core.operators import constant
+from ..core.scope import Rows, Scope, Values, add, ageing_rates
 from ..support.arrays import Array, PyTree, jax, jnp
 
 _MOST_ARROWS = 200  # beyond this, compiling every order costs more than most sweeps save

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.diagram import Diagram, Event
+from ..core.event_calendar import PRECISION, Timetable, starts_by_instant
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.scope import Values, as_row, fluxes, state_scope
+from ..core.topology import in_one_population
 from ..errors import ComputationError, InputError, NotApplicableError, quote, warn
-from ..model.diagram import Diagram, Event
-from ..model.event_calendar import PRECISION, Timetable, starts_by_instant
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Values, as_row, fluxes, state_scope
-from ..model.topology import in_one_population
 from ..support import limits, runtime
 from ..support.arrays import Array, Numeric, jax, jnp
 from ..support.document import Location

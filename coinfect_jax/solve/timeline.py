@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ..model.diagram import Diagram
-from ..model.expression import Expr
-from ..model.hidden import Hidden
-from ..model.schedule import Knots
-from ..model.scope import Values
-from ..model.switches import signs_over_time
+from ..core.diagram import Diagram
+from ..core.expression import Expr
+from ..core.hidden import Hidden
+from ..core.schedule import Knots
+from ..core.scope import Values
+from ..core.switches import signs_over_time
 from ..support.arrays import Array, Numeric, jax, jnp, stop_gradient
 
 

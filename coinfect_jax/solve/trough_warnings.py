@@ -5,11 +5,11 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.lineages import Lineage, lineages
+from ..core.model import Model
+from ..core.schedule import values_at
+from ..core.topology import mask
 from ..errors import quote, warn
-from ..model.lineages import Lineage, lineages
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.topology import mask
 from ..support.arrays import Array, for_each, jnp, library, on_host
 from .field import slopes
 from .integrate import Solution

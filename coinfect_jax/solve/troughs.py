@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.diagram import Diagram
+from ..core.lineages import lineages
 from ..errors import quote
-from ..model.diagram import Diagram
-from ..model.lineages import lineages
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, stop_gradient
 from .settings import NEGATIVE, STALLED, TOO_MANY_STEPS, Settings, absolute_tolerance
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.about import DAYS
+from ..core.parsing import arithmetic
 from ..errors import quote
-from ..model.about import DAYS
-from ..model.expression import arithmetic
 from ..support.document import Location, Table
 
 

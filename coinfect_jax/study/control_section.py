@@ -6,14 +6,15 @@ from itertools import combinations
 
 import numpy as np
 
+from ..core.about import DAYS
+from ..core.expression import Expr, name, number, total
+from ..core.model import Model
+from ..core.parsing import arithmetic
+from ..core.totals import over_groups
 from ..errors import quote
-from ..model.about import DAYS
-from ..model.changes import changed, check_only_in_rates, settable
-from ..model.checks import read_expression
-from ..model.expression import Expr, arithmetic, name, number, total
-from ..model.model import Model
-from ..model.totals import over_groups
-from ..model.values import read_range
+from ..language.changes import changed, check_only_in_rates, settable
+from ..language.checks import read_expression
+from ..language.values import read_range
 from ..support import limits
 from ..support.document import Location, Table, flatten
 from .outcomes import infections

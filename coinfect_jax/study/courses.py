@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.expression import Expr, total
 from ..errors import ComputationError, warn
-from ..model.expression import Expr, total
 from ..solve.settings import OK
 from .measuring import measure
 from .scenarios import Variant

@@ -7,22 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core import schedule
+from ..core.diagram import Event
+from ..core.model import Model
+from ..core.parsing import NAME
+from ..core.schedule import Schedule, values_at
 from ..errors import noting_warnings, quote, unknown, warn
+from ..language.changes import changed, settable, with_parameters
+from ..language.checks import has_own_pi, known_names
+from ..language.declarations import check_identifier
+from ..language.events import with_events
+from ..language.idle_events import warn_of_idle_events
+from ..language.values import refuse_pi
 from ..likelihood import unknowns as estimates
 from ..likelihood.observation import Observation
 from ..likelihood.unknowns import Unknown, read_unknowns
 from ..likelihood.weekdays import Weekdays
-from ..model import schedule
-from ..model.changes import changed, settable, with_parameters
-from ..model.checks import has_own_pi, known_names
-from ..model.declarations import check_identifier
-from ..model.diagram import Event
-from ..model.events import with_events
-from ..model.expression import NAME
-from ..model.idle_events import warn_of_idle_events
-from ..model.model import Model
-from ..model.schedule import Schedule, values_at
-from ..model.values import refuse_pi
 from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import read_settings
 from ..support import limits

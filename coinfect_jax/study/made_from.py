@@ -12,9 +12,9 @@ import tomllib
 import numpy as np
 
 from ..errors import listing, warn
+from ..language.write import to_toml
 from ..likelihood.observation import Observation
 from ..likelihood.unknowns import Unknown
-from ..model.write import to_toml
 from ..support.checkpoint import UNTRACEABLE
 from ..support.files import PathLike, to_json
 from ..support.results import MadeFrom, changed_parts
@@ -40,7 +40,7 @@ def _without_description(entry: object) -> object:
 
 def _model(study: Study) -> object:
     if study.model.diagram.functions:  # a Python rate has no text
-        from ..model.fingerprint import fingerprint
+        from ..core.fingerprint import fingerprint
 
         mark = fingerprint(study.model, study.settling)
         if mark.startswith(UNTRACEABLE):

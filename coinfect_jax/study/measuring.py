@@ -7,9 +7,9 @@ import numpy as np
 
 from ..analysis.reproduction.scans import r0_many
 from ..analysis.settling import Settling
-from ..model.expression import Expr
-from ..model.hidden import Hidden
-from ..model.model import Model
+from ..core.expression import Expr
+from ..core.hidden import Hidden
+from ..core.model import Model
 from ..solve.batches import Batches
 from ..solve.settings import OK, UNSETTLED, Settings
 from .outcomes import reading_of

@@ -7,23 +7,24 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.parsing import FUNCTIONS
+from ..core.schedule import values_at
+from ..core.scope import Scope
+from ..core.totals import over_groups
+from ..data.surveillance import keys as table_keys
+from ..data.surveillance.download import download
+from ..data.surveillance.reading import series_from
+from ..data.surveillance.series import Series
+from ..data.surveillance.strata import Strata, read_strata, series_by
 from ..errors import InputError, UnknownNameError, listing, quote, unknown, warn
+from ..language.catalogue import relative_path
+from ..language.checks import read_expression
 from ..likelihood.noise import Noise
 from ..likelihood.noise_families import NOISES
 from ..likelihood.observation import Observation
-from ..model.catalogue import relative_path
-from ..model.checks import read_expression
-from ..model.expression import FUNCTIONS, Expr
-from ..model.model import Model
-from ..model.schedule import values_at
-from ..model.scope import Scope
-from ..model.totals import over_groups
 from ..support.document import Location, Table
-from ..surveillance import keys as table_keys
-from ..surveillance.download import download
-from ..surveillance.reading import series_from
-from ..surveillance.series import Series
-from ..surveillance.strata import Strata, read_strata, series_by
 from .calendar import Calendar
 from .reporting import read_delay, read_weekday
 

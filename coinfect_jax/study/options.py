@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, TypeVar
 
-from ..model.expression import arithmetic
+from ..core.parsing import arithmetic
 from ..support.document import Location
 from .calendar import Calendar, as_date
 

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 
 from ..analysis.burden import disease_deaths
 from ..analysis.reproduction.threshold import check_model
+from ..core.expression import Expr, name, number, product, total
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.parsing import FUNCTIONS
+from ..core.topology import carrying_hosts, gained, hosts, is_new_infection
+from ..core.totals import over_groups
 from ..errors import listing, quote, unknown
-from ..model.checks import read_expression
-from ..model.expression import FUNCTIONS, Expr, name, number, product, total
-from ..model.hidden import Hidden
-from ..model.model import Model
-from ..model.topology import carrying_hosts, gained, hosts, is_new_infection
-from ..model.totals import over_groups
+from ..language.checks import read_expression
 from ..solve.batches import Reading
 from ..support.document import Location, Table
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..core.model import Model
+from ..core.totals import over_groups
 from ..errors import quote
+from ..language.checks import read_expression
 from ..likelihood.delay import Delay, is_possible
 from ..likelihood.observation import Observation, Weekly
-from ..model.checks import read_expression
-from ..model.model import Model
-from ..model.totals import over_groups
 from ..support.document import Location
 from .calendar import Calendar
 

@@ -9,21 +9,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core import schedule
+from ..core.diagram import Arrow, Event
+from ..core.event_rules import changed_names
+from ..core.expression import Expr, name, number, product
+from ..core.hidden import Hidden
+from ..core.model import Model
+from ..core.parsing import arithmetic
+from ..core.schedule import Schedule, values_at
 from ..errors import InputError, quote, warn
-from ..model import schedule
-from ..model.catalogue import relative_path
-from ..model.changes import blend, changed, check_only_in_rates, rewired, settable, with_parameters
-from ..model.checks import check_shares
-from ..model.diagram import Arrow, Event
-from ..model.event_rules import changed_names
-from ..model.events import with_events
-from ..model.expression import Expr, arithmetic, name, number, product
-from ..model.hidden import Hidden
-from ..model.idle_events import warn_of_idle_events
-from ..model.model import Model
-from ..model.schedule import Schedule, values_at
-from ..model.schedule_files import from_file
-from ..model.values import read_value
+from ..language.catalogue import relative_path
+from ..language.changes import (
+    blend,
+    changed,
+    check_only_in_rates,
+    rewired,
+    settable,
+    with_parameters,
+)
+from ..language.checks import check_shares
+from ..language.events import with_events
+from ..language.idle_events import warn_of_idle_events
+from ..language.schedule_files import from_file
+from ..language.values import read_value
 from ..support.arrays import Array, as_array
 from ..support.document import Location, Table, flatten
 from ..support.files import read_csv

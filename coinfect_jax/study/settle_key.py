@@ -9,9 +9,9 @@ import numpy as np
 from ..analysis.reproduction.disease_free import disease_free
 from ..analysis.settling import Settling
 from ..analysis.system import System
+from ..core.model import Model
+from ..core.topology import tallies
 from ..errors import quote, unknown, warn
-from ..model.model import Model
-from ..model.topology import tallies
 from ..support.document import Location, Table
 from .sweep_section import SweepSection
 

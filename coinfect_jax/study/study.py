@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from ..analysis.settling import Settling
+from ..core.expression import Expr
+from ..core.model import Model
+from ..data.surveillance.series import Series
 from ..likelihood.observation import Observation
 from ..likelihood.problem import Point, Problem
 from ..likelihood.series_problem import study_problem
 from ..likelihood.unknowns import Unknown
-from ..model.expression import Expr
-from ..model.model import Model
 from ..solve.settings import Settings
 from ..support.arrays import on_device
 from ..support.document import Location
-from ..surveillance.series import Series
 from .calendar import Calendar
 from .control_section import ControlSection
 from .options import BacktestOptions, FitOptions, SampleOptions

@@ -5,16 +5,17 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ..analysis.reproduction.scans import varied_name
+from ..core.expression import Expr
+from ..core.model import Model
+from ..core.parsing import arithmetic
+from ..core.schedule import is_list
+from ..core.totals import over_groups
 from ..errors import quote
+from ..language.checks import read_expression
+from ..language.values import read_range
 from ..likelihood.prior_families import Uniform
 from ..likelihood.priors import Prior, read_prior
 from ..likelihood.unknowns import Unknown
-from ..model.checks import read_expression
-from ..model.expression import Expr, arithmetic
-from ..model.model import Model
-from ..model.schedule import is_list
-from ..model.totals import over_groups
-from ..model.values import read_range
 from ..support import limits
 from ..support.document import Location, Table, flatten
 from .outcomes import AXES

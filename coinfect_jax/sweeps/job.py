@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ..analysis.settling import Settling
-from ..model.expression import Expr
-from ..model.model import Model
+from ..core.expression import Expr
+from ..core.model import Model
 from ..solve.settings import UNSETTLED, Settings, failure
 from ..study.designs import Design
 from ..study.measuring import measure

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, InputError, warn
-from ..model.fingerprint import fingerprint
 from ..support.checkpoint import claim
 from ..support.files import PathLike, to_json
 from ..support.progress import Progress

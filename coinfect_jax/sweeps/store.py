@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 from numpy.typing import DTypeLike
 
-from ..model.hidden import Hidden
+from ..core.hidden import Hidden
 from ..study.outcomes import AXES
 from ..study.scenarios import BASELINE
 from ..study.sweep_section import column_name

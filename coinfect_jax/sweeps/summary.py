@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.hidden import Hidden
 from ..errors import ComputationError, listing, quote
-from ..model.hidden import Hidden
 from ..solve.settings import OK
 from ..study.measuring import needs_solve
 from ..study.outcomes import avertable

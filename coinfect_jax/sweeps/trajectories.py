@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.model import Model
+from ..core.scope import add
 from ..errors import InputError, warn
-from ..model.changes import settable
-from ..model.model import Model
-from ..model.scope import add
+from ..language.changes import settable
 from ..solve.batches import Batches, for_sweep
 from ..solve.settings import OK, check_size, failure, read_settings, read_times
 from ..support.document import Location

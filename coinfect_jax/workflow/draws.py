@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.model import Model
 from ..errors import ComputationError, InputError, warn
 from ..inference.fit_result import Fit
 from ..inference.fitting import fit as find_fit
 from ..inference.posterior import Posterior, load_posterior
 from ..inference.predictive import prior_points
 from ..inference.sampling import laplace_points, mark_of, sample
-from ..model.model import Model
 from ..study.study import Study
 from ..support.files import PathLike
 

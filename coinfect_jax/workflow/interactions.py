@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..analysis import burden
+from ..core.expression import Expr, name, total
+from ..core.hidden import Hidden
+from ..core.model import Model
 from ..errors import NotApplicableError
+from ..language.interactions import interactions_in, with_switches
 from ..loading import as_study
-from ..model.expression import Expr, name, total
-from ..model.hidden import Hidden
-from ..model.interactions import interactions_in, with_switches
-from ..model.model import Model
 from ..study.courses import Band, curves_of, times_of
 from ..study.designs import Design
 from ..study.scenarios import Variant

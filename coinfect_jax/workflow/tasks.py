@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from ..algebra.symbolic.closed_form import closed_forms
+from ..algebra.symbolic.forms import ClosedForms
 from ..analysis.burden import pairs
 from ..analysis.reproduction.by_disease import rt
 from ..analysis.summary import Analysis, analyse
-from ..analysis.symbolic.closed_form import closed_forms
-from ..analysis.symbolic.forms import ClosedForms
+from ..core.model import Model
 from ..errors import CoinfectError, warn
-from ..model.model import Model
 from ..solve.run import Run, run_model
 from ..solve.sensitivity import derivatives_of
 from ..study.courses import Course

@@ -3,11 +3,11 @@ import pytest
 from support import PAPERS, compiles, sir
 
 import coinfect_jax as cj
-from coinfect_jax.analysis.symbolic.checks import Checker
-from coinfect_jax.analysis.symbolic.closed_form import closed_forms
+from coinfect_jax.algebra.symbolic.checks import Checker
+from coinfect_jax.algebra.symbolic.closed_form import closed_forms
+from coinfect_jax.core.expression import number, product
+from coinfect_jax.core.scope import Scope
 from coinfect_jax.display.notation import Latex
-from coinfect_jax.model.expression import number, product
-from coinfect_jax.model.scope import Scope
 
 
 @pytest.mark.parametrize(

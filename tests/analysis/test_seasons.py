@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from support import SIR, assert_near_peak, sir, sir_by_scipy, write
 
 import coinfect_jax as cj
-from coinfect_jax.model.forcing import forcing
+from coinfect_jax.core.forcing import forcing
 
 TIMES = np.arange(0.0, 101, 5)
 

@@ -147,8 +147,8 @@ def test_r0_of_a_published_model(shared, coinfect):
 
 
 def test_differential_equations_become_arrows():
+    from coinfect_jax.core.parsing import parse
     from coinfect_jax.exchange.sbml.arrows import of_equations
-    from coinfect_jax.model.expression import parse
     from coinfect_jax.support.document import Location
 
     slopes = {

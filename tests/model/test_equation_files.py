@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import coinfect_jax as cj
-from coinfect_jax.model.catalogue import builtin_path
-from coinfect_jax.model.expression import parse
+from coinfect_jax.core.parsing import parse
+from coinfect_jax.language.catalogue import builtin_path
 from coinfect_jax.support.document import Location
 
 PAPERS = {

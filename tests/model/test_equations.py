@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coinfect_jax.model.algebra import Algebra
-from coinfect_jax.model.equations import arrows_of_equations
-from coinfect_jax.model.expression import parse
+from coinfect_jax.core.parsing import parse
+from coinfect_jax.language.equations import arrows_of_equations
+from coinfect_jax.language.normal_forms import Algebra
 from coinfect_jax.support.document import Location
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import coinfect_jax as cj
-from coinfect_jax.model.expression import arithmetic, parse
+from coinfect_jax.core.parsing import arithmetic, parse
 from coinfect_jax.support.document import Location
 
 HERE = Location("test")

@@ -3,7 +3,7 @@ import pytest
 from support import by_scipy, compiles, sir
 
 import coinfect_jax as cj
-from coinfect_jax.model.scope import Scope
+from coinfect_jax.core.scope import Scope
 from coinfect_jax.optimal_control import pontryagin
 
 FLOWS = {"infection": "S -> I: (1 - u) * beta * I / N", "recovery": "I -> R: gamma + v"}

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import coinfect_jax as cj
-from coinfect_jax.model.expression import parse
-from coinfect_jax.model.scope import Scope
+from coinfect_jax.core.parsing import parse
+from coinfect_jax.core.scope import Scope
 from coinfect_jax.support import duals
 from coinfect_jax.support.document import Location
 

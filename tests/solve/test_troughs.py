@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from support import sir, write
 
 import coinfect_jax as cj
-from coinfect_jax.model.lineages import lineages
+from coinfect_jax.core.lineages import lineages
 
 N = 1e6
 DAYS = np.arange(1001.0)

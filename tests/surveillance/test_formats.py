@@ -17,11 +17,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coinfect_jax as cj
+from coinfect_jax.data.surveillance.keys import Keys
+from coinfect_jax.data.surveillance.table import read_table
+from coinfect_jax.data.tables import scan
 from coinfect_jax.errors import CoinfectWarning, InputError
 from coinfect_jax.support import limits
-from coinfect_jax.surveillance.keys import Keys
-from coinfect_jax.surveillance.table import read_table
-from coinfect_jax.tables import scan
 
 DAYS, CASES = ["2024-01-01", "2024-01-02", "2024-01-03"], [4, 9, 6]
 TABLE = pd.DataFrame({"day": DAYS, "cases": CASES})

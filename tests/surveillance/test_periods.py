@@ -12,7 +12,7 @@ from support import SIR, write
 
 import coinfect_jax as cj
 from coinfect_jax.inference.predictive import _future_rows
-from coinfect_jax.model.schedule_files import from_file
+from coinfect_jax.language.schedule_files import from_file
 from coinfect_jax.support.document import Location
 
 
@@ -158,7 +158,7 @@ def test_a_line_list_is_counted_as_pandas_counts_it(offsets, case):
 
 @pytest.mark.parametrize("smallest", [0, 10**9])
 def test_small_and_large_line_lists_pass_over_what_is_no_case(tmp_path, monkeypatch, smallest):
-    monkeypatch.setattr("coinfect_jax.tables.scan.SMALLEST_BYTES", smallest)
+    monkeypatch.setattr("coinfect_jax.data.tables.scan.SMALLEST_BYTES", smallest)
     rows = "1,13/03/2024 10:00,a|2,13/03/2024 11:00,a||3,,a|4,01/01/1900,a|5,14/03/2024,b|"
     rows += "6,15/03/2024,a|,,|Total,,6|Source: a register"
     path = write(tmp_path / "a.csv", "id,onset,area\n" + rows.replace("|", "\n"))

@@ -9,11 +9,11 @@ from scipy import stats
 from support import write
 
 import coinfect_jax as cj
+from coinfect_jax.data.surveillance.keys import read_keys
+from coinfect_jax.data.surveillance.strata import Strata, series_by
 from coinfect_jax.inference.predictive import _future_rows, before
-from coinfect_jax.model.schedule_files import from_file
+from coinfect_jax.language.schedule_files import from_file
 from coinfect_jax.support.document import Location
-from coinfect_jax.surveillance.keys import read_keys
-from coinfect_jax.surveillance.strata import Strata, series_by
 
 FILES = Path(__file__).parent / "files"
 DAYS = np.array([4, 4, 8, 8, 12, 12])

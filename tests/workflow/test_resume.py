@@ -12,8 +12,8 @@ import pytest
 from support import ROOT, sir
 
 import coinfect_jax as cj
+from coinfect_jax.core.fingerprint import fingerprint
 from coinfect_jax.inference import sampling
-from coinfect_jax.model.fingerprint import fingerprint
 from coinfect_jax.support.checkpoint import claim
 from coinfect_jax.sweeps import running
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...core.model import Model
 from ...errors import quote, warn
-from ...model.model import Model
 from ...support.document import Location
 from ...support.progress import Progress
 from ..dynamics import Dynamics

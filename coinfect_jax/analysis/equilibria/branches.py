@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict
 
+from ...core.model import Model
 from ...errors import InputError, unknown
-from ...model.model import Model
 from .centre_manifold import Coefficients
 
 if TYPE_CHECKING:

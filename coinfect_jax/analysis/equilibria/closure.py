@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from ...model.topology import population_sizes
+from ...core.topology import population_sizes
 from ..dynamics import Dynamics
 
 _ROUNDING = 1e-15  # a few times the precision of a number

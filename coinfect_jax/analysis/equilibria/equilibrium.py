@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core.model import Model
 from ...errors import NotApplicableError, warn
-from ...model.model import Model
 from ...support import limits
 from ...support.arrays import Array, is_traced, library, on_device, stop_gradient
 from ...support.document import Location

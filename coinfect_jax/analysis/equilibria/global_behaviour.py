@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
+from ...core.model import Model
+from ...core.topology import mask, membership
 from ...errors import quote
-from ...model.model import Model
-from ...model.topology import mask, membership
 from ...solve.integrate import InitialValueProblem, Solution, solve
 from ...solve.settings import OK, Method, Settings
 from ...solve.timeline import Timeline

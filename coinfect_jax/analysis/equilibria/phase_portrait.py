@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.forcing import forcing
+from ...core.model import Model
+from ...core.topology import evolving, mask, population_sizes
+from ...core.totals import over_groups
 from ...errors import NotApplicableError
-from ...model.checks import read_expression
-from ...model.forcing import forcing
-from ...model.model import Model
-from ...model.topology import evolving, mask, population_sizes
-from ...model.totals import over_groups
+from ...language.checks import read_expression
 from ...solve.run import simulate
 from ...support.document import Location
 from ..reproduction.threshold import threshold_or_growth

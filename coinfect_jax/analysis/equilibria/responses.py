@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from ...model.diagram import Diagram
-from ...model.hidden import Hidden
-from ...model.topology import mask
+from ...core.diagram import Diagram
+from ...core.hidden import Hidden
+from ...core.topology import mask
 from ..dynamics import Dynamics
 from ..linalg import strong_components
 from ..system import Point

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from ...model.hidden import Hidden
+from ...core.hidden import Hidden
 from ..dynamics import Dynamics
 from ..reproduction.disease_free import heirs, shared_out
 from ..system import COMPLEX_STEP

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.diagram import Arrow, Diagram
+from ...core.expression import number
+from ...core.hidden import Hidden
+from ...core.model import Model
+from ...core.topology import mask, membership, populations
 from ...errors import InputError, listing, unknown, warn
-from ...model.diagram import Arrow, Diagram
-from ...model.expression import number
-from ...model.hidden import Hidden
-from ...model.model import Model
-from ...model.topology import mask, membership, populations
 from ...solve.run import Run
 from ...support.arrays import Array, as_array, is_traced, library, on_device, on_host
 from ..imports import import_terms

@@ -11,17 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.diagram import Diagram
+from ...core.event_calendar import Timetable
+from ...core.expression import Expr
+from ...core.forcing import is_seeding, repeats
+from ...core.hidden import Hidden
+from ...core.model import Model
+from ...core.schedule import values_at
+from ...core.scope import Scope
+from ...core.switches import compared
+from ...core.topology import mask, population_sizes, tallies
 from ...errors import NotApplicableError
-from ...model.diagram import Diagram
-from ...model.event_calendar import Timetable
-from ...model.expression import Expr
-from ...model.forcing import is_seeding, repeats
-from ...model.hidden import Hidden
-from ...model.model import Model
-from ...model.schedule import values_at
-from ...model.scope import Scope
-from ...model.switches import compared
-from ...model.topology import mask, population_sizes, tallies
 from ...support.arrays import Array, for_each
 from ..system import Fluxes, System, axes
 from .disease_free import disease_free, heirs, shared_out

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.diagram import Diagram
-from ...model.topology import evolving, mask, membership, population_sizes
+from ...core.diagram import Diagram
+from ...core.topology import evolving, mask, membership, population_sizes
 from ...support.arrays import Array, library, stop_gradient
 from ..steady import Chord, Restricted, Scales, approach, chord_at, is_at_rest, is_near, refine
 from ..system import States, System

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.hidden import Hidden
+from ...core.hidden import Hidden
 from ...support.records import updated
 from ..linalg import times
 from ..system import COMPLEX_STEP, System, axes

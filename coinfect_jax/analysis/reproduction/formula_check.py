@@ -8,14 +8,15 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...core.expression import Expr
+from ...core.hidden import Hidden
+from ...core.model import Model
+from ...core.parsing import parse
+from ...core.schedule import values_at
+from ...core.scope import Scope, state_scope
+from ...core.topology import is_new_infection
 from ...errors import ComputationError, listing, quote
-from ...model.checks import check_expression, known_names, use_own_names
-from ...model.expression import Expr, parse
-from ...model.hidden import Hidden
-from ...model.model import Model
-from ...model.schedule import values_at
-from ...model.scope import Scope, state_scope
-from ...model.topology import is_new_infection
+from ...language.checks import check_expression, known_names, use_own_names
 from ...support.document import Location
 from ..system import System
 from .by_disease import r0_by_disease

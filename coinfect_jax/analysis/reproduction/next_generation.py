@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.diagram import Diagram
-from ...model.topology import arrivals, carriers, is_new_infection, mask
+from ...core.diagram import Diagram
+from ...core.topology import arrivals, carriers, is_new_infection, mask
 from ...support.arrays import Array, is_traced, library, stop_gradient
 from ...support.records import updated
 from .. import linalg

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.diagram import Diagram
+from ...core.forcing import forcing
+from ...core.model import Model
 from ...errors import ComputationError, NotApplicableError
-from ...model.diagram import Diagram
-from ...model.forcing import forcing
-from ...model.model import Model
 from ...support.arrays import Array, is_traced
 from ..linalg import strong_components
 from ..system import System, axes

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ...core.diagram import Diagram
+from ...core.topology import gained, mask, needs_contact
 from ...errors import listing, quote
-from ...model.diagram import Diagram
-from ...model.topology import gained, mask, needs_contact
 from ..system import System
 from .disease_free import restricted_to
 from .next_generation import Counting, next_generation

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...core.model import Model
 from ...errors import InputError, quote, warn
-from ...model.changes import changed, settable
-from ...model.model import Model
-from ...model.values import read_range
+from ...language.changes import changed, settable
+from ...language.values import read_range
 from ...support import limits, runtime
 from ...support.arrays import Array
 from ...support.document import Location

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import NotApplicableError, listing, quote, warn
-from ...model.diagram import Arrow, Diagram
-from ...model.forcing import forcing
-from ...model.model import Model
-from ...model.scope import add
-from ...model.topology import (
+from ...core.diagram import Arrow, Diagram
+from ...core.forcing import forcing
+from ...core.model import Model
+from ...core.scope import add
+from ...core.topology import (
     entries,
     gained,
     is_new_infection,
@@ -20,6 +19,7 @@ from ...model.topology import (
     reachable,
     tallies,
 )
+from ...errors import NotApplicableError, listing, quote, warn
 from ...support import limits
 from ...support.arrays import Array, Numeric, is_traced, library, on_device, stop_gradient
 from ...support.document import Location

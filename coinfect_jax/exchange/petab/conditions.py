@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...core.model import Model
 from ...errors import quote
-from ...model.model import Model
 from ...support.document import Location
 from ..sbml.symbols import Setting, model_name
 from .files import Row

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import need_extra, quote
+from ...language.catalogue import relative_path
 from ...likelihood.distribution import Distribution
 from ...likelihood.prior_families import Laplace, LogLaplace, LogNormal, LogUniform, Normal, Uniform
 from ...likelihood.priors import read_prior
 from ...likelihood.unknowns import Unknown
-from ...model.catalogue import relative_path
 from ...support import limits
 from ...support.document import Location
 from ...support.files import decode, read_bytes

@@ -6,8 +6,9 @@ The rules are those of `petab.lint_problem`, which names neither the row nor the
 import re
 from collections.abc import Collection, Mapping
 
+from ...core.expression import Expr, name
+from ...core.parsing import NAME
 from ...errors import InputError, UnknownNameError, quote, unknown
-from ...model.expression import NAME, Expr, name
 from ...support.document import Location
 from ..sbml.symbols import Symbol, model_name
 from .files import Row, Tables

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...analysis.settling import REASONS, Fault, initial_values, steady_state
+from ...core.expression import Expr, name, total
+from ...core.model import Model
+from ...core.schedule import values_at
+from ...core.scope import state_scope
 from ...errors import ComputationError, NotApplicableError, quote
 from ...likelihood.problem import Point, Prediction, Problem
-from ...model.expression import Expr, name, total
-from ...model.model import Model
-from ...model.schedule import values_at
-from ...model.scope import state_scope
 from ...solve.integrate import Solution
 from ...solve.lanes import solve_alone, unless_unsettled
 from ...study.study import Study

@@ -7,21 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.expression import Expr, number, product
+from ...core.model import Model
+from ...core.parsing import FUNCTIONS, arithmetic, parse
+from ...core.topology import mask
+from ...data.surveillance.series import Series
 from ...errors import quote, unknown
+from ...language.changes import changed
 from ...likelihood.noise import Noise
 from ...likelihood.noise_families import Laplace, LogLaplace, LogNormal, Normal
 from ...likelihood.observation import Observation
 from ...likelihood.problem import Point, Rows
-from ...model.changes import changed
-from ...model.expression import FUNCTIONS, Expr, arithmetic, number, parse, product
-from ...model.model import Model
-from ...model.topology import mask
 from ...solve.settings import Settings
 from ...study.calendar import Calendar
 from ...study.options import FitOptions
 from ...support.arrays import as_array, on_device
 from ...support.document import Location, Table
-from ...surveillance.series import Series
 from ..sbml.mathml import DERIVED, refusal
 from ..sbml.read import read_sbml, read_symbols
 from ..sbml.symbols import RESERVED, model_name

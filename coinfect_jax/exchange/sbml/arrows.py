@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from ...model.equations import arrows_of_equations, per_person, scaled
-from ...model.expression import Expr
+from ...core.expression import Expr
+from ...language.equations import arrows_of_equations, per_person, scaled
 
 Pair = tuple[str, Expr]  # the ends of an arrow, and its rate
 

@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ...core.about import DAYS
 from ...errors import quote
-from ...model.about import DAYS
 from ...support import limits
 from ...support.document import Location, Table
 from ...support.files import decode, read_bytes

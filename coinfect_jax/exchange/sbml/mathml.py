@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from ...core.expression import Expr, name, number, product, total
+from ...core.operators import constant
 from ...errors import InputError, UnknownNameError, need_extra, quote, unknown
-from ...model.expression import Expr, constant, name, number, product, total
 from ...support.document import Location
 
 if TYPE_CHECKING:

@@ -5,15 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ...core.expression import Expr, name, number, total
+from ...core.model import Model
+from ...core.operators import constant
 from ...errors import quote
-from ...model.build import from_tables
-from ...model.changes import blend
-from ...model.checks import in_order
-from ...model.equation_flows import with_sourceless_infections
-from ...model.equations import scaled
-from ...model.expression import Expr, constant, name, number, total
-from ...model.idle_events import warn_of_idle_events
-from ...model.model import Model
+from ...language.build import from_tables
+from ...language.changes import blend
+from ...language.checks import in_order
+from ...language.equation_flows import with_sourceless_infections
+from ...language.equations import scaled
+from ...language.idle_events import warn_of_idle_events
 from ...support.document import Location, Table
 from . import arrows
 from .document import open_document, own_note, time_unit

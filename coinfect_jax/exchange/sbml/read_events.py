@@ -7,9 +7,10 @@ so when they were triggered. An event is marked for that only where it could mak
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
+from ...core.diagram import Event
+from ...core.expression import Expr, name, number, product, total
+from ...core.operators import constant
 from ...errors import quote
-from ...model.diagram import Event
-from ...model.expression import Expr, constant, name, number, product, total
 from ...support.document import Location
 from . import arrows
 from .mathml import TIME, Reader, call, minus, refusal

@@ -8,12 +8,13 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from ...core.expression import Expr, name, number, product, total
+from ...core.hidden import Hidden
+from ...core.model import Model
+from ...core.operators import constant
+from ...core.schedule import Schedule
 from ...errors import NotApplicableError
-from ...model.expression import Expr, constant, name, number, product, total
-from ...model.hidden import Hidden
-from ...model.model import Model
-from ...model.schedule import Schedule
-from ...model.write import Tables, arrows_by_flow, initial_values, schedule_table
+from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
 from .mathml import SIGNS, TIME, call, load_libsbml, minus
 from .write_events import changed_parameters, usual_values, written_events

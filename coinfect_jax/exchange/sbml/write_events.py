@@ -5,12 +5,13 @@ A variable whose name starts with `#` is one number for all groups.
 
 from typing import NamedTuple
 
-from ...model.diagram import Diagram, Event
-from ...model.event_calendar import NEVER, ROUNDING, Cause, Timetable, turning_points
-from ...model.event_rules import changed_names, value_in_force
-from ...model.expression import Expr, constant, name, number, product, total
-from ...model.hidden import Hidden
-from ...model.model import Model
+from ...core.diagram import Diagram, Event
+from ...core.event_calendar import NEVER, ROUNDING, Cause, Timetable, turning_points
+from ...core.event_rules import changed_names, value_in_force
+from ...core.expression import Expr, name, number, product, total
+from ...core.hidden import Hidden
+from ...core.model import Model
+from ...core.operators import constant
 from .mathml import TIME, UNDEFINED, call, minus
 
 _ZERO, _HALF, _ONE = number(0), number(0.5), number(1)

@@ -1,0 +1,197 @@
+"""`prove`: the theorems of a modelling paper, each proved, refuted or left undecided."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...analysis.equilibria.equilibrium import Equilibrium
+from ...analysis.reproduction.by_disease import submodel
+from ...core.model import Model
+from ...core.topology import tallies
+from ...support.arrays import on_host
+from . import boundedness, disease_free, positivity, volterra
+from .argument import Claim
+from .equations import Equations
+from .region import Region
+from .terms import OutOfReachError
+from .witnesses import Evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Proofs:
+    """What holds for a model at its parameter values. Each `Claim` has a `verdict` and an `argument`.
+
+    Attributes:
+        model: What the claims are about.
+        positive: That no compartment turns negative.
+        bounded: That an invariant region attracts every solution.
+        disease_free: That the disease-free equilibrium is globally asymptotically stable.
+        disease_free_by_disease: The same for each disease's sub-model.
+        endemic: That the equilibrium with every disease attracts all positive solutions. None if
+            the search found no such equilibrium.
+        endemic_by_disease: The same for each disease's sub-model.
+    """
+
+    model: Model
+    positive: Claim
+    bounded: Claim
+    disease_free: Claim
+    disease_free_by_disease: dict[str, Claim]
+    endemic: Claim | None
+    endemic_by_disease: dict[str, Claim | None]
+
+    def claims(self) -> Iterator[tuple[str, Claim]]:
+        """Each with a heading. With one disease, the sub-model is the model and is left out."""
+        headed = {
+            "Positivity": self.positive,
+            "Invariant region": self.bounded,
+            "Disease-free equilibrium": self.disease_free,
+            "Endemic equilibrium": self.endemic,
+        }
+        for disease in self.model.diseases if len(self.model.diseases) > 1 else ():
+            headed[f"Disease-free equilibrium, {disease} alone"] = self.disease_free_by_disease[
+                disease
+            ]
+            headed[f"Endemic equilibrium, {disease} alone"] = self.endemic_by_disease[disease]
+        return ((heading, claim) for heading, claim in headed.items() if claim)
+
+    def to_dict(self) -> dict[str, object]:
+        """What `coinfect prove --json` prints."""
+
+        def plain(value: object) -> object:
+            if isinstance(value, dict):
+                return {disease: plain(claim) for disease, claim in value.items()}
+            return value.to_dict() if isinstance(value, Claim) else value
+
+        return {key: plain(value) for key, value in vars(self).items()} | {"model": self.model.name}
+
+    def to_latex(self) -> str:
+        """The arguments as a whole document, which pdfLaTeX can set."""
+        from ...display.proof_text import proofs_as_latex
+
+        return proofs_as_latex(self)
+
+    def __str__(self) -> str:
+        from ...display.proof_text import describe_proofs
+
+        return describe_proofs(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+    def __repr__(self) -> str:
+        verdicts = "; ".join(f"{heading}: {claim.verdict}" for heading, claim in self.claims())
+        return f"<Proofs for {self.model.name}. {verdicts}>"
+
+
+class _Claims(NamedTuple):
+    positive: Claim
+    bounded: Claim
+    disease_free: Claim
+    endemic: Claim | None
+
+
+def _foundations(model: Model) -> tuple[Claim, Claim, Region | None]:
+    try:
+        equations = Equations(model)
+    except OutOfReachError as limit:
+        reason = f"No exact argument can be made, since {limit}."
+        statements = positivity.STATEMENT, boundedness.STATEMENT
+        positive, bounded = (Claim("undecided", each, [reason]) for each in statements)
+        return positive, bounded, None
+    positive = positivity.positivity(equations)
+    if positive.verdict != "proved":
+        reason = "The argument needs positivity, which is not proved."
+        return positive, Claim("undecided", boundedness.STATEMENT, [reason]), None
+    return positive, *boundedness.boundedness(equations)
+
+
+def _claims(model: Model) -> _Claims:
+    """Each but positivity leaves out the compartments that only count, and says so."""
+    found = _verdicts(model)
+    if not (counters := list(dict.fromkeys(map(model.diagram.written, tallies(model.diagram))))):
+        return found
+    aside = (
+        f" That leaves out {', '.join(counters)}, which no rate reads and which may grow for ever."
+    )
+    columns = model.diagram.columns(counters)
+
+    def amended(claim: Claim) -> Claim:
+        state = claim.state and {k: x for k, x in claim.state.items() if k not in columns}
+        return replace(claim, statement=claim.statement + aside, state=state)
+
+    endemic = found.endemic and amended(found.endemic)
+    return _Claims(found.positive, amended(found.bounded), amended(found.disease_free), endemic)
+
+
+def _verdicts(model: Model) -> _Claims:
+    positive, bounded, region = _foundations(model)
+    lacking = Claim(
+        "undecided",
+        disease_free.STATEMENT,
+        ["The argument needs an invariant region, which is not proved."],
+    )
+    if not model.diagram.infected:
+        lacking = replace(
+            lacking, argument=["The model lists no [diseases] with compartments of their own."]
+        )
+        return _Claims(positive, bounded, lacking, None)
+    evidence = Evidence.of(model)
+    free = disease_free.refutation(evidence) or (
+        disease_free.disease_free(region.equations, region, evidence) if region else lacking
+    )
+    with_all = [e for e in evidence.equilibria if len(e.diseases) == len(model.diseases)]
+    if not with_all:
+        return _Claims(positive, bounded, free, None)
+    found = max(with_all, key=lambda each: (each.stable, each.spectrum.resists_invasion))
+    endemic = volterra.endemic_refutation(found, evidence) or (
+        volterra.endemic(region, found, evidence)
+        if region
+        else replace(lacking, statement=volterra.STATEMENT)
+    )
+    return _Claims(positive, bounded, free, _saying_which(endemic, found))
+
+
+def _saying_which(claim: Claim, found: Equilibrium) -> Claim:
+    """The equilibrium with every disease may still lie on a face, as one with no immune response."""
+    empty = [name for name, size in found.state.items() if size == 0]
+    is_on_a_face = found.spectrum.across.size > 0
+    if not (is_on_a_face and empty):
+        return claim
+    return replace(claim, statement=f"{claim.statement} It has no one in {', '.join(empty)}.")
+
+
+def prove(model: Model) -> Proofs:
+    """Prove positivity, boundedness and global stability, at the model's parameter values.
+
+    A claim is `proved` only by exact arithmetic, and `refuted` only by a witness, such as another
+    equilibrium. Where a sufficient condition fails, it is `undecided`.
+
+    Args:
+        model: For the claims on stability, it must list its `diseases`.
+
+    Examples:
+        >>> proofs = cj.prove(cj.load("hiv").set(beta_hiv=1e-4))
+        >>> proofs.disease_free.verdict, str(proofs.disease_free.conditions[0])
+        ('proved', 'R0 < 1')
+    """
+    with np.errstate(all="ignore"):
+        whole = _claims(on_host(model))
+        alone = {
+            disease: _claims(on_host(submodel(model, disease)))
+            if len(model.diseases) > 1
+            else whole
+            for disease in model.diseases
+        }
+    return Proofs(
+        model,
+        whole.positive,
+        whole.bounded,
+        whole.disease_free,
+        {disease: claims.disease_free for disease, claims in alone.items()},
+        whole.endemic,
+        {disease: claims.endemic for disease, claims in alone.items()},
+    )

@@ -1,0 +1,321 @@
+"""The meaning of a model: expressions at one time and state, and from them the vector field.
+
+The same code runs on JAX's tracers, on NumPy's arrays and on `Dual`s.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ..errors import InputError, UnknownNameError, quote, unknown
+from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
+from .cancellation import without_cancellation
+from .diagram import Arrow, Diagram, Event
+from .event_rules import changed_names, value_in_force
+from .expression import Expr, number
+from .hidden import Hidden
+from .operators import constant
+
+# By name: an array, a schedule, or the weights of a Python rate.
+Values: TypeAlias = dict[str, PyTree]
+Rows: TypeAlias = Sequence[Array]  # one for each compartment, with an entry for each group
+
+DIFFERS_BY_GROUP = (
+    "differs by group, but groups do not split its population. Add up the groups, as in "
+    "sum(bites * I), or give the population by_group = true."
+)
+
+_LOG_OF_ZERO = np.log(np.finfo(float).tiny)  # finite, so that 0 * log(0) is 0
+
+_names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
+
+
+def add(terms: Sequence[Numeric]) -> Array:
+    return functools.reduce(operator.add, terms) if len(terms) else np.float64(0)  # type: ignore[return-value]
+
+
+class Names:
+    """What a Python rate is called with. It reads any name's value as `v["I"]` or `v.I`."""
+
+    def __init__(self, values: "Scope | Names", spelt: Mapping[str, str] | None = None) -> None:
+        """`spelt` gives the spelling in `values` of each name that has another there."""
+        self._values, self._spelt = values, spelt or {}
+
+    def __getitem__(self, name: str) -> Array:
+        return self._values[self._spelt.get(name, name)]
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class Scope:
+    """The value of every name, worked out when first asked for.
+
+    Args:
+        diagram: Gives the definitions.
+        known: `t`, the parameters' values at `t`, and the compartments. Unless one of them is
+            traced, nothing is compiled.
+        formulas: Further definitions.
+    """
+
+    def __init__(
+        self, diagram: Diagram, known: Values, formulas: Mapping[str, Expr] | None = None
+    ) -> None:
+        self.diagram, self.xp = diagram, library(known)
+        self.known = dict(known if self.xp is jnp else on_host(known))
+        self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
+        self._given = frozenset(known)
+        self.evaluated: dict[Expr, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        pending = [name]  # a stack, since chains of definitions can outrun Python's recursion
+        while name not in self.known:
+            current = pending.pop()
+            if current in self.known:
+                continue
+            if current not in self._formulas:
+                names = [n for n in (*self.known, *self._formulas) if not n.startswith("#")]
+                raise UnknownNameError(unknown("name", current, names))
+            if missing := [n for n in _names_in(self._formulas[current]) if n not in self.known]:
+                pending += [current, *missing]
+            else:
+                self.known[current] = self._define(current)
+        return self.known[name]
+
+    def knowing(self, more: Values) -> "Scope":
+        return Scope(self.diagram, self.known | more)
+
+    def _define(self, name: str) -> Array:
+        return self.evaluate(self._formulas[name])
+
+    def _formula_in_force(self, name: str) -> Expr | None:
+        """A value that was given, as by an event, takes the place of a definition."""
+        return None if name in self._given else self.diagram.defined.get(name)
+
+    def evaluate(self, tree: Expr) -> Array:
+        if tree.op == "name":
+            return self[tree.value]
+        if (value := self.evaluated.get(tree)) is None:
+            exact = without_cancellation(tree, self._formula_in_force)
+            value = self.evaluated[tree] = self._apply(exact)
+        return value
+
+    def per_group(self, value: Numeric) -> Array:
+        """`value` in the shape of a compartment: one entry for each group, if there are any."""
+        return self.xp.broadcast_to(self.xp.asarray(value, float), self.diagram.row_shape)
+
+    def _apply(self, tree: Expr) -> Array:
+        op, xp = tree.op, self.xp
+        if op == "number":
+            return np.float64(tree.value)  # type: ignore[return-value]
+        if op == "python":
+            return self._call(tree.value)
+        if op == "instant":
+            return self.evaluate(tree.args[0] if Hidden.INSTANT in self.known else number(0))
+        args = [self.evaluate(arg) for arg in tree.args]
+        match op:
+            case "+":
+                return add(args)
+            case "*":
+                return args[0] * args[1]
+            case "neg":
+                return -args[0]
+            case "/":
+                return self._divide(*args)
+            case "**":
+                return self._power(*args, whole=constant(tree.args[1]))
+            case "sqrt":
+                return self._away_from_zero(xp.sqrt, args[0], 0.0)
+            case "log":
+                return self._away_from_zero(xp.log, args[0], _LOG_OF_ZERO)
+            case "log1p":
+                is_zero = args[0] == -1
+                return xp.where(is_zero, _LOG_OF_ZERO, xp.log1p(xp.where(is_zero, 0.0, args[0])))
+            case "powm1":
+                return self._power_less_one(*args, whole=constant(tree.args[1]))
+            case "if_positive":
+                side = self.known.get(Hidden.SIDE.of(tree.args[0]), args[0])
+                return xp.where(side > 0, *args[1:])
+            case "min" | "max":
+                return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
+            case "mix" | "sum" if not self.diagram.groups:
+                return args[0]
+            case "mix":
+                return self._mix(args[0])
+            case "sum":
+                return self.per_group(args[0]).sum()
+            case "list":
+                return xp.stack([self.per_group(arg)[i] for i, arg in enumerate(args)])
+            case "pick":
+                return self.per_group(args[0])[self.diagram.groups.index(tree.value)]
+        return getattr(xp, op)(args[0])
+
+    def _call(self, key: str) -> Array:
+        import equinox
+
+        function = equinox.combine(self[key], dict(self.diagram.functions)[key])
+        renamed = {name: self.evaluate(formula) for name, formula in self.diagram.renamed}
+        value = self.xp.asarray(function(Names(self.knowing(renamed) if renamed else self)))
+        return value.reshape(()) if value.size == 1 else value
+
+    def _mix(self, value: Array) -> Array:
+        if Hidden.CONTACTS not in self.known:  # without a matrix, each group keeps to itself
+            return value
+        if self.xp is jnp:  # a matrix product would stop XLA from fusing the solver's loop
+            return (self[Hidden.CONTACTS] * self.per_group(value)[None, :]).sum(axis=1)
+        return self[Hidden.CONTACTS] @ self.per_group(value)
+
+    def _divide(self, top: Array, bottom: Array) -> Array:
+        """0 / 0 is 0: no one is infectious in a group of no one."""
+        known = getattr(bottom, "value", bottom)
+        if isinstance(known, np.ndarray | np.generic) and known.all():
+            return top / bottom
+        return top / self.xp.where((top == 0) & (bottom == 0), 1.0, bottom)
+
+    def _power(self, base: Array, exponent: Array, *, whole: float | None) -> Array:
+        """`whole` is the exponent, if it is written as a number."""
+        if whole is not None and whole.is_integer() and abs(whole) < 64:
+            return base ** int(whole)
+        xp = self.xp
+        at_zero = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, np.inf))
+        value = self._away_from_zero(lambda x: xp.power(x, exponent), base, at_zero)
+        return xp.where((base == 0) & (exponent == 1), base, value)
+
+    def _power_less_one(self, excess: Array, exponent: Array, *, whole: float | None) -> Array:
+        """(1 + excess)**exponent - 1. Logarithms keep a small result's digits, but need a base above 0."""
+        xp = self.xp
+        is_positive = excess > -1
+        by_logs = xp.expm1(exponent * xp.log1p(xp.where(is_positive, excess, 0.0)))
+        as_written = self._power(xp.where(is_positive, 1.0, 1 + excess), exponent, whole=whole) - 1
+        return xp.where(is_positive, by_logs, as_written)
+
+    def _away_from_zero(
+        self, function: Callable[[Array], Array], x: Array, at_zero: Numeric
+    ) -> Array:
+        """`function(x)`, with slope 0 at x = 0, where an infinite one would spoil every gradient."""
+        return self.xp.where(x == 0, at_zero, function(self.xp.where(x == 0, 1.0, x)))
+
+
+def during_events(diagram: Diagram, known: Values, event_state: Values) -> Values:
+    """`known`, with what the events change. `event_state` has a value for each of `event_rows`."""
+    usual = Scope(diagram, known | event_state)
+    changed = {event.name: event_state[event.name] for event in diagram.lasting}
+    for key in changed_names(diagram):
+        own = key
+        if Hidden.CURRENT.of(key) in diagram.defined:  # a scenario or a plan has rewired it
+            own = Hidden.CURRENT.of(key)
+        changed[own] = usual.evaluate(value_in_force(diagram, key, Expr("name", (), own)))
+    for event in diagram.lasting:
+        for key in event.hold:
+            kept = usual[Hidden.KEPT.of(key)]
+            if kept.ndim > changed[key].ndim:  # a row, though all groups share the parameter
+                kept = kept[0]
+            changed[key] = usual.xp.where(usual[event.name] > 0.5, kept, changed[key])
+    return known | changed
+
+
+def _event_state(diagram: Diagram, rows: Rows) -> Values:
+    """The `event_rows` by name. Only a held parameter can differ between groups."""
+    state = {}
+    for key, row in zip(diagram.event_rows, rows, strict=True):
+        if diagram.groups and not key.startswith(Hidden.KEPT):
+            state[key] = row[0]
+        else:
+            state[key] = row
+    return state
+
+
+def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Scope:
+    """The scope at time `t`, given the parameters' values then and a row for each compartment.
+
+    Further rows are the `event_rows`. Without them, no event holds.
+    """
+    event_rows = rows[len(diagram.compartments) : diagram.height]
+    if diagram.needs_positive_states:
+        xp = library(rows)
+        rows = [xp.where(row < 0, 0.0, row) for row in rows]
+    known = values | named_rows(diagram, rows[: len(diagram.compartments)]) | {"t": t}
+    if len(event_rows):
+        known = during_events(diagram, known, _event_state(diagram, event_rows))
+    return Scope(diagram, known)
+
+
+def shares_moved(scope: Scope, event: Event) -> dict[str, Array]:
+    """The share of each compartment that the event takes, in a scope with `Hidden.INSTANT`.
+
+    Each must lie from 0 to 1. A signed model has no such limits, and so has none here.
+    """
+    if scope.diagram.signed:
+        return {}
+    shares: dict[str, Array] = {}
+    for arrow in scope.diagram.arrows:
+        if arrow.flow == event.name and arrow.source:
+            shares[arrow.source] = scope.evaluate(arrow.rate) + shares.get(arrow.source, 0.0)
+    return shares
+
+
+def named_rows(diagram: Diagram, rows: "Rows | Array") -> Values:
+    """The compartments as expressions read them: one number, if groups do not split it."""
+    pairs = zip(diagram.compartments, rows, strict=True)
+    return {name: row[0] if name in diagram.unsplit else row for name, row in pairs}
+
+
+def as_row(scope: Scope, name: str, value: Numeric) -> Array:
+    """A compartment's or flow's value in the shape of a row, with 0 in any spare entries."""
+    if name not in scope.diagram.unsplit:
+        return scope.per_group(value)
+    if getattr(value, "shape", ()):
+        raise InputError(f"The value of {quote(name)} {DIFFERS_BY_GROUP}")
+    return scope.per_group(value) * (1.0 * scope.diagram.in_use([name])[0])
+
+
+def arrow_rates(scope: Scope) -> list[Array]:
+    return [scope.evaluate(arrow.rate) for arrow in scope.diagram.arrows]
+
+
+def fluxes(scope: Scope, rows: Rows) -> list[Array]:
+    """People per unit of time along each arrow."""
+    sizes = named_rows(scope.diagram, rows[: len(scope.diagram.compartments)])
+    return [
+        rate if arrow.source is None else rate * sizes[arrow.source]
+        for arrow, rate in zip(scope.diagram.arrows, arrow_rates(scope), strict=True)
+    ]
+
+
+def flow_sums(arrows: Sequence[Arrow], amounts: Sequence[Array]) -> Values:
+    """The arrows' amounts, added up by flow."""
+    parts: dict[str, list[Array]] = {}
+    for arrow, amount in zip(arrows, amounts, strict=True):
+        parts.setdefault(arrow.flow, []).append(amount)
+    return {flow: add(terms) for flow, terms in parts.items()}
+
+
+def ageing_rates(values: Values) -> Array | None:
+    """The rate at which each group is left for the next, if there is ageing."""
+    rates = values.get(Hidden.AGEING)
+    return None if rates is None else library(rates).append(rates, 0.0)
+
+
+def derivatives(scope: Scope, amounts: Sequence[Array], rows: Rows) -> list[Array]:
+    """The rate of change of each compartment: its arrows' fluxes, and ageing between groups."""
+    gains: dict[str | None, list[Array]] = {}
+    losses: dict[str | None, list[Array]] = {}
+    for arrow, amount in zip(scope.diagram.arrows, amounts, strict=True):
+        gains.setdefault(arrow.target, []).append(amount)
+        losses.setdefault(arrow.source, []).append(amount)
+    change = [
+        as_row(scope, c, add(gains.get(c, [])) - add(losses.get(c, [])))
+        for c in scope.diagram.compartments
+    ]
+    if (rates := ageing_rates(scope.known)) is None:
+        return change
+    for name in scope.diagram.people:
+        i = scope.diagram.index[name]
+        leaving = rates * rows[i]
+        change[i] = change[i] - leaving + scope.xp.roll(leaving, 1)
+    return change

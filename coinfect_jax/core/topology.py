@@ -1,0 +1,201 @@
+"""What the arrows alone say: who is joined to whom, and which arrows infect."""
+
+import functools
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from ..support.arrays import Array
+from .diagram import Arrow, Diagram
+from .expression import Expr
+
+_kept = functools.lru_cache(maxsize=64)
+
+
+@_kept
+def arrivals(diagram: Diagram) -> np.ndarray:
+    """1 where an arrow (column) enters a compartment (row)."""
+    return np.array([[a.target == c for a in diagram.arrows] for c in diagram.compartments], float)
+
+
+@_kept
+def departures(diagram: Diagram) -> np.ndarray:
+    """1 where an arrow (column) leaves a compartment (row)."""
+    return np.array([[a.source == c for a in diagram.arrows] for c in diagram.compartments], float)
+
+
+def reachable(links: Iterable[tuple[str | None, str | None]], origins: Iterable[str]) -> set[str]:
+    onward: dict[str | None, list[str]] = {}
+    for source, target in links:
+        if target is not None:
+            onward.setdefault(source, []).append(target)
+    found = set(origins)
+    frontier = list(found)
+    while frontier:
+        fresh = set(onward.get(frontier.pop(), ())) - found
+        found |= fresh
+        frontier += fresh
+    return found
+
+
+def populations(diagram: Diagram) -> list[tuple[str, ...]]:
+    """The sets of compartments that arrows join, such as men, women and mosquitoes.
+
+    Each lies within the people, or within one of the file's `[populations]`.
+    """
+    if diagram.joined:
+        return list(diagram.joined)
+    links = [(a.source, a.target) for a in diagram.arrows]
+    links += [(target, source) for source, target in links]
+    found: list[tuple[str, ...]] = []
+    for name in diagram.compartments:
+        if not any(name in population for population in found):
+            members = reachable(links, [name])
+            found.append(tuple(c for c in diagram.compartments if c in members))
+    return found
+
+
+@_kept
+def tallies(diagram: Diagram) -> tuple[str, ...]:
+    """Compartments that only count, such as the dead, where births keep them growing for ever."""
+    read = diagram.reads(arrow.rate for arrow in diagram.arrows)
+    drained = {arrow.source for arrow in diagram.arrows}
+    born = {arrow.target for arrow in diagram.arrows if not (arrow.source or arrow.is_instant)}
+    return tuple(
+        name
+        for population in populations(diagram)
+        if born & set(population)
+        for name in population
+        if name not in read and name not in drained
+    )
+
+
+def gained(diagram: Diagram, arrow: Arrow) -> frozenset[str]:
+    return diagram.carried(arrow.target) - diagram.carried(arrow.source)
+
+
+def carriers(diagram: Diagram, diseases: Collection[str]) -> tuple[str, ...]:
+    return tuple(c for c in diagram.compartments if diagram.carried(c) & set(diseases))
+
+
+def is_new_infection(diagram: Diagram, arrow: Arrow, disease: str | None = None) -> bool:
+    """For R0, or with `disease`, for that disease's invasion number and Rt."""
+    if disease is not None and len(diagram.diseases) > 1:
+        named = arrow.flow in (diagram.new_infections or ())
+        return disease in gained(diagram, arrow) and (named or arrow.source is not None)
+    if diagram.new_infections is not None and arrow.flow not in diagram.new_infections:
+        return False
+    chosen = diagram.new_infections is not None
+    from_uninfected = arrow.source is not None and not diagram.carried(arrow.source)
+    return bool(diagram.carried(arrow.target)) and (chosen or from_uninfected)
+
+
+def needs_contact(diagram: Diagram, rate: Expr, sources: Collection[str]) -> bool:
+    """Whether a rate uses one of these compartments other than in `N` or a denominator."""
+    stack, seen = [rate], {"N"}
+    while stack:
+        node = stack.pop()
+        if node.op == "python" or (node.op == "name" and node.value in sources):
+            return True
+        if node.op == "name" and node.value in diagram.defined and node.value not in seen:
+            seen.add(node.value)
+            stack.append(diagram.defined[node.value])
+        stack.extend(node.args[:1] if node.op == "/" else node.args)
+    return False
+
+
+def entries(diagram: Diagram) -> set[str]:
+    """The uninfected compartments in which people start out, before any infection."""
+    links = [(a.source, a.target) for a in diagram.arrows]
+    after = reachable(links, diagram.infected)
+    found = {a.target for a in diagram.arrows if a.source is None} - set(diagram.infected)
+    found |= set(diagram.compartments) - after
+    for population in populations(diagram):
+        if not found & set(population):
+            exposed = {a.source for a in diagram.arrows if gained(diagram, a)}
+            found.update([c for c in population if c in exposed and not diagram.carried(c)][:1])
+    return {name for name in found if name is not None}
+
+
+@_kept
+def membership(diagram: Diagram) -> np.ndarray:
+    """1 where a compartment (column) belongs to a population (row)."""
+    return np.array([[c in p for c in diagram.compartments] for p in populations(diagram)], float)
+
+
+def mask(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
+    """True for these compartments in the flattened state, but for their spare entries."""
+    chosen = np.isin(diagram.compartments, list(names))
+    return (chosen[:, None] & diagram.in_use(diagram.compartments)).ravel()
+
+
+def evolving(diagram: Diagram) -> np.ndarray:
+    """A mask of all but the spare entries, and the compartments that only count."""
+    return mask(diagram, set(diagram.compartments) - set(tallies(diagram)))
+
+
+def population_sizes(diagram: Diagram, y: Array) -> Array:
+    """For each entry of flattened states, the size of its population over all groups."""
+    members = np.repeat(membership(diagram), diagram.width, axis=1)
+    return y @ members.T @ members
+
+
+def is_count(tree: Expr) -> bool:
+    """Whether it has the form into which `count(x)` is lowered: x / max(sources, x * tau)."""
+    if tree.op != "/" or tree.args[1].op != "max":
+        return False
+    tail = tree.args[1].args[-1]
+    return tail.op == "*" and tail.args[0] == tree.args[0]
+
+
+@_kept
+def head_counts(diagram: Diagram) -> list[Expr]:
+    """The denominators that are a population's size: sums of compartments, some of them uninfected."""
+
+    def members(tree: Expr) -> list[str | None]:
+        if tree.op == "name" and tree.value in diagram.defined:
+            return members(diagram.defined[tree.value])
+        if tree.op in ("+", "sum"):
+            return [name for arg in tree.args for name in members(arg)]
+        return [tree.value if tree.op == "name" and tree.value in diagram.index else None]
+
+    found: dict[Expr, None] = {}
+    for node in diagram.expand(arrow.rate for arrow in diagram.arrows):
+        for part in diagram.expand(node.args[1:]) if node.op == "/" and not is_count(node) else ():
+            if (
+                part.op == "+"
+                and None not in (names := members(part))
+                and not all(map(diagram.carried, names))
+            ):
+                found[part] = None
+    return list(found)
+
+
+def hosts(diagram: Diagram) -> tuple[str, ...]:
+    """The people. With no `[populations]`, the first joined set in which some are infected."""
+    if diagram.populations:
+        return diagram.people
+    mixed = (p for p in populations(diagram) if len({bool(diagram.carried(c)) for c in p}) == 2)
+    return next(mixed, diagram.compartments)
+
+
+def carrying_hosts(diagram: Diagram) -> dict[str, tuple[str, ...]]:
+    """Each disease's compartments among `hosts`; if it has none there, those in its first population."""
+    people = hosts(diagram)
+    return {
+        d: tuple(c for c in members if c in people) or in_one_population(diagram, members)
+        for d, members in diagram.diseases
+    }
+
+
+def in_one_population(diagram: Diagram, names: Sequence[str]) -> tuple[str, ...]:
+    """Those that may be added up: the people among them, or else those in the first's population."""
+    home = "" if set(names) & set(diagram.people) else diagram.home(names[0])
+    return tuple(name for name in names if diagram.home(name) == home)
+
+
+@_kept
+def conditions(diagram: Diagram) -> list[Expr]:
+    """Of each `if_positive` in a rate."""
+    nodes = diagram.expand(arrow.rate for arrow in diagram.arrows)
+    return list(dict.fromkeys(node.args[0] for node in nodes if node.op == "if_positive"))

@@ -1,0 +1,1 @@
+"""What a file of data holds: its cells, and the series in them."""

@@ -1,0 +1,200 @@
+"""From a `Model` back to the tables of a model file, and to that file's text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tomli_w
+
+from ..core.diagram import Arrow, Diagram, Event, Population
+from ..core.expression import Expr, name, number, product
+from ..core.hidden import Hidden
+from ..core.schedule import Schedule
+from ..errors import NotApplicableError
+from ..support.arrays import Array, PyTree
+from ..support.document import FORMAT, Table
+
+if TYPE_CHECKING:
+    from ..core.model import Model
+
+Tables = dict[str, Any]  # of a model file that is being put together
+
+
+def initial_values(model: Model) -> dict[str, Expr]:
+    def tree(array: Array) -> Expr:
+        values = np.asarray(array).tolist()
+        return (
+            Expr("list", tuple(map(number, values))) if isinstance(values, list) else number(values)
+        )
+
+    return dict(model.about.initial) | {
+        key: tree(array) for key, array in model.initial_overrides.items()
+    }
+
+
+def own_definitions(diagram: Diagram) -> dict[str, Expr]:
+    """All but an `N` that is the sum of the people, and the totals of stages and populations."""
+    everyone = sorted(name(c) for c in diagram.people)
+
+    def is_default(key: str, tree: Expr) -> bool:
+        if key in diagram.totals:
+            return True
+        terms = tree.args if tree.op == "+" else (tree,)
+        return key == "N" and all(term.op == "name" for term in terms) and sorted(terms) == everyone
+
+    return {key: tree for key, tree in diagram.definitions if not is_default(key, tree)}
+
+
+def python_function(model: Model, key: str) -> PyTree:
+    import equinox
+
+    return equinox.combine(model.values[key], dict(model.diagram.functions)[key])
+
+
+def schedule_table(schedule: Schedule) -> Tables:
+    """With the factor of `Schedule.scaled` multiplied in."""
+    factor = 1.0 if schedule.factor is None else float(schedule.factor)
+    entries = {
+        "times": np.asarray(schedule.times).tolist(),
+        "values": (factor * np.asarray(schedule.values)).tolist(),
+    }
+    for field, position, tree in schedule.links:
+        holder = entries[field] if len(position) == 1 else entries[field][position[0]]
+        is_scaled = field == "values" and factor != 1
+        holder[position[-1]] = product(number(factor), tree) if is_scaled else tree
+    return {**entries, "shape": schedule.shape} | (
+        {"period": schedule.period} if schedule.period else {}
+    )
+
+
+def parameter_table(model: Model, key: str) -> Tables:
+    value = model.parameters[key]
+    table = (
+        schedule_table(value)
+        if isinstance(value, Schedule)
+        else {"value": np.asarray(value).tolist()}
+    )
+    return table | {k: v for k, v in dict(model.about.parameters)[key]._asdict().items() if v}
+
+
+def groups_table(model: Model) -> Tables:
+    arrays = {"contacts": Hidden.CONTACTS, "ageing": Hidden.AGEING}
+    found = {
+        k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
+    }
+    return {"names": list(model.groups), **found} if model.groups else {}
+
+
+def populations_table(populations: Iterable[Population]) -> Tables:
+    return {
+        key: {"compartments": members, "by_group": True} if by_group else members
+        for key, members, by_group in populations
+    }
+
+
+def arrows_by_flow(diagram: Diagram) -> dict[str, list[Arrow]]:
+    flows: dict[str, list[Arrow]] = {}
+    for arrow in diagram.arrows:
+        flows.setdefault(arrow.flow, []).append(arrow)
+    return flows
+
+
+def is_background_death(diagram: Diagram, arrows: list[Arrow]) -> bool:
+    """Whether these are the arrows of `* ->`."""
+    ends = {(arrow.target, arrow.rate) for arrow in arrows}
+    from_all = sorted(arrow.source or "" for arrow in arrows) == sorted(diagram.people)
+    return from_all and not arrows[0].is_instant and ends == {(None, arrows[0].rate)}
+
+
+def arrow_text(arrow: Arrow) -> str:
+    return f"{arrow.source or ''} -> {arrow.target or ''}".strip() + f": {arrow.rate}"
+
+
+def event_table(event: Event, arrows: list[Arrow]) -> Tables:
+    table = event._asdict() | {"set": dict(event.set), "scale": dict(event.scale)}
+    table |= {
+        "at": event.at[0] if len(event.at) == 1 else event.at,
+        "move": list(map(arrow_text, arrows)),
+    }
+    given = {
+        key: value for key, value in table.items() if value and key not in ("name", "at_start")
+    }
+    return given if event.at_start else given | {"at_start": False}
+
+
+def to_toml(model: Model) -> str:
+    diagram, about = model.diagram, model.about
+    if diagram.functions:
+        raise NotApplicableError(
+            "A model with a Python function for a rate cannot be written as a file."
+        )
+
+    def flow(arrows: list[Arrow]) -> str | list[str]:
+        if is_background_death(diagram, arrows):
+            return f"* ->: {arrows[0].rate}"
+        texts = list(map(arrow_text, arrows))
+        return texts if len(texts) > 1 else texts[0]
+
+    def short(table: Table) -> object:
+        return table["value"] if len(table) == 1 else table
+
+    flows = arrows_by_flow(diagram)
+    described = {key: {"description": text} for key, text in about.compartment_descriptions if text}
+    head = {"format": FORMAT, "name": about.name, "description": about.description}
+    head |= {
+        "citation": about.citation,
+        "time_unit": about.time_unit,
+        "new_infections": diagram.new_infections,
+        "signed": diagram.signed,
+        "outputs": about.outputs,
+        "period": about.period,
+    }
+    sections = {
+        "groups": groups_table(model),
+        "compartments": {
+            k: short({"value": v, **described.get(k, {})}) for k, v in initial_values(model).items()
+        },
+        "stages": dict(diagram.stages),
+        "populations": populations_table(diagram.populations),
+        "diseases": model.diseases,
+        "parameters": {key: short(parameter_table(model, key)) for key in model.parameters},
+        "parameter_groups": model.parameter_groups,
+        "define": own_definitions(diagram),
+        "flows": {key: flow(arrows) for key, arrows in flows.items() if not arrows[0].is_instant},
+        "events": {
+            event.name: event_table(event, flows.get(event.name, [])) for event in diagram.events
+        },
+    }
+    parts = [_entries({k: v for k, v in head.items() if v})]
+    for key, table in sections.items():
+        if table or key == "flows":  # which a file must have, even if only events move anyone
+            parts.append(f"[{key}]\n{_entries(table)}")
+    return "\n".join(parts)
+
+
+def _entries(table: Table) -> str:
+    """A line for each entry, since tomli-w would give a small table a section of its own."""
+    lines = []
+    for key, value in table.items():
+        text = _value(value)
+        if isinstance(value, list) and len(text) > 80 and not isinstance(value[0], float):
+            text = "[\n" + "".join(f"  {_value(item)},\n" for item in value) + "]"
+        lines.append(f"{_key(key)} = {text}\n")
+    return "".join(lines)
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+
+def _value(value: object) -> str:
+    if isinstance(value, Expr):
+        return _value({"number": value.value, "list": value.args}.get(value.op, str(value)))
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    text = tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip()
+    return text.removesuffix(".0")

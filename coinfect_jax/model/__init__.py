@@ -1,1 +1,0 @@
-"""Models: expressions, flows, schedules, the file format and the built-in files."""
