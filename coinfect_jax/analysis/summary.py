@@ -9,6 +9,7 @@ import numpy as np
 from ..core.forcing import forcing
 from ..core.model import Model
 from ..errors import NotApplicableError, warn
+from ..support.backends import display
 from ..support.progress import Progress
 from .dynamics import Dynamics
 from .equilibria.equilibrium import (
@@ -115,9 +116,7 @@ class Analysis:
 
     def plot(self) -> "Figure":
         """The elasticities of R0 that are not zero."""
-        from ..display.threshold_figures import plot_elasticities
-
-        return plot_elasticities(self)
+        return display.plot_elasticities(self)
 
     def __repr__(self) -> str:
         number = (

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..errors import NotApplicableError, quote
 from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
+from ..support.backends import display, language
 from ..support.document import Location
 from ..support.records import Record, static, updated
 from .about import About, ParameterInfo
@@ -118,10 +119,8 @@ class Model(Record):
         Raises:
             InputError: If a name is unknown, or a rate or an initial value would be negative.
         """
-        from ..language.changes import changed
-
         place = Location(self.about.place.source)
-        return on_device(changed(self, {**(changes or {}), **named}, place))
+        return on_device(language.changed(self, {**(changes or {}), **named}, place))
 
     def initial_state(self) -> Float[jax.Array, "compartments *groups"]:
         """The state at t = 0."""
@@ -171,21 +170,14 @@ class Model(Record):
 
     def to_toml(self) -> str:
         """A plain model file that loads as this model, with any combination written out."""
-        from ..language.populations import unpooled
-        from ..language.write import to_toml
-
-        return to_toml(unpooled(self))
+        return language.to_toml(language.unpooled(self))
 
     def plot(self) -> "Figure":
         """The transmission diagram."""
-        from ..display.diagram import draw_diagram
-
-        return draw_diagram(self)
+        return display.draw_diagram(self)
 
     def _repr_html_(self) -> str:
-        from ..display.diagram import model_as_html
-
-        return model_as_html(self)
+        return display.model_as_html(self)
 
     def scope_at_start(self) -> Scope:
         """Every name's value at t = 0."""

@@ -42,6 +42,10 @@ def blocks(*parts: tuple[str, list[str]]) -> str:
     return "\n\n".join("\n".join([heading, *lines]) for heading, lines in parts if lines) + "\n"
 
 
+def headed_table(heading: str, frame: "pd.DataFrame") -> str:
+    return blocks((heading, table(frame))).rstrip()
+
+
 def describe_ensemble(ensemble: "Ensemble") -> str:
     runs, end = len(ensemble.states), ensemble.times[-1]
     lines = [f"{runs:,} runs from seed {ensemble.seed}, in steps of at most {ensemble.step:.3g}."]

@@ -14,6 +14,7 @@ from ..likelihood.observation import Observation
 from ..study.made_from import made_from
 from ..study.options import BacktestOptions
 from ..study.study import Study
+from ..support.backends import display
 from ..support.files import PathLike, to_csv, to_json
 from ..support.results import publishing
 from .periods import periods_before
@@ -220,10 +221,8 @@ class Backtest:
 
     def plot(self) -> "Figure":
         """For each series, the forecasts over the data, and the scores by horizon."""
-        from ..display.inference_figures import plot_backtest
-
         scores = self.to_pandas()
-        return plot_backtest(self.study, self.rows, scores[scores["horizon"] != "all"])
+        return display.plot_backtest(self.study, self.rows, scores[scores["horizon"] != "all"])
 
     def save(self, folder: PathLike) -> None:
         """Write `backtest.json` and `forecasts.csv`, both or neither.
@@ -254,6 +253,4 @@ class Backtest:
             (scratch / "forecasts.csv").write_text(to_csv(self.forecasts), encoding="utf-8")
 
     def __repr__(self) -> str:
-        from ..display import text
-
-        return text.blocks((self.headline, text.table(self.to_pandas()))).rstrip()
+        return display.headed_table(self.headline, self.to_pandas())

@@ -13,6 +13,7 @@ from ..likelihood.unknowns import Unknown
 from ..study.made_from import warn_if_changed
 from ..study.study import Study
 from ..support.arrays import as_array, on_device
+from ..support.backends import display
 from ..support.files import PathLike, read_result, to_csv, to_json
 from ..support.results import MadeFrom, publishing
 from .goodness import Misfit, find_misfits, mean_residuals, quantile_residuals
@@ -134,17 +135,13 @@ class Fit:
 
     def plot(self) -> "Figure":
         """Each series' data against the fit and its 90% predictive band, with any misfits shaded."""
-        from ..display.inference_figures import plot_fit
-
-        return plot_fit(self.known_study, self.fitted, self.misfits)
+        return display.plot_fit(self.known_study, self.fitted, self.misfits)
 
     def plot_residuals(self) -> "Figure":
         """Each series' quantile residuals over time, with any misfits shaded."""
-        from ..display.inference_figures import plot_residuals
-
         if "residual" not in self.fitted:
             raise InputError("This fit was stored without residuals. Fit the study again.")
-        return plot_residuals(self.known_study, self.fitted, self.misfits)
+        return display.plot_residuals(self.known_study, self.fitted, self.misfits)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unknown number: parameter, estimate, standard_error."""

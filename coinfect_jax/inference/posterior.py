@@ -17,6 +17,7 @@ from ..solve.settings import read_times
 from ..study.made_from import warn_if_changed
 from ..study.options import read_span
 from ..study.study import Study
+from ..support.backends import display
 from ..support.document import Location
 from ..support.files import PathLike, read_result, to_json
 from ..support.results import MadeFrom, publishing
@@ -195,10 +196,8 @@ class Posterior:
         Args:
             forecast: How far past the end to go on, in the model's unit of time.
         """
-        from ..display.inference_figures import plot_predictive
-
         ahead = self.forecast(forecast) if forecast else None
-        return plot_predictive(
+        return display.plot_predictive(
             self.known_study, self.predictive(), ahead, cut=self.options["hold_out"]
         )
 

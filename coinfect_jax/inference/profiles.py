@@ -10,6 +10,7 @@ from scipy.special import gammaincinv
 from ..errors import InputError, listing, quote, unknown, warn
 from ..likelihood.problem import Target
 from ..support import runtime
+from ..support.backends import display
 from ..support.document import Location
 from ..support.files import PathLike, to_csv, to_json
 from ..support.progress import Progress
@@ -70,9 +71,7 @@ class Profiles:
 
     def plot(self) -> "Figure":
         """A panel for each parameter's profile."""
-        from ..display.inference_figures import plot_profiles
-
-        return plot_profiles(self)
+        return display.plot_profiles(self)
 
     def save(self, folder: PathLike) -> None:
         """Write `profiles.json` and `profiles.csv`, both or neither.

@@ -9,6 +9,7 @@ from ..core.schedule import Schedule
 from ..study.made_from import made_from
 from ..study.outcomes import avertable
 from ..study.study import Study
+from ..support.backends import display
 from ..support.files import PathLike, to_csv, to_json
 from ..support.results import publishing
 
@@ -107,21 +108,15 @@ class Plan:
 
     def plot(self) -> "Figure":
         """The controls over time."""
-        from ..display.plan_figures import plot_controls
-
-        return plot_controls(self)
+        return display.plot_controls(self)
 
     def plot_epidemic(self) -> "Figure":
         """Each compartment, with the plan and without it."""
-        from ..display.plan_figures import plot_epidemic
-
-        return plot_epidemic(self)
+        return display.plot_epidemic(self)
 
     def plot_frontier(self) -> "Figure":
         """Each strategy's cost against what it averts. The line joins the efficient ones."""
-        from ..display.plan_figures import plot_frontier
-
-        return plot_frontier(self)
+        return display.plot_frontier(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `control.json` holds."""

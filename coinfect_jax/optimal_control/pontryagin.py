@@ -13,6 +13,7 @@ from ..core.scope import Scope
 from ..errors import ComputationError, NotApplicableError, warn
 from ..study.control_section import ControlSection
 from ..study.study import Study
+from ..support.backends import display
 from .objective import ControlProblem
 from .search import improve
 
@@ -53,9 +54,7 @@ class OptimalitySystem:
 
     def to_latex(self) -> str:
         """A whole document, which pdfLaTeX can set."""
-        from ..display.optimality import system_as_latex
-
-        return system_as_latex(self)
+        return display.system_as_latex(self)
 
     def __repr__(self) -> str:
         return f"<OptimalitySystem of {self.study.model.name}>"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.model import Model
 from ..errors import UnknownNameError, unknown
+from ..support.backends import display
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,9 +71,7 @@ class Ensemble:
 
     def plot(self, *names: str) -> "Figure":
         """The median of each compartment, in a band that holds 95% of the runs."""
-        from ..display.run_figures import plot_ensemble
-
-        return plot_ensemble(self, *names)
+        return display.plot_ensemble(self, *names)
 
     def __repr__(self) -> str:
         return f"<Ensemble of {self.model.name}: {len(self.states)} runs, {len(self.times)} times>"

@@ -11,6 +11,7 @@ from ..core.model import Model
 from ..errors import quote, warn
 from ..language.checks import read_expression
 from ..support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
+from ..support.backends import display
 from ..support.document import Location
 from ..support.programs import QUICK, Program
 from ..support.records import Record
@@ -105,9 +106,7 @@ class Run(Record):
 
     def plot(self, *names: str) -> "Figure":
         """A panel for each of these compartments or expressions; by default, every compartment."""
-        from ..display.run_figures import plot_run
-
-        return plot_run(self, *names)
+        return display.plot_run(self, *names)
 
     def _repr_html_(self) -> str:
         return (

@@ -4,7 +4,6 @@
 on NumPy. `library(values)` picks the module with which to compute on `values`.
 """
 
-import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from types import ModuleType
@@ -15,14 +14,8 @@ import wrapt
 
 from ..errors import InputError
 from . import duals
+from .first_use import OnFirstUse
 from .records import Record, subtrees
-
-
-class _OnFirstUse(ModuleType):
-    def __getattr__(self, name: str) -> object:
-        vars(self)[name] = found = getattr(importlib.import_module(self.__name__), name)
-        return found
-
 
 if TYPE_CHECKING:
     import jax
@@ -32,8 +25,8 @@ if TYPE_CHECKING:
 
     Array: TypeAlias = jax.Array | np.ndarray  # a tracer or a `Dual` may stand in for one
 else:
-    jax, jnp = _OnFirstUse("jax"), _OnFirstUse("jax.numpy")
-    special = _OnFirstUse("scipy.special")
+    jax, jnp = OnFirstUse("jax"), OnFirstUse("jax.numpy")
+    special = OnFirstUse("scipy.special")
     Array, PyTree = np.ndarray, object
 
 __all__ = ["Array", "Numeric", "PyTree", "jax", "jnp", "special"]

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, NotApplicableError, unknown
+from ..support.backends import display
 from ..support.files import PathLike, read_result
 from ..support.results import MadeFrom
 from .store import FORMAT, open_store
@@ -182,9 +183,7 @@ class Sweep:
             NotApplicableError: If the sweep does not have that index.
             InputError: If there is no such outcome.
         """
-        from ..display.sweep_figures import plot_indices
-
-        return plot_indices(self, outcome, index)
+        return display.plot_indices(self, outcome, index)
 
     def plot_over_time(self, kept: str) -> "Figure":
         """A heat map of a kept trajectory's PRCC, by parameter and time.
@@ -195,9 +194,7 @@ class Sweep:
         Raises:
             InputError: If that trajectory was not kept.
         """
-        from ..display.sweep_figures import plot_prcc_over_time
-
-        return plot_prcc_over_time(self, kept)
+        return display.plot_prcc_over_time(self, kept)
 
     def __repr__(self) -> str:
         return f"<Sweep: {self.runs:,} runs of design {self.design}, {self.failed:,} failed>"

@@ -16,6 +16,7 @@ from ..study.courses import Band, curves_of, times_of
 from ..study.designs import Design
 from ..study.scenarios import Variant
 from ..study.study import Study
+from ..support.backends import display
 from ..support.document import Location
 
 if TYPE_CHECKING:
@@ -56,9 +57,7 @@ class InteractionEffects:
 
     def plot(self) -> "Figure":
         """The co-infected over time, against what independence would give."""
-        from ..display.burden_figures import plot_coinfection
-
-        return plot_coinfection(self.study, self.coinfection)
+        return display.plot_coinfection(self.study, self.coinfection)
 
     def _repr_html_(self) -> str:
         return self.effects.to_html(index=False)

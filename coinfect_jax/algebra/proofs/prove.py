@@ -12,6 +12,7 @@ from ...analysis.reproduction.by_disease import submodel
 from ...core.model import Model
 from ...core.topology import tallies
 from ...support.arrays import on_host
+from ...support.backends import display
 from . import boundedness, disease_free, positivity, volterra
 from .argument import Claim
 from .equations import Equations
@@ -70,14 +71,10 @@ class Proofs:
 
     def to_latex(self) -> str:
         """The arguments as a whole document, which pdfLaTeX can set."""
-        from ...display.proof_text import proofs_as_latex
-
-        return proofs_as_latex(self)
+        return display.proofs_as_latex(self)
 
     def __str__(self) -> str:
-        from ...display.proof_text import describe_proofs
-
-        return describe_proofs(self)
+        return display.describe_proofs(self)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"

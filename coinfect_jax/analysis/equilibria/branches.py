@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 from ...core.model import Model
 from ...errors import InputError, unknown
+from ...support.backends import display
 from .centre_manifold import Coefficients
 
 if TYPE_CHECKING:
@@ -119,10 +120,8 @@ class Bifurcation:
         Raises:
             InputError: If a compartment is unknown.
         """
-        from ...display.bifurcation_figure import plot_bifurcation
-
         names = [compartments] if isinstance(compartments, str) else compartments
-        return plot_bifurcation(self, names, against)
+        return display.plot_bifurcation(self, names, against)
 
     def __repr__(self) -> str:
         return (

@@ -12,6 +12,7 @@ from ...solve.integrate import InitialValueProblem, Solution, solve
 from ...solve.settings import OK, Method, Settings
 from ...solve.timeline import Timeline
 from ...support.arrays import Array
+from ...support.backends import display
 from ...support.document import Location
 from ...support.programs import Program
 from ..dynamics import Dynamics
@@ -72,9 +73,7 @@ class GlobalBehaviour:
 
     def plot(self) -> "Figure":
         """The number who carry each disease in each run, coloured by where the run ends."""
-        from ...display.threshold_figures import plot_global_behaviour
-
-        return plot_global_behaviour(self)
+        return display.plot_global_behaviour(self)
 
     def __repr__(self) -> str:
         return " ".join(self.findings)

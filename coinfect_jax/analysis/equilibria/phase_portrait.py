@@ -13,6 +13,7 @@ from ...core.totals import over_groups
 from ...errors import NotApplicableError
 from ...language.checks import read_expression
 from ...solve.run import simulate
+from ...support.backends import display
 from ...support.document import Location
 from ..reproduction.threshold import threshold_or_growth
 from .equilibrium import equilibria
@@ -54,9 +55,7 @@ class PhasePortrait:
 
     def plot(self) -> "Figure":
         """The paths with their directions, and the equilibria."""
-        from ...display.threshold_figures import plot_phase_portrait
-
-        return plot_phase_portrait(self)
+        return display.plot_phase_portrait(self)
 
     def __repr__(self) -> str:
         return f"<PhasePortrait of {self.model.name}: {self.y} against {self.x}>"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...support.backends import display
 from ..tables.cells import text
 from .periods import to_dates
 
@@ -91,9 +92,7 @@ class Series:
 
     def plot(self) -> "Figure":
         """The series as it was read, with gaps and merged periods marked."""
-        from ...display.series_figure import plot_as_read
-
-        return plot_as_read(self)
+        return display.plot_as_read(self)
 
     def without(self, rows: np.ndarray, reason: str) -> "Series":
         """A copy with fewer rows.
