@@ -1,53 +1,20 @@
 """One run: the problem that is handed to the solver, and the verdict on its solution."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr
 from ..core.model import Model
 from ..core.scope import Values
-from ..support.arrays import Array, Numeric, PyTree, jnp, stop_gradient, untraced
+from ..support.arrays import Array, Numeric, jnp, stop_gradient, untraced
 from . import settings as status
 from .crossings import Crossings, Moment, chatter_error, crossings_in
 from .events import Events, endless_error
 from .field import first_state, slopes
-from .peaks import Peak, PeakTracker
+from .problem import Field, InitialValueProblem, Saltation, Solution
 from .settings import Settings, failure
-from .timeline import Inputs, Timeline, in_order, timeline
-from .troughs import Depths, Follower, Limits, follower, trough_hint
-
-Field = Callable[[PyTree, PyTree, Inputs], PyTree]
-# From a step's times and states to its end state, with the derivative of any switch inside it.
-Saltation = Callable[[Array, Array, PyTree, PyTree, Inputs], PyTree]
-# From a time and state to Taylor's coefficients. The last argument is a traced True.
-Expansion = Callable[[Array, PyTree, Inputs, Array], list[PyTree]]
-
-
-class InitialValueProblem(NamedTuple):
-    field: Field
-    y0: PyTree
-    timeline: Timeline
-    uses_time: bool
-    lanes: bool = False  # whether the last axis of the state holds independent runs
-    saltation: Saltation | None = None
-    series: Expansion | None = None  # asks for Taylor's method
-    peaks: PeakTracker | None = None
-    events: Events | None = None
-    follower: Follower | None = None
-
-
-class Solution(NamedTuple):
-    saved: PyTree  # the state at each time: `diagram.height`, then running integrals
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    reached: Float[Array, ""]  # the time at which the solver stopped
-    last: PyTree  # the state there
-    peaks: list[Peak]
-    latest_event: Array | None
-    depths: Depths | None  # None for a model with no lineage
+from .timeline import Inputs, in_order, timeline
+from .troughs import Limits, follower, trough_hint
 
 
 def single_field(diagram: Diagram, integrands: tuple[Expr, ...]) -> Field:

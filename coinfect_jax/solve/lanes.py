@@ -22,8 +22,9 @@ from . import settings as status
 from .crossings import Moment, crossings_in
 from .events import Events, on_rows
 from .field import first_state, slopes
-from .integrate import InitialValueProblem, Solution, integrate, solve, verdict
+from .integrate import integrate, solve, verdict
 from .peaks import PeakTracker
+from .problem import InitialValueProblem, Solution
 from .series import Series
 from .settings import Settings
 from .timeline import Inputs, timeline

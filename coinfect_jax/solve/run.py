@@ -17,7 +17,8 @@ from ..support.programs import QUICK, Program
 from ..support.records import Record
 from .crossings import warn_of_short_pulses
 from .field import along
-from .integrate import Solution, integrate, raise_if_failed
+from .integrate import integrate, raise_if_failed
+from .problem import Solution
 from .settings import MODES, OK, Settings, read_settings, read_times
 from .trough_warnings import SCANNED_TIMES, warn_of_troughs
 

@@ -16,15 +16,8 @@ from ..support.records import updated
 from .crossings import crossings_in, warn_of_short_pulses
 from .events import Events, on_rows
 from .field import first_state
-from .integrate import (
-    InitialValueProblem,
-    Solution,
-    judged,
-    raise_if_failed,
-    single_field,
-    single_saltation,
-    solve,
-)
+from .integrate import judged, raise_if_failed, single_field, single_saltation, solve
+from .problem import InitialValueProblem, Solution
 from .settings import Settings, check_size, read_settings, read_times
 from .timeline import Inputs, timeline
 from .trough_warnings import warn_of_troughs

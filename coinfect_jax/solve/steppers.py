@@ -13,9 +13,9 @@ from jax.lax import stop_gradient
 from ..support.arrays import Array, Numeric, PyTree
 from .controller import Crossing, StepReport
 from .events import Events
-from .integrate import Saltation
 from .jumps import Memory
 from .peaks import Peak, PeakTracker
+from .problem import Saltation
 from .timeline import Inputs, Timeline
 from .troughs import Follower, Following
 

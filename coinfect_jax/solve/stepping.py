@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..support.arrays import Array, PyTree
 from . import settings as status
 from .controller import Controller
-from .integrate import InitialValueProblem, Solution
+from .problem import InitialValueProblem, Solution
 from .settings import STEPS_IN_TIME, Method, Settings
 from .steppers import Carried, Chord, Piecewise
 from .taylor import Taylor

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..support.arrays import PyTree
-from .integrate import Expansion
+from .problem import Expansion
 
 
 class _Polynomial(diffrax.AbstractLocalInterpolation):

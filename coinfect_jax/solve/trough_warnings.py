@@ -12,7 +12,7 @@ from ..core.topology import mask
 from ..errors import quote, warn
 from ..support.arrays import Array, for_each, jnp, library, on_host
 from .field import slopes
-from .integrate import Solution
+from .problem import Solution
 from .settings import Settings
 from .troughs import UNDERFLOW, Depths, comeback_level, lowest_followed, one_person
 

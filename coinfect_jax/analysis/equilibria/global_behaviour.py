@@ -8,7 +8,8 @@ import numpy as np
 from ...core.model import Model
 from ...core.topology import mask, membership
 from ...errors import quote
-from ...solve.integrate import InitialValueProblem, Solution, solve
+from ...solve.integrate import solve
+from ...solve.problem import InitialValueProblem, Solution
 from ...solve.settings import OK, Method, Settings
 from ...solve.timeline import Timeline
 from ...support.arrays import Array

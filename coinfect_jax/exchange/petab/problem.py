@@ -12,8 +12,8 @@ from ...core.schedule import values_at
 from ...core.scope import state_scope
 from ...errors import ComputationError, NotApplicableError, quote
 from ...likelihood.problem import Point, Prediction, Problem
-from ...solve.integrate import Solution
 from ...solve.lanes import solve_alone, unless_unsettled
+from ...solve.problem import Solution
 from ...study.study import Study
 from ...support.arrays import Array, is_traced, jax, jnp, library, on_device, on_host
 from ...support.programs import Program
