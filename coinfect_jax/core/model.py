@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import NotApplicableError, quote
+from ..errors import quote
 from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
 from ..support.backends import display, language
 from ..support.document import Location
 from ..support.records import Record, static, updated
+from . import features
 from .about import About, ParameterInfo
 from .diagram import Diagram
 from .expression import name, number, product, total
@@ -131,11 +132,7 @@ class Model(Record):
         self, t: Numeric, y: Float[Array, "compartments *groups"], args: object = None
     ) -> Float[jax.Array, "compartments *groups"]:
         """dy/dt, with the signature that `diffrax.ODETerm` expects."""
-        if self.diagram.events:
-            raise self.about.place.error(
-                f"a vector field cannot hold the event {quote(self.diagram.events[0].name)}. Use simulate.",
-                NotApplicableError,
-            )
+        features.check(self, features.VECTOR_FIELD)
         rows = list(on_host(y))
         with np.errstate(all="ignore"):
             scope = state_scope(self.diagram, values_at(self.resolved_values(), t), t, rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra.symbolic.closed_form import TIME_LIMIT, closed_forms
 from ..algebra.symbolic.forms import ClosedForms
+from ..core import features
 from ..core.forcing import forcing
 from ..core.model import Model
 from ..core.schedule import Schedule
@@ -76,6 +77,7 @@ def document(parts: Sequence[str]) -> str:
 
 def model_section(model: Model) -> list[str]:
     """The equations, events and parameters."""
+    features.check(model, features.LATEX)
     parts = [rf"\section*{{The model {latex_text(model.name)}}}", latex_text(model.description)]
     parts += [aligned(equations(model, Latex())), latex_text(group_notation(model))]
     parts += [f"\n{latex_text(sentence)}" for sentence in events_in_words(model)]

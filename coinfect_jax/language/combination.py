@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ..core import features
 from ..core.expression import Expr, name, product, total
 from ..core.model import Model
 from ..core.parsing import parse
@@ -40,6 +41,8 @@ KEYS = (
 def combined(
     models: Sequence[Model], tables: Table, file: Location, folder: Path, start: dt.date | None
 ) -> Model:
+    for model in models:
+        features.check(model, features.COMBINING)
     count = math.prod(len(model.diagram.people) for model in models)
     if count > limits.COMPARTMENTS:
         raise file.key("combine").error(

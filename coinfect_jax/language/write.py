@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
+from ..core import features
 from ..core.diagram import Arrow, Diagram, Event, Population
 from ..core.expression import Expr, name, number, product
 from ..core.hidden import Hidden
 from ..core.schedule import Schedule
-from ..errors import NotApplicableError
 from ..support.arrays import Array, PyTree
 from ..support.document import FORMAT, Table
 
@@ -125,11 +125,8 @@ def event_table(event: Event, arrows: list[Arrow]) -> Tables:
 
 
 def to_toml(model: Model) -> str:
+    features.check(model, features.MODEL_FILE)
     diagram, about = model.diagram, model.about
-    if diagram.functions:
-        raise NotApplicableError(
-            "A model with a Python function for a rate cannot be written as a file."
-        )
 
     def flow(arrows: list[Arrow]) -> str | list[str]:
         if is_background_death(diagram, arrows):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.settling import Settling
+from ..core import features
 from ..core.expression import Expr, name
 from ..core.hidden import Hidden
 from ..core.model import Model
@@ -208,6 +209,7 @@ def study_problem(
     settings: Settings,
     settling: Settling | None = None,
 ) -> StudyProblem:
+    features.check(model, features.FITS)
     integrands: list[Expr] = []
     series = [(o, _formulas(o, model, integrands)) for o in observations]
     times = np.unique(np.concatenate([_times_to_save(o, formulas) for o, formulas in series]))

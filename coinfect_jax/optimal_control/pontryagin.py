@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import interpolate
 
+from ..core import features
 from ..core.expression import Expr, name, number, product, total
 from ..core.model import Model
 from ..core.schedule import values_at
@@ -76,21 +77,6 @@ def _running_cost(section: ControlSection) -> Expr:
     priced = [product(name(f"{PRICE}{k}"), x) for k, (x, _) in enumerate(limited(section))]
     paid = 0 if section.budget is None else 1
     return total([discounted(section, total([section.cost, *priced[:paid]])), *priced[paid:]])
-
-
-def _refuse_what_has_no_formulas(study: Study) -> None:
-    diagram = study.model.diagram
-    for has, feature in (
-        (diagram.groups, "groups"),
-        (diagram.functions, "rates in Python"),
-        (diagram.events, "events, at which the co-states jump"),
-    ):
-        if has:
-            raise study.place.error(
-                f"the optimality system is not written out for a model with {feature}. Without "
-                "--latex, `control` gives its co-states as numbers.",
-                NotApplicableError,
-            )
 
 
 def _scope_at(model: Model, times: np.ndarray, known: dict[str, np.ndarray]) -> Scope:
@@ -189,7 +175,7 @@ def optimality_system(study: Study) -> OptimalitySystem:
     from ..algebra.symbolic.vector_field import NoClosedFormError
 
     section = study.known_control
-    _refuse_what_has_no_formulas(study)
+    features.check(study.model, features.OPTIMALITY_SYSTEM, study.place)
     final = discounted(section, section.final_cost)
     try:
         formulas = derive(study.model.diagram, _running_cost(section), final, list(section.bounds))

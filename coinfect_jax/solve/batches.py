@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..core import features
 from ..core.expression import Expr, name
 from ..core.hidden import Hidden
 from ..core.model import Model
@@ -155,6 +156,7 @@ class Batches:
     def __init__(
         self, model: Model, times: Array, settings: Settings, reading: Reading = Reading()
     ) -> None:
+        features.check(model, features.SWEEPS)
         self.model, self.settings, self.reading = model, settings, reading
         self.shapes = tuple(reading.shapes(model, len(times)))
         self._lanes = min(

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from ..core import features
 from ..core.expression import Expr, name
 from ..core.model import Model
 from ..errors import quote, warn
@@ -178,6 +179,7 @@ def run_model(
     *,
     tells_of_troughs: bool = True,
 ) -> Run:
+    features.check(model, features.SIMULATION)
     diagram = model.diagram
     count, rows = len(diagram.compartments), diagram.height
     times = read_times(times, diagram.size + len(model.flows) * diagram.width)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core import features
 from ..core.model import Model
 from ..core.schedule import Schedule
 from ..core.scope import Values
@@ -205,6 +206,7 @@ def derivatives_of(
     elasticity: bool = False,
     starter: Starter | None = None,
 ) -> "xr.DataArray":
+    features.check(model, features.SENSITIVITIES)
     inputs = _choose(model, list(_inputs(model)), parameters)
     diagram = model.diagram
     columns = diagram.columns(diagram.shown)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core import features
 from ..core.diagram import Diagram, Event
 from ..core.event_calendar import PRECISION, Timetable, starts_by_instant
 from ..core.hidden import Hidden
@@ -162,12 +163,6 @@ def _event_times(model: Model, times: np.ndarray) -> dict[float, list[Event]]:
         return place.error(problem, NotApplicableError)
 
     for event in model.diagram.events:
-        if event.when or event.changes:
-            raise refusal(
-                event,
-                "a stochastic run takes only moves at stated times, and no `when`, `set` or `scale`. "
-                "Use a schedule in its place, or a deterministic run.",
-            )
         check_size(Timetable.of(event, scope).count_until(end).sum(), 1)
 
     due: dict[float, list[Event]] = {}
@@ -264,6 +259,7 @@ def simulate_stochastic(
         InputError: If the initial values are shares, or the steps are too many.
         ComputationError: If a rate is negative or undefined in a state that a run reaches.
     """
+    features.check(model, features.STOCHASTIC_RUNS)
     diagram, values = model.diagram, model.resolved_values()
     times, runs = np.asarray(read_times(times)), Location("runs").count(runs)
     seed = Location("seed").count(seed, 0, 2**53)

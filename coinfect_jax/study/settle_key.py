@@ -9,6 +9,7 @@ import numpy as np
 from ..analysis.reproduction.disease_free import disease_free
 from ..analysis.settling import Settling
 from ..analysis.system import System
+from ..core import features
 from ..core.model import Model
 from ..core.topology import tallies
 from ..errors import quote, unknown, warn
@@ -23,6 +24,7 @@ def read_settling(tables: Table, model: Model, file: Location) -> Settling | Non
     if "settle" not in tables:
         return None
     place = file.key("settle")
+    features.check(model, features.EQUILIBRIA, place)
     names = place.strings(tables["settle"])
     for name in names:
         if name not in model.diseases:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..analysis import burden
+from ..core import features
 from ..core.expression import Expr, name, total
 from ..core.hidden import Hidden
 from ..core.model import Model
@@ -116,6 +117,7 @@ def effects_in(
     """One batch holds every set of values: with all interactions, then without each, then with none."""
     import pandas as pd
 
+    features.check(study.model, features.SWEEPS)
     study.need_one_model("Interactions")
     if not (pairs := burden.pairs(study.model.diagram)):
         raise study.place.error(

@@ -1,5 +1,6 @@
 """`control`: the values that a study's plan starts from, and then the plan."""
 
+from ..core import features
 from ..errors import ComputationError
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
@@ -66,6 +67,7 @@ def control(
             is in use.
         ComputationError: If the fit did not converge, or no starting plan can be solved.
     """
+    features.check(study.model, features.CONTROL)
     calibration = Calibration(study, fit, posterior, out, progress)
     section = study.known_control
     with locked_if_given(out):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core import features
 from ..inference.fit_result import Fit
 from ..inference.posterior import Posterior
 from ..solve.batches import for_sweep
@@ -105,6 +106,7 @@ def sweep_with_job(
     seed: int | None = None,
 ) -> tuple[Sweep, Job]:
     study = calibration.study
+    features.check(study.model, features.SWEEPS)
     study.need_one_model("Sweeps")
     out, progress = calibration.out, calibration.progress
     with locked_if_given(out), connected(scheduler) as client:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...analysis.equilibria.equilibrium import Equilibrium
 from ...analysis.reproduction.by_disease import submodel
+from ...core import features
 from ...core.model import Model
 from ...core.topology import tallies
 from ...support.arrays import on_host
@@ -175,6 +176,7 @@ def prove(model: Model) -> Proofs:
         >>> proofs.disease_free.verdict, str(proofs.disease_free.conditions[0])
         ('proved', 'R0 < 1')
     """
+    features.check(model, features.PROOFS)
     with np.errstate(all="ignore"):
         whole = _claims(on_host(model))
         alone = {

@@ -14,6 +14,7 @@ import numpy as np
 from ...analysis.reproduction.by_disease import r0_by_disease, submodel
 from ...analysis.reproduction.formula_check import TOLERANCE, at_points
 from ...analysis.reproduction.threshold import check_model
+from ...core import features
 from ...core.model import Model
 from ...errors import NotApplicableError
 from ...support.arrays import on_host
@@ -83,10 +84,8 @@ def closed_forms(
     """The disease-free equilibrium, F, V and R0; and if asked, each disease's own forms."""
     check_model(model, at)
     diagram, seconds = model.diagram, Location("time_limit").positive(time_limit)
-    if diagram.groups or diagram.functions:
-        return ClosedForms(
-            notes=["There are no closed forms for a model with groups or Python rates."]
-        )
+    if refused := features.first_refused(model, features.CLOSED_FORMS):
+        return ClosedForms(notes=[f"There are no closed forms for a model with {refused.name}."])
     whole = Checker(model, at)
     alone = _submodels(model, at, whole) if by_disease else {}
     names = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...core import features
 from ...core.model import Model
 from ...errors import quote, warn
 from ...support.document import Location
@@ -212,6 +213,7 @@ def bifurcation(
     Raises:
         InputError: If the parameter is unknown or has no range, or R0 is nowhere defined.
     """
+    features.check(model, features.BIFURCATION)
     check_model(model, at)
     check_searchable(model)
     name = varied_name(model, parameter, Location("parameter"))

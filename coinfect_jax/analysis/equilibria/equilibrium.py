@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core import features
 from ...core.model import Model
 from ...errors import NotApplicableError, warn
 from ...support import limits
@@ -133,6 +134,7 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
 
 
 def check_searchable(model: Model) -> None:
+    features.check(model, features.EQUILIBRIA)
     if model.diagram.size > limits.EQUILIBRIUM_STATES:
         raise model.about.place.error(
             f"endemic equilibria are not sought, since its {model.diagram.size:,} states are past "
@@ -266,6 +268,7 @@ def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> l
     Raises:
         NotApplicableError: If the model has no disease-free equilibrium, or is past the limit of size.
     """
+    features.check(model, features.EQUILIBRIA)
     if starts is None:
         check_searchable(model)
     state, dynamics = threshold_or_growth(model, at).free.state[0], Dynamics(model, at)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core import features
 from ...core.diagram import Arrow, Diagram
 from ...core.expression import number
 from ...core.hidden import Hidden
@@ -56,6 +57,7 @@ def submodel(model: Model, disease: str) -> Model:
     Raises:
         InputError: If the model has no such disease.
     """
+    features.check(model, features.SUBMODELS)
     if disease not in model.diseases:
         raise InputError(unknown("disease", disease, model.diseases))
     diagram, dropped = model.diagram, _dropped(model.diagram, disease)
@@ -160,6 +162,7 @@ def rt(run: Run) -> dict[str, Array]:
     Raises:
         NotApplicableError: If the model lists no diseases.
     """
+    features.check(run.model, features.RT)
     require_diseases(run.model)
     rows = on_host([run.states, run.event_rows])
     numbers = effective_numbers(run.model, {"t": run.times}, library(rows).concatenate(rows, 1))

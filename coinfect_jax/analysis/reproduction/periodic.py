@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import features
 from ...core.diagram import Diagram
 from ...core.forcing import forcing
 from ...core.model import Model
@@ -129,6 +130,7 @@ def _converged(
 
 def periodic(model: Model, period: float) -> Periodic:
     """The elasticities are central differences, since a parameter may move the period itself."""
+    features.check(model, features.PERIODIC_R0)
     diseases: list[str | None] = [None, *model.diseases] if len(model.diseases) > 1 else [None]
     step, infections, found = _converged(model, period, diseases)
     roots = {i: (math.log(r0), block) for i, (r0, block) in enumerate(found) if r0 > 0}
@@ -188,6 +190,7 @@ def periodic_r0(model: Model) -> float:
         >>> round(cj.periodic_r0(seasonal), 6)
         0.75
     """
+    features.check(model, features.PERIODIC_R0)
     check_model(model, 0.0)
     place = model.about.place
     if is_traced(model):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import features
 from ...core.diagram import Arrow, Diagram
 from ...core.forcing import forcing
 from ...core.model import Model
@@ -100,6 +101,7 @@ def checked_threshold(model: Model, at: Numeric) -> Threshold:
 
 
 def check_model(model: Model, at: Numeric) -> None:
+    features.check(model, features.R0)
     require_diseases(model)
     if model.diagram.size > limits.THRESHOLD_STATES:
         raise model.about.place.error(

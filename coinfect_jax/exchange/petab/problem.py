@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...analysis.settling import REASONS, Fault, initial_values, steady_state
+from ...core import features
 from ...core.expression import Expr, name, total
 from ...core.model import Model
 from ...core.schedule import values_at
@@ -163,6 +164,7 @@ class PetabStudy(Study):
 
     @property
     def problem(self) -> Problem:
+        features.check(self.model, features.FITS)
         return self._given
 
     @property

@@ -8,12 +8,12 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from ...core import features
 from ...core.expression import Expr, name, number, product, total
 from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.operators import constant
 from ...core.schedule import Schedule
-from ...errors import NotApplicableError
 from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
 from .mathml import SIGNS, TIME, call, load_libsbml, minus
@@ -305,8 +305,5 @@ def to_sbml(model: Model) -> str:
         >>> cj.load("tb.xml").compartments == model.compartments
         True
     """
-    if model.diagram.functions:
-        raise NotApplicableError(
-            "A model with a Python function for a rate cannot be written as SBML."
-        )
+    features.check(model, features.SBML)
     return _Writer(model).write()
