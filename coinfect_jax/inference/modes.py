@@ -1,6 +1,15 @@
-"""The search for a posterior's modes, from several starts on all cores."""
+"""The search for a posterior's modes, from several starts on all cores.
 
-import itertools
+An epidemic's likelihood has many local modes, so one descent is not enough. The search has four stages:
+
+1. Choose the starts: the model's own values, the priors' medians, and draws from the priors.
+2. Descend from each, in most cases through growing windows of the rows (`windows.py`).
+3. If series may disagree, try each mode again with their noises the other way round.
+4. If those stages used a rough solve, finish the best modes with the study's own tolerance.
+
+The objective is minus the log posterior, so a gap of 1 in it is a factor of e in probability.
+"""
+
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +22,11 @@ from ..support import runtime
 from ..support.programs import Program
 from ..support.progress import Progress
 from .optimise import (
+    CAUTIOUS,
     TOLERANCE,
     Minimum,
     Objective,
+    Position,
     descend,
     guarded,
     minimise,
@@ -25,13 +36,28 @@ from .optimise import (
 from .scores import impossible_noise, score, why_not
 from .windows import through_windows, window_ends
 
+# Choosing starts.
+_CANDIDATES = 8  # draws from the priors, of which the best becomes one start
+_CENTRAL_SHARE = 0.9  # of each prior, from which they come. A vague prior's tails seldom solve
+_ATTEMPTS = 10  # sets of candidates for each start, before the search makes do with fewer starts
+_NEAR_EDGE = 5.0  # on the logit scale. A value on its bound starts 0.7% of the range inside it
+
 # With many unknowns, starts descend on a rougher and quicker solve, and only the contenders go on.
-_FEW_UNKNOWNS, _ROUGH_RTOL, _CONTENDER = 60, 1e-5, 6.0
-_SAME_MODE = 0.05
-_TURN_ITERATIONS = 60
+_FEW_UNKNOWNS = 60
+_ROUGH_RTOL = 1e-5
+_ROUGH_TOLERANCE = 0.1  # of the objective: enough to rank the modes
+_CONTENDER = 6.0  # above the best objective. It takes in every mode that could be a `_RIVAL`
+
+# Reversing the noises.
 _HOPELESS = 100.0  # above the best objective: such a start gets no second try
-_NEAR_EDGE = 5.0  # on the logit scale
-_CANDIDATES = 8  # draws from the prior, of which the best becomes one start
+_TURN_ITERATIONS, _TURN_TOLERANCE = 60, 1.0  # the turn needs only to reach the other valley
+
+# Comparing where starts ended, by gaps in the objective.
+_TIED = 1e-2  # a hundred times the search's tolerance
+_SAME_HEIGHT = 0.05  # another start that ends so near the best confirms it
+_DISTINCT = 0.5  # a smaller gap may be no more than where two rough searches stopped
+_RIVAL = 5.0  # a mode that is lower by more has under 1% of the best's density
+_SAME_PLACE = 2.0  # in standard errors
 
 
 _ENERGY = Program(Problem.energy_and_gradient)
@@ -44,45 +70,65 @@ def energy_of(problem: Problem, target: Target = Target.MODE) -> Objective:
 
 
 def _draw(problem: Problem, random: np.random.Generator, spread: float) -> np.ndarray:
+    """From the central share `spread` of each prior. For 0, that is the medians."""
     return problem.vector({u.name: u.draw(random, spread) for u in problem.unknowns})
+
+
+def _fixed_starts(problem: Problem, start: Point, medians: np.ndarray) -> list[np.ndarray]:
+    """The model's own values, moved inside their priors' ranges; and the medians, if they differ."""
+    own = problem.vector(start)
+    is_on_bound, is_outside = np.isinf(own), np.isnan(own)
+    own = np.where(is_on_bound, np.sign(own) * _NEAR_EDGE, own)
+    own = np.where(is_outside, medians, own)
+    if np.allclose(own, medians):
+        return [own]
+    return [own, medians]
 
 
 def starting_vectors(
     problem: Problem, judge: Objective, start: Point | None, count: int, seed: int
 ) -> list[np.ndarray]:
-    """The model's own values, the priors' medians, then the best of a few draws from the priors."""
+    """Up to `count` starts that have a likelihood. `judge` ranks the draws from the priors."""
     random, objective = np.random.default_rng(seed), energy_of(problem)
-    medians, vectors = _draw(problem, random, 0.0), []
+
+    def has_likelihood(z: np.ndarray) -> bool:
+        return not Position.at(objective, z).has_failed
+
+    medians = _draw(problem, random, 0.0)
+    vectors = []
     if start is not None:
-        own = problem.vector(start)
-        inside = np.where(np.isinf(own), np.sign(own) * _NEAR_EDGE, own)
-        vectors = [np.where(np.isnan(own), medians, inside)]
-        if not np.allclose(vectors[0], medians):
-            vectors.append(medians)
-    vectors = [z for z in vectors if np.isfinite(objective(z)[0])][:count]
-    for _ in range(10 * count):
+        vectors = [z for z in _fixed_starts(problem, start, medians) if has_likelihood(z)][:count]
+    for _ in range(_ATTEMPTS * count):
         if len(vectors) == count:
             break
-        candidates = [_draw(problem, random, 0.9) for _ in range(_CANDIDATES)]
-        candidates.sort(key=lambda z: judge(z)[0])
-        vectors += itertools.islice((z for z in candidates if np.isfinite(objective(z)[0])), 1)
+        candidates = [_draw(problem, random, _CENTRAL_SHARE) for _ in range(_CANDIDATES)]
+        for candidate in sorted(candidates, key=lambda z: judge(z)[0]):
+            if has_likelihood(candidate):
+                vectors.append(candidate)
+                break
     return vectors
 
 
+def _is_same_mode(minimum: Minimum, mode: Minimum) -> bool:
+    apart = minimum.z - mode.z
+    squared_distance = abs(apart @ mode.hessian @ apart)  # in standard errors
+    return bool(abs(minimum.value - mode.value) < _DISTINCT and squared_distance < _SAME_PLACE**2)
+
+
 def _for_each_mode(work: Callable[[Minimum], Minimum], minima: list[Minimum]) -> list[Minimum]:
-    """Starts that have reached one mode go on from it together."""
-
-    def is_at(one: Minimum, other: Minimum) -> bool:
-        apart = one.z - other.z
-        return abs(one.value - other.value) < 0.5 and abs(apart @ other.hessian @ apart) < 4
-
-    firsts: list[Minimum] = []
-    owners = []
+    """A result for each start. Those that have reached one mode share the work on the best of them."""
+    distinct: list[Minimum] = []
+    mode_of_start = []
     for minimum in sorted(minima, key=lambda each: each.value):
-        owners.append(next((i for i, m in enumerate(firsts) if is_at(minimum, m)), len(firsts)))
-        firsts += [minimum] * (owners[-1] == len(firsts))
-    onward = list(runtime.in_threads(work, firsts))
-    return [onward[i] for i in owners]
+        for number, mode in enumerate(distinct):
+            if _is_same_mode(minimum, mode):
+                mode_of_start.append(number)
+                break
+        else:
+            mode_of_start.append(len(distinct))
+            distinct.append(minimum)
+    results = list(runtime.in_threads(work, distinct))
+    return [results[number] for number in mode_of_start]
 
 
 class _Search:
@@ -90,12 +136,29 @@ class _Search:
 
     def __init__(self, problem: Problem, max_iterations: int, bar: Progress) -> None:
         self.problem, self.max_iterations, self.bar = problem, max_iterations, bar
+        self.best = np.inf  # the lowest objective that any start has reached
+
         self.is_rough = problem.size > _FEW_UNKNOWNS and problem.settings.rtol < _ROUGH_RTOL
-        self.quick = problem.with_rtol(_ROUGH_RTOL) if self.is_rough else problem
-        self.in_walk = np.array([bool(u.knots) for u in problem.unknowns for _ in u.labels])
-        noise = problem.variances - {u.step for u in problem.unknowns}
-        self.in_noise = np.array([u.name in noise for u in problem.unknowns for _ in u.labels])
-        self.best = np.inf
+        self.quick, self.tolerance = problem, TOLERANCE
+        if self.is_rough:
+            self.quick, self.tolerance = problem.with_rtol(_ROUGH_RTOL), _ROUGH_TOLERANCE
+
+        self.in_walk = problem.entries_of({u.name for u in problem.unknowns if u.knots})
+        steps = {u.step for u in problem.unknowns if u.step}
+        self.in_noise = problem.entries_of(problem.variances - steps)
+        self.has_walk = bool(self.in_walk.any())
+
+    @property
+    def series_may_disagree(self) -> bool:
+        """Whether a walk is free to follow one series, and call another noisy."""
+        return self.has_walk and bool(self.in_noise.any()) and len(self.problem.rows) > 1
+
+    def judge_of_starts(self) -> Objective:
+        """A walk drawn from its prior fits late rows only by luck, so the first window judges it."""
+        ends = window_ends(self.problem, 0)
+        if self.has_walk and ends:
+            return energy_of(self.problem.up_to(ends[0]))
+        return energy_of(self.problem)
 
     def _report(self, value: float) -> None:
         self.best = min(self.best, value)
@@ -106,92 +169,126 @@ class _Search:
             energy_of(self.quick),
             z,
             max_iterations=self.max_iterations,
-            tolerance=0.1 if self.is_rough else TOLERANCE,
+            tolerance=self.tolerance,
             report=self._report,
         )
 
     def from_start(self, number: int, z: np.ndarray) -> Minimum:
-        if self.in_walk.any() or number % 2:  # without a walk, windows add variety
+        # Without a walk, windows only add variety, so every second start takes them.
+        if self.has_walk or number % 2 == 1:
             z = through_windows(self.quick, energy_of, z, window_ends(self.problem, number))
         minimum = self._descend(z)
         self.bar.advance()
         return minimum
 
     def with_noise_reversed(self, mode: Minimum) -> Minimum:
-        """Where series disagree, the walks follow the one with least noise. So the others get a turn."""
+        """`mode`, or a better one in which the walks follow another series.
+
+        Cases and deaths can disagree. A fit may then follow the cases and call the deaths noisy, or
+        the reverse, and no descent leads from one to the other.
+        """
         if mode.value > self.best + _HOPELESS or mode.iterations >= self.max_iterations:
             return mode
-        medians = _draw(self.problem, np.random.default_rng(0), 0.0)
-        held = self.in_noise * (2 * medians - mode.z)
-        axes = np.eye(len(held))[:, ~self.in_noise]
-        objective = restricted(energy_of(self.quick), held, axes)
-        start = np.where(self.in_walk, mode.z, medians) @ axes
-        value, gradient = objective(start)
-        if np.isinf(value):
-            return mode
-        basis = whitening(axes.T @ mode.hessian @ axes, 1.0)
-        turned = descend(objective, start, value, gradient, basis, _TURN_ITERATIONS, 1.0)[0]
-        other = self._descend(held + axes @ turned)
-        is_better = other.value < mode.value - 0.5
-        return other._replace(iterations=mode.iterations + other.iterations) if is_better else mode
 
-    def polished(self, near: Minimum) -> Minimum:
-        if near.value > self.best + _CONTENDER:
-            return near._replace(converged=False)
-        left = max(self.max_iterations - near.iterations, 1)
-        found = minimise(energy_of(self.problem), near.z, max_iterations=left, hessian=near.hessian)
-        return found._replace(iterations=near.iterations + found.iterations)
+        # Hold each noise's argument as far to the other side of its prior's median.
+        medians = _draw(self.problem, np.random.default_rng(0), 0.0)
+        held = np.where(self.in_noise, 2 * medians - mode.z, 0.0)
+        free_axes = np.eye(len(held))[:, ~self.in_noise]
+        objective = restricted(energy_of(self.quick), held, free_axes)
+
+        # Let the rest adapt. The walks start where they are, and the others afresh.
+        start = Position.at(objective, np.where(self.in_walk, mode.z, medians) @ free_axes)
+        if start.has_failed:
+            return mode
+        basis = whitening(free_axes.T @ mode.hessian @ free_axes, CAUTIOUS)
+        turned = descend(objective, start, basis, _TURN_ITERATIONS, _TURN_TOLERANCE).end
+
+        # Then let the noises go too.
+        other = self._descend(held + free_axes @ turned.z)
+        if other.value < mode.value - _DISTINCT:
+            return other._replace(iterations=mode.iterations + other.iterations)
+        return mode
+
+    def polished(self, rough: Minimum) -> Minimum:
+        if rough.value > self.best + _CONTENDER:
+            return rough._replace(converged=False)
+        left = max(self.max_iterations - rough.iterations, 1)
+        objective = energy_of(self.problem)
+        found = minimise(objective, rough.z, max_iterations=left, hessian=rough.hessian)
+        return found._replace(iterations=rough.iterations + found.iterations)
+
+
+def _warn_of_impossible_start(study: Study, problem: Problem, start: Point) -> None:
+    """A start that cannot be solved is passed over in silence, but a bad noise is likely a slip."""
+    if not Position.at(energy_of(problem), problem.vector(start)).has_failed:
+        return
+    prediction, _ = score(problem, start)
+    if fault := impossible_noise(study, prediction):
+        warn(f"{fault} The search starts from other values, drawn from the priors.")
+
+
+def _best_first(minima: list[Minimum]) -> list[Minimum]:
+    """Of those that reached the best mode, one that converged goes first."""
+    lowest = min(minimum.value for minimum in minima)
+
+    def rank(minimum: Minimum) -> tuple[bool, float]:
+        is_converged_at_best = minimum.converged and minimum.value < lowest + _TIED
+        return not is_converged_at_best, minimum.value
+
+    return sorted(minima, key=rank)
 
 
 def find_modes(
     study: Study, options: FitOptions, progress: bool, end: float | None = None
 ) -> list[Minimum]:
     """Where each start ended, the best first. With `end`, only the rows up to then count."""
-    problem = study.problem if end is None else study.problem.up_to(end)
-    start = None if options.random_starts else study.starting_values
+    problem = study.problem
+    if end is not None:
+        problem = problem.up_to(end)
+    start = None
+    if not options.random_starts:
+        start = study.starting_values
+
     with Progress("Fitting", options.starts, progress) as bar:
         bar.note("compiling")
-        search, early = _Search(problem, options.max_iterations, bar), window_ends(problem, 0)[:1]
-        judge = energy_of(problem.up_to(early[0]) if early and search.in_walk.any() else problem)
+        search = _Search(problem, options.max_iterations, bar)
+        judge = search.judge_of_starts()
         vectors = starting_vectors(problem, judge, start, options.starts, options.seed)
         if not vectors:
             raise why_not(study, study.starting_values)
-        is_passed_over = start and np.isinf(energy_of(problem)(problem.vector(start))[0])
-        if (
-            start
-            and is_passed_over
-            and (fault := impossible_noise(study, score(problem, start)[0]))
-        ):
-            warn(f"{fault} The search starts from other values, drawn from the priors.")
+        if start:
+            _warn_of_impossible_start(study, problem, start)
+
         minima = list(runtime.in_threads(lambda pair: search.from_start(*pair), enumerate(vectors)))
-        if search.in_walk.any() and search.in_noise.any() and len(problem.rows) > 1:
+        if search.series_may_disagree:
             minima = _for_each_mode(search.with_noise_reversed, minima)
         if search.is_rough:
             minima = _for_each_mode(search.polished, minima)
-    lowest = min(minimum.value for minimum in minima)
-    # Of those that reached the best mode, one that converged goes first.
-    return sorted(minima, key=lambda m: (not (m.converged and m.value < lowest + 1e-2), m.value))
-
-
-def mode_notes(minima: list[Minimum]) -> list[str]:
-    gaps = [minimum.value - minima[0].value for minimum in minima[1:]]
-    notes = []
-    if gaps and min(gaps) > _SAME_MODE:
-        notes.append(
-            f"Only one of {len(minima)} starts reached the best mode, so a better one may exist. "
-            "Try more starts."
-        )
-    rivals = [m for m in minima[1:] if m.converged and _is_rival(m, minima[0])]
-    if rivals:
-        notes.append(
-            f"The starts found another mode of comparable height (its log posterior is lower by "
-            f"{max(rivals[0].value - minima[0].value, 0):.2f}). The data fit more than one "
-            "explanation, and the uncertainty shown covers the best alone."
-        )
-    return notes
+    return _best_first(minima)
 
 
 def _is_rival(other: Minimum, best: Minimum) -> bool:
     """Nearly as high, yet further away than the best mode's own curvature allows."""
     apart, gap = other.z - best.z, other.value - best.value
-    return bool(gap < 5 and apart @ best.hessian @ apart / 2 > 2 * gap + 2)
+    gap_if_same_mode = apart @ best.hessian @ apart / 2
+    # The margin allows for a mode that is not quite a quadratic.
+    return bool(gap < _RIVAL and gap_if_same_mode > 2 * gap + 2)
+
+
+def mode_notes(minima: list[Minimum]) -> list[str]:
+    """Warnings that the best mode may not be the whole story."""
+    best, *others = minima
+    notes = []
+    if others and all(other.value - best.value > _SAME_HEIGHT for other in others):
+        notes.append(
+            f"Only one of {len(minima)} starts reached the best mode, so a better one may exist. "
+            "Try more starts."
+        )
+    rivals = [other for other in others if other.converged and _is_rival(other, best)]
+    if rivals:
+        notes.append(
+            f"The starts found another mode of comparable height (its log posterior is lower by "
+            f"{max(rivals[0].value - best.value, 0):.2f}). The data fit more than one "
+            "explanation, and the uncertainty shown covers the best alone."
+        )
+    return notes

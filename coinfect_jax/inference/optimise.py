@@ -1,5 +1,11 @@
 """Minimising a smooth function that may fail: optax's L-BFGS, whitened by the curvature.
 
+The data tie some combinations of unknowns far more tightly than others, and L-BFGS is slow in such a
+narrow valley. So the search goes in rounds. Each takes some steps, measures the Hessian where they
+end, and changes to coordinates in which that Hessian is the identity. It has converged when a Newton
+step promises almost no further fall. L-BFGS and Wolfe's conditions are in Nocedal and Wright,
+Numerical Optimization, chapters 7 and 3.
+
 The loop runs in Python round one compiled gradient. A compiled loop would compile the solver's
 adjoint again for the line search, which takes longer than the whole search.
 """
@@ -14,9 +20,31 @@ from ..support.programs import Program
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # infinite where it fails
 
-TOLERANCE = 1e-4  # of the fall in the objective that a Newton step promises
-_FLATTEST = 1e-4  # curvature; anything less is a direction that the data do not inform
-_MEMORY = 30
+# Of the fall in the objective that a Newton step promises. That step is then 0.014 standard errors.
+TOLERANCE = 1e-4
+# A round ends early where the squared gradient is this share of the tolerance. It is small because
+# the round's coordinates are whitened for where it began, and may hide a flat direction.
+_LEVEL_SHARE = 1e-4
+_MEMORY = 30  # of L-BFGS, in steps. Three times the usual, since a step costs far less than a solve
+_MOST_STALLS = 2  # rounds in a row without a fall. After the first, a new Hessian may still help
+
+# Floors on the curvature. One over the root of a floor is the longest step of a whitened basis.
+CAUTIOUS = 1.0  # one unit of the log or logit, for where the Hessian may hold only nearby
+_NEAR_MINIMUM = 1e-2  # once a Newton step promises less than 1
+_FLATTEST = 1e-4  # anything less is a direction that the data do not inform
+
+# The steps of a Hessian's differences: the first in plain units, and later ones in standard errors.
+_BLIND_STEP, _WHITENED_STEP = 1e-4, 1e-2
+
+# Wolfe's conditions, with the usual values for a quasi-Newton method.
+_ENOUGH_FALL, _ENOUGH_FLATTENING = 1e-4, 0.9
+# On the log or logit scale. A longer move can land on a plateau, such as no epidemic at all.
+_LONGEST_MOVE = 2.0
+_MOST_TRIALS = 20  # by which a step has shrunk to 1e-10 of the first
+_GROWTH, _RETREAT = 3.0, 0.3  # of a step that was too short, and too long
+# The solver's adaptive steps make the objective rough, by about this share of its value.
+_ROUGHNESS = 1e-9
+_SLIGHT_FALL = 1e-2  # a promised fall that the roughness may hide
 
 
 def _no_memory(position: Array) -> list[Array]:
@@ -49,7 +77,38 @@ class Minimum(NamedTuple):
     iterations: int
 
 
+class Position(NamedTuple):
+    """A point, with the objective and its gradient there."""
+
+    z: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+    @staticmethod
+    def at(objective: Objective, z: np.ndarray) -> "Position":
+        return Position(z, *objective(z))
+
+    @property
+    def has_failed(self) -> bool:
+        return not np.isfinite(self.value)
+
+
+class Descent(NamedTuple):
+    end: Position
+    iterations: int
+
+
+class _Step(NamedTuple):
+    """How far a line search went, and what it found there."""
+
+    length: float
+    value: float
+    gradient: np.ndarray
+
+
 def guarded(value_and_gradient: Callable[[np.ndarray], tuple[Array, Array]]) -> Objective:
+    """Infinite wherever the value or the gradient is not a number, as after a failed solve."""
+
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = map(np.asarray, value_and_gradient(z))
         if np.isfinite(value) and np.isfinite(gradient).all():
@@ -70,9 +129,21 @@ def restricted(objective: Objective, origin: np.ndarray, axes: np.ndarray) -> Ob
 
 
 def whitening(hessian: np.ndarray, floor: float = _FLATTEST) -> np.ndarray:
-    """A basis in which the curvature is about 1 in every direction, whatever its sign was."""
+    """A basis in which the curvature is about 1 in every direction, whatever its sign was.
+
+    At a posterior's mode, each column is one standard error long.
+    """
     curvatures, directions = np.linalg.eigh(hessian)
     return directions / np.sqrt(np.maximum(np.abs(curvatures), floor))
+
+
+def promised_fall(basis: np.ndarray, gradient: np.ndarray) -> float:
+    """How far a Newton step would lower a quadratic, whose Hessian `basis` whitens."""
+    return float(np.sum((basis.T @ gradient) ** 2) / 2)
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.T) / 2
 
 
 def curvature(
@@ -80,74 +151,88 @@ def curvature(
 ) -> np.ndarray:
     """The Hessian, from differences of exact gradients along the columns of `steps`."""
 
-    def change(step: np.ndarray) -> np.ndarray:
-        ahead, forward = objective(z + step)
-        if np.isfinite(ahead) and not central:
-            return forward - gradient
-        behind, backward = objective(z - step)
-        if np.isfinite(ahead) and np.isfinite(behind):
-            return (forward - backward) / 2
-        if np.isfinite(ahead) or np.isfinite(behind):
-            return forward - gradient if np.isfinite(ahead) else gradient - backward
-        return np.zeros(len(z))
+    def change_of_gradient(step: np.ndarray) -> np.ndarray:
+        """Where the objective fails on one side, the other side serves alone."""
+        ahead = Position.at(objective, z + step)
+        if not central and not ahead.has_failed:
+            return ahead.gradient - gradient
+        behind = Position.at(objective, z - step)
+        if ahead.has_failed and behind.has_failed:
+            return np.zeros(len(z))
+        if ahead.has_failed:
+            return gradient - behind.gradient
+        if behind.has_failed:
+            return ahead.gradient - gradient
+        return (ahead.gradient - behind.gradient) / 2
 
-    in_steps = steps.T @ np.stack([change(step) for step in steps.T], axis=1)
-    back = np.linalg.inv(steps)
-    return back.T @ ((in_steps + in_steps.T) / 2) @ back
+    changes = np.stack([change_of_gradient(step) for step in steps.T], axis=1)
+    to_steps = np.linalg.inv(steps)
+    return to_steps.T @ symmetric(steps.T @ changes) @ to_steps
 
 
-def _line_search(
-    objective: Objective, z: np.ndarray, value: float, gradient: np.ndarray, move: np.ndarray
-) -> tuple[float, float, np.ndarray] | None:
-    """A step that meets Wolfe's conditions, or failing that, the last that went down.
+def _line_search(objective: Objective, start: Position, move: np.ndarray) -> _Step | None:
+    """A step along `move` that meets Wolfe's conditions, or failing that, the last that went down.
 
     SciPy's search gives up where the objective is infinite, or rougher than the fall that it seeks.
     """
-    slope = gradient @ move
-    # The solver's adaptive steps make the objective slightly rough; near a minimum, trust slopes.
-    rough = 1e-9 * abs(value) if -slope < 1e-2 else 0.0
-    low, high, step, best = 0.0, np.inf, min(1.0, 2 / max(np.abs(move).max(), 1e-300)), None
-    for _ in range(20):
-        new, new_gradient = objective(z + step * move)
-        if new > value + 1e-4 * step * slope + rough:
-            high = step
+    slope = start.gradient @ move
+    allowance = 0.0
+    if -slope < _SLIGHT_FALL:  # so near a minimum, trust slopes above values
+        allowance = _ROUGHNESS * abs(start.value)
+    reach = max(np.abs(move).max(), 1e-300)
+
+    length = min(1.0, _LONGEST_MOVE / reach)
+    too_short, too_long = 0.0, np.inf
+    best = None
+    for _ in range(_MOST_TRIALS):
+        value, gradient = objective(start.z + length * move)
+        if value > start.value + _ENOUGH_FALL * length * slope + allowance:
+            too_long = length
         else:
-            low, best = step, (step, new, new_gradient)
-            if new_gradient @ move >= 0.9 * slope or np.abs(step * move).max() > 1.9:
+            best = _Step(length, value, gradient)
+            has_flattened = gradient @ move >= _ENOUGH_FLATTENING * slope
+            if has_flattened or length * reach > 0.95 * _LONGEST_MOVE:
                 break
-        step = 3 * step if np.isinf(high) else low + 0.3 * (high - low)
+            too_short = length
+        if np.isinf(too_long):
+            length *= _GROWTH
+        else:
+            length = too_short + _RETREAT * (too_long - too_short)
     return best
 
 
 def descend(
-    objective: Objective,
-    z: np.ndarray,
-    value: float,
-    gradient: np.ndarray,
-    basis: np.ndarray,
-    limit: int,
-    tolerance: float,
-) -> tuple[np.ndarray, float, np.ndarray, int]:
-    """L-BFGS in the coordinates of `basis`."""
-    position = np.zeros(len(z))
-    state = _NO_MEMORY(position)
+    objective: Objective, here: Position, basis: np.ndarray, limit: int, tolerance: float
+) -> Descent:
+    """Up to `limit` steps of L-BFGS, in the coordinates of `basis`."""
+    travelled = np.zeros(len(here.z))
+    memory = _NO_MEMORY(travelled)
     direction_from = _DIRECTION.bind()
     for iteration in range(limit):
-        local = basis.T @ gradient
-        if local @ local < 1e-4 * tolerance:
-            return z, value, gradient, iteration
-        update, state = direction_from(local, position, state)
+        gradient = basis.T @ here.gradient
+        if gradient @ gradient < _LEVEL_SHARE * tolerance:
+            return Descent(here, iteration)
+
+        update, memory = direction_from(gradient, travelled, memory)
         direction = -np.asarray(update)
-        found = (
-            _line_search(objective, z, value, gradient, basis @ direction)
-            if direction @ local < 0
-            else None
-        )
-        if found is None:
-            return z, value, gradient, iteration
-        step, value, gradient = found
-        position, z = position + step * direction, z + step * basis @ direction
-    return z, value, gradient, limit
+        goes_down = direction @ gradient < 0
+        if not goes_down:  # the memory is stale, and the next round starts without it
+            return Descent(here, iteration)
+
+        step = _line_search(objective, here, basis @ direction)
+        if step is None:
+            return Descent(here, iteration)
+        travelled = travelled + step.length * direction
+        here = Position(here.z + step.length * basis @ direction, step.value, step.gradient)
+    return Descent(here, limit)
+
+
+def _hessian_at(objective: Objective, here: Position, guess: np.ndarray | None) -> np.ndarray:
+    if guess is None:
+        steps = _BLIND_STEP * np.eye(len(here.z))
+    else:
+        steps = _WHITENED_STEP * whitening(guess, CAUTIOUS)
+    return curvature(objective, here.z, here.gradient, steps, central=False)
 
 
 def minimise(
@@ -160,22 +245,32 @@ def minimise(
     report: Callable[[float], None] = lambda value: None,
 ) -> Minimum:
     """Rounds of L-BFGS, each whitened by the curvature where it starts (at first, by `hessian`)."""
-    value, gradient = objective(z)
+    here, basis = Position.at(objective, z), np.eye(len(z))
+    if here.has_failed:
+        return Minimum(z, here.value, basis, converged=False, iterations=0)
+    if hessian is not None:
+        basis = whitening(hessian, CAUTIOUS)
+    # A Hessian costs a gradient for each unknown, so a round takes at least as many steps.
+    round_length = max(_MEMORY, len(z))
+
     iterations, stalls, converged = 0, 0, False
-    if np.isinf(value):
-        return Minimum(z, value, np.eye(len(z)), False, 0)
-    basis = np.eye(len(z)) if hessian is None else whitening(hessian, 1.0)
-    while not converged and stalls < 2 and iterations < max_iterations:
-        limit = min(max(30, len(z)), max_iterations - iterations)
-        before = value
-        z, value, gradient, taken = descend(objective, z, value, gradient, basis, limit, tolerance)
-        iterations += max(taken, 1)
-        report(value)
-        steps = 1e-4 * np.eye(len(z)) if hessian is None else 1e-2 * whitening(hessian, 1.0)
-        hessian = curvature(objective, z, gradient, steps, central=False)
-        promised = np.sum((whitening(hessian).T @ gradient) ** 2) / 2
+    while not converged and stalls < _MOST_STALLS and iterations < max_iterations:
+        limit = min(round_length, max_iterations - iterations)
+        descent = descend(objective, here, basis, limit, tolerance)
+        if here.value - descent.end.value < tolerance / 100:
+            stalls += 1
+        else:
+            stalls = 0
+        here = descent.end
+        iterations += max(descent.iterations, 1)
+        report(here.value)
+
+        hessian = _hessian_at(objective, here, hessian)
+        promised = promised_fall(whitening(hessian), here.gradient)
         converged = promised < tolerance
-        stalls = stalls + 1 if before - value < tolerance / 100 else 0
-        basis = whitening(hessian, 1.0 if promised > 1 else 1e-2)
+        if promised > 1:
+            basis = whitening(hessian, CAUTIOUS)
+        else:
+            basis = whitening(hessian, _NEAR_MINIMUM)
     assert hessian is not None
-    return Minimum(z, value, hessian, bool(converged), iterations)
+    return Minimum(here.z, here.value, hessian, converged, iterations)

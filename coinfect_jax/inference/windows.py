@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..likelihood.problem import Problem
-from .optimise import Objective, minimise, restricted
+from .optimise import Objective, Position, minimise, restricted
 
 _TOLERANCE, _ITERATIONS = 1.0, 120  # a window needs only to end in the right valley
-_FEWEST_ROWS = 5
+_FEWEST_ROWS = 5  # fewer say too little to steer the search
+_GOLDEN = 0.618  # its multiples spread most evenly between 0 and 1, however many are taken
 
 
 def window_ends(problem: Problem, start: int) -> list[float]:
@@ -21,9 +22,12 @@ def window_ends(problem: Problem, start: int) -> list[float]:
     They differ from start to start, so that starts which agree have come by different ways.
     """
     times = np.sort(np.concatenate(problem.row_times()))
-    shares = (np.arange(3) + 0.6 + 0.8 * ((0.5 + 0.618 * start) % 1)) / 4
-    counts = (np.r_[shares[0] / 2, shares] * len(times)).astype(int)
-    return [t for t in np.unique(times[counts[counts >= _FEWEST_ROWS]]).tolist() if t < times[-1]]
+    stagger = (0.5 + _GOLDEN * start) % 1
+    quarters = np.arange(3) + 0.6 + 0.8 * stagger  # 1, 2 and 3, each moved by up to 0.4
+    shares = np.r_[quarters[0] / 2, quarters] / 4
+    counts = (shares * len(times)).astype(int)
+    ends = np.unique(times[counts[counts >= _FEWEST_ROWS]])
+    return ends[ends < times[-1]].tolist()
 
 
 def leaders(problem: Problem, end: float) -> np.ndarray:
@@ -47,8 +51,11 @@ def through_windows(
     for end in ends:
         follows = leaders(problem, end)
         free = np.unique(follows)
-        spread = 1.0 * (follows[:, None] == free)
+        # A column for each free entry, with a 1 for that entry and for each that follows it.
+        spread = np.equal.outer(follows, free).astype(float)
         objective = restricted(energy_of(problem.up_to(end)), np.zeros(len(z)), spread)
         found = minimise(objective, reached[free], max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
         reached = spread @ found.z
-    return reached if np.isfinite(energy_of(problem)(reached)[0]) else z
+    if Position.at(energy_of(problem), reached).has_failed:
+        return z
+    return reached

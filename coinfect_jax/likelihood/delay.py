@@ -14,10 +14,11 @@ from jaxtyping import Float
 from ..core.expression import Expr
 from ..support.arrays import Array, jax, jnp
 
-_SHARPEST = (
-    1e5  # shape. Beyond it the sd is under 0.3% of the mean, and the delay is as good as fixed
-)
-_FEWEST_CELLS, _MOST_DAILY_CELLS, _MOST_CELLS = 200, 2000, 40_000
+# Of the gamma's shape. Beyond it the sd is under 0.3% of the mean, and the delay is as good as fixed.
+_SHARPEST = 1e5
+_FEWEST_CELLS = 200  # so that a short run with long rows still follows the epidemic's curve
+# The solver saves every edge, so these two bound the cost of a long run.
+_MOST_DAILY_CELLS, _MOST_CELLS = 2000, 40_000
 
 
 class Delay(NamedTuple):
@@ -32,9 +33,15 @@ def is_possible(mean: Array, sd: Array) -> Array:
 def grid_for(start: np.ndarray, stop: np.ndarray, day: float) -> np.ndarray:
     """The cells' edges, from t = 0. A cell is at most a quarter of a row, and in short runs a day."""
     end = stop.max()
-    in_rows, in_days = (math.ceil(end / x - 1e-6) for x in (np.median(stop - start) / 4, day))
-    count = min(max(in_rows, min(in_days, _MOST_DAILY_CELLS)), _MOST_CELLS)
-    return np.linspace(0, end, count * math.ceil(_FEWEST_CELLS / count) + 1)
+
+    def cells_of(length: float) -> int:
+        return math.ceil(end / length - 1e-6)  # rounding must not add one
+
+    by_rows = cells_of(np.median(stop - start) / 4)
+    by_days = min(cells_of(day), _MOST_DAILY_CELLS)
+    count = min(max(by_rows, by_days), _MOST_CELLS)
+    parts = math.ceil(_FEWEST_CELLS / count)  # a whole number, so that the edges stay on the rows'
+    return np.linspace(0, end, count * parts + 1)
 
 
 def _tail_moments(mean: Array, sd: Array, x: np.ndarray) -> list[Array]:
@@ -47,7 +54,11 @@ def _tail_moments(mean: Array, sd: Array, x: np.ndarray) -> list[Array]:
     moments: list[Array] = []
     for r in range(4):
         moments.append(whole * jnp.concatenate([jnp.ones(1), tail]))
-        whole, tail, step = whole * (mean + r * scale), tail + step, step * ratio / (shape + r + 1)
+        # The next moment is that of a gamma with one more in its shape. Its tail follows from
+        # Q(a + 1, x) = Q(a, x) + x ** a exp(-x) / gamma(a + 1), which saves three dear calls.
+        whole = whole * (mean + r * scale)
+        tail = tail + step
+        step = step * ratio / (shape + r + 1)
     return moments
 
 
@@ -78,10 +89,12 @@ def reported(
     """
     events = jnp.diff(totals, axis=0)
     count = len(events)
+    # Each cell's two neighbours. Beyond either end, a parabola through the last three supplies one.
     before = jnp.concatenate([3 * events[:1] - 3 * events[1:2] + events[2:3], events[:-1]])
     after = jnp.concatenate([events[1:], 3 * events[-1:] - 3 * events[-2:-1] + events[-3:-2]])
     parabolas = jnp.stack([events, (after - before) / 2, (after + before) / 2 - events])
     kernels = _kernels(mean, sd, count, may_vary).reshape(3, count, *[1] * (events.ndim - 1))
+    # The convolution is by Fourier transforms, padded so that late reports do not wrap round.
     length = 2 ** math.ceil(math.log2(2 * count))
     spectrum = jnp.fft.rfft(parabolas, length, axis=1) * jnp.fft.rfft(kernels, length, axis=1)
     reports = jnp.fft.irfft(spectrum.sum(axis=0), length, axis=0)[:count]

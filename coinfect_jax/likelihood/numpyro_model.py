@@ -19,15 +19,16 @@ _RADIUS = 2.0  # NumPyro starts each unconstrained number within this of 0
 
 
 def _interval(unknown: Unknown) -> constraints.Constraint:
-    low, high = unknown.prior.range if unknown.knots else unknown.prior.support
-    low = max(low, 0.0) if unknown.knots else low
+    low, high = unknown.prior.support
+    if unknown.knots:  # only `range` bounds a walk's later knots, and all are positive
+        low, high = max(unknown.prior.range[0], 0.0), unknown.prior.range[1]
+    if math.isfinite(low) and math.isfinite(high):
+        return constraints.interval(low, high)
     if math.isfinite(low):
-        return (
-            constraints.interval(low, high)
-            if math.isfinite(high)
-            else constraints.greater_than(low)
-        )
-    return constraints.less_than(high) if math.isfinite(high) else constraints.real
+        return constraints.greater_than(low)
+    if math.isfinite(high):
+        return constraints.less_than(high)
+    return constraints.real
 
 
 class Support(constraints.Constraint):
@@ -93,7 +94,9 @@ class _UnknownPrior(Distribution):
                 inside, self.unknown.with_walk(self.walk).log_prior(x, for_mode=False), -jnp.inf
             )
 
-        return jnp.vectorize(one, signature="(n)->()" if self.unknown.shape else "()->()")(value)
+        if self.unknown.shape:
+            return jnp.vectorize(one, signature="(n)->()")(value)
+        return jnp.vectorize(one)(value)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = (*sample_shape, *self.unknown.shape)
@@ -117,7 +120,9 @@ def _site(unknown: Unknown, support: Support, point: Point) -> Array:
     if isinstance(unknown, Weekdays):
         logs = numpyro.sample(f"{unknown.name}_log", Normal().expand(unknown.shape).to_event())
         return numpyro.deterministic(unknown.name, unknown.value(logs))
-    walk = point[unknown.step] if unknown.step else unknown.walk
+    walk: Array | float = unknown.walk
+    if unknown.step:
+        walk = point[unknown.step]
     return numpyro.sample(unknown.name, _UnknownPrior(unknown, support, walk))
 
 
@@ -125,6 +130,7 @@ def run_sites(problem: Problem, supports: list[Support]) -> None:
     """A site for each unknown; for each series, `NAME_mean` and the factor `NAME_likelihood`."""
     point: Point = {}
     pairs = zip(problem.unknowns, supports, strict=True)
+    # The steps come first, since the walks' priors need them.
     for unknown, support in sorted(pairs, key=lambda pair: not isinstance(pair[0], WalkStep)):
         point[unknown.name] = _site(unknown, support, point)
     prediction = _predict(problem, point)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -20,6 +20,15 @@ from .unknowns import Unknown, WalkStep
 
 Point = dict[str, Array]  # by `Unknown.name`
 Vector = Float[Array, " unknowns"]
+
+# Forward mode solves for each state's slope by each unknown. Up to this many, that is quicker than
+# the checkpoints of reverse mode.
+_MOST_FORWARD_SLOPES = 64
+
+
+def has_ended(ends: np.ndarray, time: float) -> np.ndarray:
+    """Whether each row has ended by `time`, but for rounding."""
+    return ends <= time * (1 + 1e-9)
 
 
 class Target(IntEnum):
@@ -133,8 +142,10 @@ class Problem(Record, abc.ABC):
 
     def up_to(self, end: float) -> "Problem":
         """Without the rows that end later. It shares this problem's compiled code."""
-        series = zip(self.rows, self._ends(), strict=True)
-        rows = tuple(updated(r, used=r.used & (t <= end * (1 + 1e-9))) for r, t in series)
+        rows = tuple(
+            updated(series, used=series.used & has_ended(ends, end))
+            for series, ends in zip(self.rows, self._ends(), strict=True)
+        )
         return updated(self._solved_to(end), rows=rows)
 
     @property
@@ -146,11 +157,14 @@ class Problem(Record, abc.ABC):
 
     def with_walks(self, point: Point) -> "Problem":
         """With each estimated step held at its value in `point`, for all targets but the density."""
-        steps = {u.step for u in self.unknowns}
-        unknowns = (
-            u.with_walk(point[u.step or u.name]) if u.step or u.name in steps else u
-            for u in self.unknowns
-        )
+        unknowns = []
+        for unknown in self.unknowns:
+            if unknown.step:
+                unknowns.append(unknown.with_walk(point[unknown.step]))
+            elif isinstance(unknown, WalkStep):
+                unknowns.append(unknown.with_walk(point[unknown.name]))
+            else:
+                unknowns.append(unknown)
         return updated(self, unknowns=tuple(unknowns))
 
     @property
@@ -164,12 +178,21 @@ class Problem(Record, abc.ABC):
     @property
     def mode(self) -> str:
         """How `energy` is differentiated. With few unknowns and states, forward mode is the quicker."""
-        return "forward" if self.size * self.model.diagram.size <= 64 else "reverse"
+        if self.size * self.model.diagram.size <= _MOST_FORWARD_SLOPES:
+            return "forward"
+        return "reverse"
 
     def energy_and_gradient(self, z: Vector, target: Numeric) -> tuple[Array, Vector]:
         if self.mode == "reverse":
             return jax.value_and_grad(self.energy)(z, target)
-        return jax.jacfwd(lambda z: (self.energy(z, target),) * 2, has_aux=True)(z)[::-1]
+
+        def energy_twice(z: Vector) -> tuple[Array, Array]:
+            """JAX differentiates the first, and hands back the second as it is."""
+            energy = self.energy(z, target)
+            return energy, energy
+
+        gradient, energy = jax.jacfwd(energy_twice, has_aux=True)(z)
+        return energy, gradient
 
     def with_rtol(self, rtol: float) -> "Problem":
         """It shares this problem's compiled code."""
@@ -182,6 +205,13 @@ class Problem(Record, abc.ABC):
             last = first + math.prod(unknown.shape)
             yield unknown, vector[..., first:last]
             first = last
+
+    def entries_of(self, names: Collection[str]) -> np.ndarray:
+        """For each entry of the vector, whether it belongs to one of these unknowns."""
+        found = np.zeros(self.size, bool)
+        for unknown, places in self.parts(np.arange(self.size)):
+            found[places] = unknown.name in names
+        return found
 
     def point(self, z: Vector) -> Point:
         return {unknown.name: unknown.value(part) for unknown, part in self.parts(z)}
@@ -203,7 +233,9 @@ class Problem(Record, abc.ABC):
         return found
 
     def log_prior(self, point: Point, *, for_mode: bool) -> Array:
-        unknowns = self.unknowns if for_mode else self.with_walks(point).unknowns
+        unknowns = self.unknowns
+        if not for_mode:
+            unknowns = self.with_walks(point).unknowns
         return add([u.log_prior(point[u.name], for_mode=for_mode) for u in unknowns])
 
     def noises(self, prediction: Prediction) -> list[Noise]:
@@ -221,13 +253,15 @@ class Problem(Record, abc.ABC):
     def energy(self, z: Vector, target: Numeric = Target.MODE) -> Float[Array, ""]:
         """Minus the log of a `Target`. NaN where the solve fails."""
         point = self.point(z)
-        likelihood = sum(x.sum() for x in self.log_likelihoods(self.predict(point, self.mode)))
-        of_z = self.log_prior(point, for_mode=False) + self.log_slopes(z).sum()
-        steps = sum(
-            u.log_steps(point[u.name]) for u in self.unknowns if u.knots or isinstance(u, WalkStep)
-        )
-        for_mode = jnp.where(
-            target == Target.LIKELIHOOD, steps, self.log_prior(point, for_mode=True)
-        )
+        prediction = self.predict(point, self.mode)
+        likelihood = sum(by_row.sum() for by_row in self.log_likelihoods(prediction))
         likelihood += sum(unknown.log_structure(part) for unknown, part in self.parts(z))
-        return -(likelihood + jnp.where(target == Target.DENSITY, of_z, for_mode))
+
+        # The target is traced, so the prior is worked out for all three, and one is picked.
+        walks = [u for u in self.unknowns if u.knots or isinstance(u, WalkStep)]
+        only_steps = sum(u.log_steps(point[u.name]) for u in walks)
+        for_mode = self.log_prior(point, for_mode=True)
+        of_z = self.log_prior(point, for_mode=False) + self.log_slopes(z).sum()
+        prior = jnp.where(target == Target.LIKELIHOOD, only_steps, for_mode)
+        prior = jnp.where(target == Target.DENSITY, of_z, prior)
+        return -(likelihood + prior)

@@ -8,10 +8,10 @@ import numpy as np
 from ..support.programs import Program
 from .problem import Point, Problem
 
-_DRAWS = 200
+_DRAWS = 200  # each is one solve, and twenty of them make up the best tenth
 _WIDEST = 0.5  # of the prior's sd, or of one unit on the log or logit scale if that is less
-_HALVINGS = 12
-_SLIGHT = 2.0  # a fall in the log posterior
+_HALVINGS = 12  # to 1e-4 on those scales, which is tighter than data pin an unknown
+_SLIGHT = 2.0  # a fall in the log posterior: that of two standard errors
 
 
 class StartRegion(NamedTuple):
@@ -37,7 +37,9 @@ def start_region(problem: Problem, own: Point) -> StartRegion:
 
     def energy(z: np.ndarray) -> float:
         value = float(compiled(z))
-        return value if np.isfinite(value) else np.inf
+        if np.isfinite(value):
+            return value
+        return np.inf
 
     medians, given = draw(0.0), problem.vector(own)
     draws = np.array([draw(1.0) for _ in range(_DRAWS)])
@@ -50,6 +52,7 @@ def start_region(problem: Problem, own: Point) -> StartRegion:
     if np.isinf(lowest):
         return StartRegion(centre, widths)
     gap = np.quantile(energies[np.isfinite(energies)], 0.1) - lowest
+    # A corner adds up the rises of all the faces, so each may have only its share of the gap.
     ceiling = lowest + max(gap / (2 * problem.size), _SLIGHT)
     return StartRegion(
         centre, np.array([_narrowed(energy, centre, step, ceiling) for step in np.diag(widths)])
