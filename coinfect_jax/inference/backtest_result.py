@@ -224,6 +224,13 @@ class Backtest:
         scores = self.to_pandas()
         return display.plot_backtest(self.study, self.rows, scores[scores["horizon"] != "all"])
 
+    def _as_stored(self, origin: Origin) -> dict[str, object]:
+        stored: dict[str, object] = {"date": None, **origin._asdict()}
+        del stored["forecasts"]  # they have a file of their own
+        if self.study.calendar.start:
+            stored["date"] = self._when(origin.time)
+        return stored
+
     def save(self, folder: PathLike) -> None:
         """Write `backtest.json` and `forecasts.csv`, both or neither.
 
@@ -233,18 +240,13 @@ class Backtest:
         Raises:
             InputError: The folder cannot be written.
         """
-        origins = [
-            {"date": self._when(origin.time) if self.study.calendar.start else None}
-            | {key: value for key, value in origin._asdict().items() if key != "forecasts"}
-            for origin in self.origins
-        ]
         stored = {
             "format": FORMAT,
             "series": self.series,
             "converged": self.converged,
             "method": self.method,
             "options": self.options._asdict(),
-            "origins": origins,
+            "origins": [self._as_stored(origin) for origin in self.origins],
             "warnings": self.warnings,
             "made_from": made_from(self.study),
         }

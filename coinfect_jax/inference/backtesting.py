@@ -8,7 +8,7 @@ import numpy as np
 from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, NotApplicableError, warn
 from ..likelihood.observation import Observation
-from ..likelihood.problem import Problem, Target
+from ..likelihood.problem import Problem, Target, has_ended
 from ..study.options import BacktestOptions, origin_times, read_options
 from ..study.study import Study
 from ..support.checkpoint import claim, read_arrays, write_arrays
@@ -25,49 +25,51 @@ from .uncertainty import refined_curvature
 
 CHECKPOINT = "unfinished-backtest"
 _TOLERANCE = 0.02  # of the marginal fit: the variances come within a fifth of a standard error
+_BENDING_TOLERANCE = 0.05  # that search only gives the marginal fit its start
 _Stored = dict[str, np.ndarray]  # one origin's work, as it is kept
 
 
-def _by(observation: Observation, time: float) -> np.ndarray:
-    """Whether each row has ended, as `Problem.up_to` has it."""
-    return observation.stop <= time * (1 + 1e-9)
-
-
 def _past(observation: Observation, origin: float) -> np.ndarray:
-    return np.flatnonzero(_by(observation, origin) & np.isfinite(observation.series.values))
+    return np.flatnonzero(
+        has_ended(observation.stop, origin) & np.isfinite(observation.series.values)
+    )
 
 
 def _ahead(observation: Observation, origin: float, horizon: float) -> np.ndarray:
     """The rows to forecast. There are none until the baseline has a change to go by."""
-    rows = _by(observation, origin + horizon) & ~_by(observation, origin)
+    rows = has_ended(observation.stop, origin + horizon) & ~has_ended(observation.stop, origin)
     return np.flatnonzero(rows & (len(_past(observation, origin)) > 1))
 
 
 def _periods(observation: Observation, origin: float, rows: np.ndarray) -> tuple[np.ndarray, int]:
     """How many usual periods each row is past the last known one, and how many of them the origin is."""
     last = observation.stop[_past(observation, origin)[-1]]
-    spacing = float(np.median(np.diff(observation.stop[_by(observation, origin)]))) or 1.0
+    spacing = (
+        float(np.median(np.diff(observation.stop[has_ended(observation.stop, origin)]))) or 1.0
+    )
     periods = np.maximum(np.round((observation.stop[rows] - last) / spacing), 1).astype(int)
     return periods, min(int((origin - last) / spacing + 1e-6), periods.min() - 1)
 
 
 def _moved_on(problem: Problem, earlier: Minimum, max_iterations: int) -> Minimum:
     """An earlier origin's fit, bent to the new rows with its variances held."""
-    free = np.ones(problem.size, bool)
-    for unknown, places in problem.parts(np.arange(problem.size)):
-        free[places] = unknown.name not in problem.variances
+    free = ~problem.entries_of(problem.variances)
     if not free.any():
         return earlier
-    axes, inner = np.eye(problem.size)[:, free], np.ix_(free, free)
-    objective = restricted(energy_of(problem, Target.DENSITY), earlier.z * ~free, axes)
+    axes, held = np.eye(problem.size)[:, free], np.where(free, 0.0, earlier.z)
+    objective = restricted(energy_of(problem, Target.DENSITY), held, axes)
+    old_hessian = earlier.hessian[np.ix_(free, free)]
     found = minimise(
-        objective, earlier.z[free], max_iterations=max_iterations, hessian=earlier.hessian[inner],
-        tolerance=0.05,
-    )  # fmt: skip
+        objective,
+        earlier.z[free],
+        max_iterations=max_iterations,
+        hessian=old_hessian,
+        tolerance=_BENDING_TOLERANCE,
+    )
     # The others keep following the variances as they did.
-    follows = np.linalg.lstsq(earlier.hessian[inner], earlier.hessian[free])[0]
-    hessian = earlier.hessian + follows.T @ (found.hessian - earlier.hessian[inner]) @ follows
-    return found._replace(z=earlier.z * ~free + axes @ found.z, hessian=hessian)
+    follows = np.linalg.lstsq(old_hessian, earlier.hessian[free])[0]
+    hessian = earlier.hessian + follows.T @ (found.hessian - old_hessian) @ follows
+    return found._replace(z=held + axes @ found.z, hessian=hessian)
 
 
 def fit_at(study: Study, origin: float, earlier: Minimum | None, marginal: bool) -> Minimum:
@@ -82,7 +84,9 @@ def fit_at(study: Study, origin: float, earlier: Minimum | None, marginal: bool)
         return mode._replace(hessian=refined_curvature(density, mode))
 
     if earlier is not None and np.isfinite(density(earlier.z)[0]):
-        found = centre(_moved_on(problem, earlier, limit) if marginal else earlier)
+        if marginal:
+            earlier = _moved_on(problem, earlier, limit)
+        found = centre(earlier)
         if found.converged:
             return found
     return centre(find_modes(study, study.fit_options, False, end=origin)[0])
@@ -95,6 +99,7 @@ def _work(
         centre = fit_at(study, origin, earlier, marginal)
     except ComputationError as error:
         return {"failure": np.array(str(error))}
+    # Seeded by the origin itself, so that its draws are the same however many origins there are.
     random = np.random.default_rng([options.seed, round(origin / options.horizon * 1000)])
     end = origin + options.horizon
     drawn = draw_forecasts(study.problem, centre, origin, end, options.draws, random)
@@ -224,7 +229,8 @@ def _backtest(
                 stored = _work(study, time, earlier, marginal, options)
                 if folder:
                     write_arrays(folder / f"{i}.npz", stored)
-            earlier = earlier if "failure" in stored else _centre(stored)
+            if "failure" not in stored:
+                earlier = _centre(stored)
             found.append(_origin(study, time, options.horizon, stored))
             bar.advance()
     result = Backtest(study, options, "marginal" if marginal else "mode", found)

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _TAILS = (0.05, 0.95)  # as in Vehtari et al. (2021) and Stan; ArviZ 1 has another default
 _SHORTEST_TAIL = 6  # draws, to which both versions of ArviZ can fit a Pareto distribution
 _FLAT = 1e-8  # a difference of log-likelihoods that is only the solver's error
+# Vehtari et al. (2021) ask for an R-hat under 1.01. Past the older limit, a posterior is not trusted.
+_GOOD_R_HAT, _WORST_R_HAT = 1.01, 1.05
+_FEWEST_EFFECTIVE = 100  # draws, with which a mean's error is a tenth of the posterior's sd
+_MOST_DIVERGENT = 0.01  # share of the draws
 
 
 @contextlib.contextmanager
@@ -45,10 +49,10 @@ def as_arviz(groups: Mapping[str, xr.Dataset]) -> "xr.DataTree | InferenceData":
 
 def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Rank-normalised, for draws by chain, draw and unknown. One chain is compared in two halves."""
-    half = draws.shape[1] // 2
-    halves = (
-        draws if len(draws) > 1 else np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    )
+    halves = draws
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        halves = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
     whole, split = (xr.Dataset({"x": (("chain", "draw", "unknown"), x)}) for x in (draws, halves))
     with arviz() as az:
         found = {
@@ -69,8 +73,10 @@ def leave_one_out(draws: np.ndarray, likelihoods: np.ndarray) -> tuple[np.ndarra
     posterior = xr.Dataset({"x": (("chain", "draw", "unknown"), draws)})
     with arviz() as az:
         ess = float(az.ess(posterior, method="mean")["x"].mean())
-    efficiency = ess / count if len(draws) > 1 and ess > 0 else 1.0
-    tail = int(min(count / 5, 3 * np.sqrt(count / efficiency)))
+    efficiency = 1.0
+    if len(draws) > 1 and ess > 0:
+        efficiency = ess / count
+    tail = int(min(count / 5, 3 * np.sqrt(count / efficiency)))  # the weights that PSIS smooths
     ordered = np.sort(likelihoods.reshape(count, -1), axis=0)
     is_flat = ordered[max(tail - 1, 1)] - ordered[0] < _FLAT
     elpd = np.log(count) - logsumexp(-ordered, axis=0)  # by plain importance sampling
@@ -98,23 +104,26 @@ def verdict(
     r_hat = np.nan_to_num(found["r_hat"], nan=np.inf)
     ess = np.nan_to_num(np.minimum(found["ess"], found["ess_tail"]))
     divergences, failed = int(stats["diverging"].sum()), int(stats["failed"].sum())
-    if r_hat.max() > 1.05:
+    often_diverged = divergences > _MOST_DIVERGENT * total
+    if r_hat.max() > _WORST_R_HAT:
         notes.append(
-            f"Do not trust this posterior: the chains disagree on {listing(names[r_hat > 1.05], 5)} "
+            f"Do not trust this posterior: the chains disagree on {listing(names[r_hat > _WORST_R_HAT], 5)} "
             f"(R-hat up to {r_hat.max():.3f}). Try more warmup and draws, firmer priors, or fewer unknowns."
         )
-    elif r_hat.max() > 1.01:
+    elif r_hat.max() > _GOOD_R_HAT:
         notes.append(
-            f"R-hat is up to {r_hat.max():.3f}, above the usual 1.01, for {listing(names[r_hat > 1.01], 5)}. "
-            "Take more draws before you publish."
+            f"R-hat is up to {r_hat.max():.3f}, above the usual {_GOOD_R_HAT}, for "
+            f"{listing(names[r_hat > _GOOD_R_HAT], 5)}. Take more draws before you publish."
         )
-    if ess.min() < 100:
+    if ess.min() < _FEWEST_EFFECTIVE:
         notes.append(
-            f"Do not trust the intervals of {listing(names[ess < 100], 5)}: they rest on as few as "
+            f"Do not trust the intervals of {listing(names[ess < _FEWEST_EFFECTIVE], 5)}: they rest on as few as "
             f"{ess.min():.0f} effective draws. Take more draws."
         )
     if divergences:
-        distrust = ", and it should not be trusted" if divergences > total / 100 else ""
+        distrust = ""
+        if often_diverged:
+            distrust = ", and it should not be trusted"
         notes.append(
             f"{divergences:,} of {total:,} draws diverged, so part of the posterior may be missed"
             f"{distrust}. Try target_accept = 0.95, "
@@ -129,4 +138,5 @@ def verdict(
         notes.append(
             "Many paths reached max_depth, so sampling was slow. Look for parameters that the data cannot tell apart."
         )
-    return bool(r_hat.max() <= 1.05 and ess.min() >= 100 and divergences <= total / 100), notes
+    has_mixed = r_hat.max() <= _WORST_R_HAT and ess.min() >= _FEWEST_EFFECTIVE
+    return bool(has_mixed and not often_diverged), notes

@@ -12,12 +12,11 @@ from ..likelihood.noise import LOG, Link
 from ..likelihood.problem import Problem
 from ..support.arrays import Array
 from ..support.records import updated
-from .optimise import Minimum, whitening
+from .optimise import Minimum
 from .scores import draw_rows, points_of, score_many
+from .uncertainty import basis_for_draws
 
 _STEP = 0.02  # of the differences, in standard errors
-# A direction that the data do not inform is drawn with an sd of at most 4.5 on the log or logit scale.
-_FLATTEST = 0.05
 
 
 def _latest_knots(problem: Problem, origin: float) -> np.ndarray:
@@ -68,7 +67,7 @@ def draw_forecasts(
 ) -> list[np.ndarray]:
     """For each series, draws by row. Only the rows up to `end` mean anything; NaN if a solve failed."""
     problem = problem.up_to(end)
-    basis = whitening(centre.hessian, _FLATTEST)
+    basis = basis_for_draws(centre.hessian)
     to_basis = np.linalg.inv(basis)
     moves = random.standard_normal((count, problem.size)) @ basis.T
 

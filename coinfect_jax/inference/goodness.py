@@ -14,6 +14,7 @@ _FALSE_ALARMS = 0.01  # a bound on the chance that a correct model has any stret
 _FALSE_EXTRAS = 0.05  # and that a series with one has a sound stretch named beside it
 _GROWTH = 1.1  # from one length of stretch that is tried to the next
 _MOST_FOUND, _MOST_NAMED = 50, 5  # stretches of one series: in the result, and in its warning
+# Evenly spread, for an average over a count's range of places.
 _SHARES = (np.arange(32)[:, None] + 0.5) / 32
 _LEAST_CHANCE = 1e-300  # so that a residual is at most 37
 
@@ -82,14 +83,23 @@ def scan(residuals: Sequence[np.ndarray]) -> list[list[tuple[slice, float]]]:
     for series, (first, last) in zip(residuals, tried, strict=True):
         sums = np.r_[0.0, series.cumsum()]
         z = (sums[last] - sums[first]) / np.sqrt(last - first)
-        lower = -special.ndtri(_FALSE_EXTRAS / 2 / len(z))
-        left = np.flatnonzero((np.abs(z) > lower) & (np.abs(z).max() > limit))
-        own: list[tuple[slice, float]] = []
-        while len(left) and len(own) < _MOST_FOUND:
-            worst = left[np.abs(z[left]).argmax()]
-            own.append((slice(first[worst], last[worst]), float(z[worst])))
-            left = left[(last[left] <= first[worst]) | (first[left] >= last[worst])]
-        found.append(own)
+        if np.abs(z).max() > limit:
+            found.append(_worst_apart(first, last, z))
+        else:
+            found.append([])
+    return found
+
+
+def _worst_apart(first: np.ndarray, last: np.ndarray, z: np.ndarray) -> list[tuple[slice, float]]:
+    """Take the worst stretch, drop all that overlap it, and go on while any is off."""
+    limit = -special.ndtri(_FALSE_EXTRAS / 2 / len(z))
+    left = np.flatnonzero(np.abs(z) > limit)
+    found: list[tuple[slice, float]] = []
+    while len(left) and len(found) < _MOST_FOUND:
+        worst = left[np.abs(z[left]).argmax()]
+        found.append((slice(first[worst], last[worst]), float(z[worst])))
+        is_apart = (last[left] <= first[worst]) | (first[left] >= last[worst])
+        left = left[is_apart]
     return found
 
 
@@ -101,13 +111,12 @@ def find_misfits(
     """By series, the worst first."""
     orders = [np.argsort(o.stop, kind="stable") for o in observations]  # PEtab's come in any order
     found = scan([series[order] for series, order in zip(residuals, orders, strict=True)])
-    return [
-        _misfit(observation, means, order[rows], z)
-        for observation, means, order, own in zip(
-            observations, expected, orders, found, strict=True
-        )
-        for rows, z in own
-    ]
+    misfits = []
+    for observation, means, order, stretches in zip(
+        observations, expected, orders, found, strict=True
+    ):
+        misfits += [_misfit(observation, means, order[rows], z) for rows, z in stretches]
+    return misfits
 
 
 def _misfit(observation: Observation, expected: np.ndarray, rows: np.ndarray, z: float) -> Misfit:
@@ -129,16 +138,28 @@ def _misfit(observation: Observation, expected: np.ndarray, rows: np.ndarray, z:
     )
 
 
+def _moment(when: str | float) -> str:
+    if isinstance(when, str):
+        return when
+    return f"t = {when:g}"
+
+
+def _amount(value: float) -> str:
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3g}"
+
+
 def _phrase(misfit: Misfit, is_stock: bool) -> str:
-    start, end = (
-        x if isinstance(x, str) else f"t = {x:g}" for x in (misfit["start"], misfit["end"])
-    )
-    observed, expected = (
-        f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
-        for x in (misfit["observed"], misfit["expected"])
-    )
-    when = f"at {start}" if start == end else f"from {start} to {end}"
-    return f"{when}, {observed} observed against {expected} expected{' on average' * is_stock}"
+    start, end = _moment(misfit["start"]), _moment(misfit["end"])
+    when = f"from {start} to {end}"
+    if start == end:
+        when = f"at {start}"
+    observed, expected = _amount(misfit["observed"]), _amount(misfit["expected"])
+    phrase = f"{when}, {observed} observed against {expected} expected"
+    if is_stock:
+        return f"{phrase} on average"
+    return phrase
 
 
 def misfit_notes(observations: Sequence[Observation], misfits: Sequence[Misfit]) -> list[str]:

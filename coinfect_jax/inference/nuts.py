@@ -25,14 +25,19 @@ from ..support.progress import Progress
 from .diagnostics import mixing
 from .optimise import Objective
 
-_LONGEST_STRETCH = 256
+_LONGEST_STRETCH = 256  # iterations in one compiled call, whose result always has this many rows
+_QUICK_STRETCH = 0.3  # seconds. Stretches grow until they take longer, so that Ctrl-C stays prompt
+_SAVE_EVERY = 1.0  # seconds
 _WINDOWS = (0.15, 0.4, 0.75)  # shares of the warm-up after which the metric is refined
+_LEAST_WARMUP = 40  # a shorter one has too few draws in a window to refine it
 # Unless the user says, sampling stops at the first of these that is enough.
 _DRAWS = (500, 750, 1000, 1250, 1500)
 _ENOUGH = 400  # effective draws
 # With more unknowns than this, the curvature tends to change across the posterior, and a chain with
 # one step size sticks in the tails. So steps are smaller, and every fourth path takes short ones.
 _FEW_UNKNOWNS = 10
+_USUAL_TARGET, _CAREFUL_TARGET = 0.8, 0.88  # acceptance rates; the first is Stan's
+_SHORT_STEP = 0.45  # of the tuned step
 Chain = dict[str, np.ndarray]  # a row for the start and for each iteration
 Draw = dict[str, Array]  # one of those rows
 STATS = ("potential", "energy", "acceptance_rate", "n_steps", "step_size", "diverging", "failed")
@@ -46,6 +51,16 @@ class Stage(NamedTuple):
     tunes: bool
     target: float
     short: float  # the factor on the step of every fourth path
+
+
+class _Tuning(NamedTuple):
+    """NumPyro's state of dual averaging (Hoffman and Gelman, 2014), which tunes the step size."""
+
+    log_size: Array | float
+    mean_log_size: Array | float
+    mean_shortfall: Array | float  # of the acceptance rate
+    iteration: Array | float
+    centre: Array | float  # towards which the log size is drawn
 
 
 def _stretch(
@@ -69,8 +84,9 @@ def _stretch(
         kick, choice = jax.random.split(jax.random.fold_in(stream, first + i))
         momentum = stage.momentum_scale @ jax.random.normal(kick, now["z"].shape)
         state = hmc_util.IntegratorState(now["z"], momentum, now["potential"], now["gradient"])
-        tuning = (*now["tuning"][:3], now["tuning"][3].astype(int), now["tuning"][4])
-        size = jnp.exp(tuning[0]) * jnp.where((first + i) % 4 == 3, stage.short, 1.0)
+        tuning = _Tuning(*now["tuning"])._replace(iteration=now["tuning"][3].astype(int))
+        is_fourth = (first + i) % 4 == 3
+        size = jnp.exp(tuning.log_size) * jnp.where(is_fourth, stage.short, 1.0)
         path = hmc_util.build_tree(
             leapfrog, kinetic, state, stage.covariance, size, choice, max_tree_depth=depth
         )
@@ -108,9 +124,10 @@ def dispersed_starts(
     """Twice as spread as the curvature suggests, and drawn in only where the density is hopeless."""
     random, lowest, rows = np.random.default_rng([options.seed, 1]), objective(mode)[0], []
     for _ in range(options.chains):
-        for spread in 2 * 0.93 ** np.arange(200):
+        for spread in 2 * 0.93 ** np.arange(200):  # down to a millionth of a standard error
             z = mode + spread * basis @ random.standard_normal(len(mode))
             potential, gradient = objective(z)
+            # At twice its spread, a normal's potential is up by 2 for each unknown on average.
             if potential < lowest + 10 * len(mode) + 20:
                 break
         else:
@@ -123,27 +140,106 @@ def dispersed_starts(
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix. An eigenvalue that is lost in rounding counts as just above 0."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-14 * values.max()) ** exponent) @ vectors.T
 
 
 def _refined(basis: np.ndarray, chains: list[Chain], window: slice) -> np.ndarray:
-    """The geometric mean of the draws' covariance and the inverse of their gradients'."""
+    """A basis for the geometric mean of the draws' covariance and the inverse of their gradients'.
+
+    For a normal posterior both are its covariance, and their errors cancel. The work is done in the
+    coordinates of the old `basis`, in which both should be near the identity.
+    """
+    # The old basis counts as this many draws, so that a short window cannot make the new one singular.
+    weight_of_old = 5 + 0.5 * len(basis)
 
     def scatter(key: str, change: np.ndarray) -> np.ndarray:
-        rows = (
-            np.concatenate([c[key][window] - c[key][window].mean(axis=0) for c in chains]) @ change
-        )
-        return rows.T @ rows + (5 + 0.5 * len(basis)) * np.eye(len(basis))
+        centred = [chain[key][window] - chain[key][window].mean(axis=0) for chain in chains]
+        rows = np.concatenate(centred) @ change
+        return rows.T @ rows + weight_of_old * np.eye(len(basis))
 
+    of_draws = scatter("z", np.linalg.inv(basis).T)
     root = _power(scatter("gradient", basis), 0.5)
-    inverse = np.linalg.inv(root)
-    mean = inverse @ _power(root @ scatter("z", np.linalg.inv(basis).T) @ root, 0.5) @ inverse
-    return basis @ _power(mean, 0.5)
+    inverse_root = np.linalg.inv(root)
+    geometric_mean = inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root
+    return basis @ _power(geometric_mean, 0.5)
 
 
 def _tuning_from(log_size: float) -> np.ndarray:
-    return np.array([log_size, log_size, 0.0, 0.0, log_size + np.log(2)])
+    """It leans to twice the size, and not Stan's ten times, since the size is already about right."""
+    return np.array(_Tuning(log_size, log_size, 0.0, 0.0, centre=log_size + np.log(2)))
+
+
+def _stage(basis: np.ndarray, tunes: bool, options: SampleOptions) -> Stage:
+    target, short = _USUAL_TARGET, 1.0
+    if len(basis) > _FEW_UNKNOWNS:
+        target = _CAREFUL_TARGET
+        if not tunes:
+            short = _SHORT_STEP
+    target = options.target_accept or target
+    return Stage(basis @ basis.T, np.linalg.inv(basis).T, tunes, target, short)
+
+
+class _Chains:
+    """The rows of every chain so far. With a `folder`, they are saved there and resumed from it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        starts: dict[str, np.ndarray],
+        options: SampleOptions,
+        folder: Path | None,
+        bar: Progress,
+    ) -> None:
+        self.options, self.folder, self.bar = options, folder, bar
+        self.stretch = _STRETCH.bind(options.max_depth, problem)
+        self.chains = [self._saved_or_new(i, starts) for i in range(options.chains)]
+        bar.advance(sum(self._done(i) for i in range(options.chains)))
+
+    def _saved_or_new(self, i: int, starts: dict[str, np.ndarray]) -> Chain:
+        if self.folder and (saved := read_arrays(self.folder / f"chain-{i}.npz")):
+            return saved
+        chain = {key: np.zeros(1) for key in STATS}
+        chain["tuning"] = np.zeros((1, len(_Tuning._fields)))
+        return chain | {key: starts[key][i : i + 1] for key in ("z", "potential", "gradient")}
+
+    def _done(self, i: int) -> int:
+        return len(self.chains[i]["z"]) - 1
+
+    def kept(self, key: str, end: int) -> np.ndarray:
+        """By chain and draw, from the end of warm-up to iteration `end`."""
+        return np.stack([chain[key][self.options.warmup + 1 : end + 1] for chain in self.chains])
+
+    def tuned_log_size(self, iteration: int) -> float:
+        sizes = [_Tuning(*chain["tuning"][iteration]).mean_log_size for chain in self.chains]
+        return float(np.median(np.array(sizes)))
+
+    def compile(self, stage: Stage) -> None:
+        start = {key: rows[0] for key, rows in self.chains[0].items()}
+        self.stretch(stage, start, np.zeros(2, int), 0, 0)
+
+    def advance(self, i: int, stage: Stage, begin: int, end: int, log_size: float) -> None:
+        """Chain `i` through the window from `begin` to `end`, from wherever it stands."""
+        count, saved_at = 4, time.monotonic()
+        while (done := self._done(i)) < end:
+            chain, started_at = self.chains[i], time.monotonic()
+            last = {key: rows[-1] for key, rows in chain.items()}
+            if done == begin:
+                last["tuning"] = _tuning_from(log_size)
+            count = min(count, end - done)
+            new = self.stretch(stage, last, np.array([self.options.seed, i]), done, count)
+            self.chains[i] = {
+                key: np.concatenate([chain[key], np.asarray(new[key])[:count]]) for key in new
+            }
+
+            is_due = time.monotonic() - saved_at > _SAVE_EVERY or done + count == end
+            if self.folder and is_due:
+                write_arrays(self.folder / f"chain-{i}.npz", self.chains[i])
+                saved_at = time.monotonic()
+            self.bar.advance(count)
+            if time.monotonic() - started_at < _QUICK_STRETCH:
+                count = min(4 * count, _LONGEST_STRETCH)
 
 
 def run_chains(
@@ -154,60 +250,33 @@ def run_chains(
     bar: Progress,
 ) -> Chain:
     """Every draw after warm-up, by chain and draw. The same whether or not it was resumed."""
-    stretch, basis = _STRETCH.bind(options.max_depth, problem), starts["basis"]
-    blank = {key: np.zeros(1) for key in STATS} | {"tuning": np.zeros((1, 5))}
-    chains = [
-        (folder and read_arrays(folder / f"chain-{i}.npz"))
-        or blank | {key: starts[key][i : i + 1] for key in ("z", "potential", "gradient")}
-        for i in range(options.chains)
-    ]
-    bar.advance(sum(len(chain["z"]) - 1 for chain in chains))
-    refinements = {int(share * options.warmup) for share in _WINDOWS if options.warmup >= 40}
-    stops = [options.warmup + count for count in ([options.draws] if options.draws else _DRAWS)]
+    # The chains run side by side, and wait for each other at each of these iterations.
+    refinements = set()
+    if options.warmup >= _LEAST_WARMUP:
+        refinements = {int(share * options.warmup) for share in _WINDOWS}
+    stops = [options.warmup + count for count in _DRAWS]
+    if options.draws:
+        stops = [options.warmup + options.draws]
     edges = sorted({0, *refinements, options.warmup, *stops})
-    target, short = (0.8, 1.0) if len(basis) <= _FEW_UNKNOWNS else (0.88, 0.45)
 
-    def kept(key: str, end: int) -> np.ndarray:
-        return np.stack([chain[key][options.warmup + 1 : end + 1] for chain in chains])
-
+    run, basis = _Chains(problem, starts, options, folder, bar), starts["basis"]
+    # For a whitened normal, the best step falls as the fourth root of the number of unknowns.
     log_size = np.log(0.7 * len(basis) ** -0.25)
-
-    def advance(i: int, stage: Stage, begin: int, end: int, log_size: float) -> None:
-        count, saved = 4, time.monotonic()
-        while (done := len(chains[i]["z"]) - 1) < end:
-            last = {key: values[-1] for key, values in chains[i].items()}
-            last["tuning"] = _tuning_from(log_size) if done == begin else last["tuning"]
-            count, started = min(count, end - done), time.monotonic()
-            rows = stretch(stage, last, np.array([options.seed, i]), done, count)
-            chains[i] = {
-                key: np.concatenate([chains[i][key], np.asarray(rows[key])[:count]]) for key in rows
-            }
-            if folder and (time.monotonic() - saved > 1 or done + count == end):
-                write_arrays(folder / f"chain-{i}.npz", chains[i])
-                saved = time.monotonic()
-            bar.advance(count)
-            count = min(4 * count, _LONGEST_STRETCH) if time.monotonic() - started < 0.3 else count
-
+    reached = 0
     for begin, end in itertools.pairwise(edges):
-        if begin in stops and mixing(kept("z", begin))["ess"].min() > _ENOUGH:
-            end = begin
+        if begin in stops and mixing(run.kept("z", begin))["ess"].min() > _ENOUGH:
             break
-        tunes = begin < options.warmup
-        stage = Stage(
-            basis @ basis.T,
-            np.linalg.inv(basis).T,
-            tunes,
-            options.target_accept or target,
-            1.0 if tunes else short,
-        )
+        stage = _stage(basis, begin < options.warmup, options)
         bar.total = options.chains * max(end, stops[0])
-        if not begin:
+        if begin == 0:
             bar.note("compiling")
-            stretch(stage, {k: v[0] for k, v in chains[0].items()}, np.zeros(2, int), 0, 0)
+            run.compile(stage)
         bar.note("warming up" if stage.tunes else "drawing")
-        work = functools.partial(advance, stage=stage, begin=begin, end=end, log_size=log_size)
+
+        work = functools.partial(run.advance, stage=stage, begin=begin, end=end, log_size=log_size)
         list(runtime.in_threads(work, range(options.chains)))
-        log_size = np.median([chain["tuning"][end, 1] for chain in chains])
+        reached, log_size = end, run.tuned_log_size(end)
         if end in refinements:
-            basis = _refined(basis, chains, slice(max(begin, end // 3) + 1, end + 1))
-    return {key: kept(key, end) for key in ("z", *STATS)}
+            settled = max(begin, end // 3)  # before that, the chains may still be on their way in
+            basis = _refined(basis, run.chains, slice(settled + 1, end + 1))
+    return {key: run.kept(key, reached) for key in ("z", *STATS)}

@@ -9,6 +9,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from ..data.surveillance.series import Series
 from ..errors import NotApplicableError, quote, warn
 from ..likelihood.observation import Observation
 from ..likelihood.unknowns import Unknown, WalkStep
@@ -19,6 +20,7 @@ from ..support import limits
 from ..support.document import Location
 from .scores import QUANTILES, replicate, score_many, why_not
 
+_BASELINE_DRAWS = 4000  # so that forty lie beyond each of its outermost quantiles
 _MISSES = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 LEVELS = np.r_[_MISSES / 2, 0.5, 1 - _MISSES[::-1] / 2]  # the 23 quantiles of forecast hubs
 
@@ -74,6 +76,7 @@ def count_failed(arrays: Sequence[np.ndarray]) -> int:
 
 def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     points: dict[str, np.ndarray] = {}
+    # The steps come first, since the walks need them.
     for u in sorted(study.unknowns, key=lambda u: not isinstance(u, WalkStep)):
         if u.knots or isinstance(u, Weekdays):
             points[u.name] = np.array([each.draw(random) for each in _in_draws(u, points, count)])
@@ -84,7 +87,9 @@ def prior_points(study: Study, count: int, random: np.random.Generator) -> dict[
 
 def _in_draws(unknown: Unknown, points: Mapping[str, np.ndarray], count: int) -> list[Unknown]:
     """The unknown in each draw, whose walk has that draw's step."""
-    return list(map(unknown.with_walk, points[unknown.step])) if unknown.step else [unknown] * count
+    if unknown.step:
+        return [unknown.with_walk(step) for step in points[unknown.step]]
+    return [unknown] * count
 
 
 def prior_predictive(study: Study, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
@@ -184,8 +189,12 @@ def _scores(draws: np.ndarray, observed: np.ndarray) -> Scores:
 
 def baseline_draws(past: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Of the next `count` rows: the last value, spread by sums of past changes of either sign."""
-    steps = random.choice(np.r_[np.diff(past), -np.diff(past)], (4000, count))
-    return np.maximum(past[-1] + steps.cumsum(axis=1), 0 if past.min() >= 0 else -np.inf)
+    changes = np.diff(past)
+    steps = random.choice(np.r_[changes, -changes], (_BASELINE_DRAWS, count))
+    draws = past[-1] + steps.cumsum(axis=1)
+    if past.min() >= 0:
+        return np.maximum(draws, 0)
+    return draws
 
 
 def hold_out_scores(
@@ -205,40 +214,67 @@ def hold_out_scores(
     return found
 
 
+def _usual_rows(series: Series, gaps: np.ndarray) -> np.ndarray:
+    """Whether each of the last rows, which have these `gaps`, shows how the series will go on."""
+    usual = np.ones(len(gaps), bool)
+    if series.merged is not None and not series.merged.all():
+        usual = ~series.merged
+    if series.unit == "range":  # periods of mixed lengths go on as the latest are
+        latest = gaps[usual][-1]
+        usual &= (gaps < 1.5 * latest) & (gaps > latest / 1.5)
+    return usual
+
+
+def _by_calendar_months(edges: np.ndarray, stops: np.ndarray, months: int) -> np.ndarray:
+    """Evenly spaced `edges`, moved onto the calendar's months if all the earlier `stops` are."""
+    for shift in (0, 1, -1):  # a month may be labelled by its first or its last day
+        ordinals = np.append(stops, edges[0]) + shift
+        days = np.datetime64("0001-01-01") + (ordinals - 1).astype(int)
+        if (days.astype("M8[M]") == days).all():
+            ahead = (days[-1].astype("M8[M]") + months * np.arange(len(edges))).astype("M8[D]")
+            return edges[0] + (ahead - ahead[0]).astype(float)
+    return edges
+
+
 def _future_rows(observation: Observation, study: Study) -> Observation:
     """Rows that go on at the series' usual spacing, to the end of `study`."""
     series = observation.series
     if series.has_replicates:  # a forecast has one row for each time
         series = series.without(np.diff(series.stop_times, append=np.inf) == 0, "replicates")
-    lengths = series.stop_times - series.start_times
-    gaps = np.diff(series.stop_times) if observation.is_stock and len(series) > 1 else lengths
-    usual = np.ones(len(gaps), bool)
-    if series.merged is not None and not series.merged.all():
-        usual = ~series.merged
-    if series.unit == "range":  # periods of mixed lengths go on as the latest are
-        usual &= (gaps < 1.5 * gaps[usual][-1]) & (gaps > gaps[usual][-1] / 1.5)
+    gaps = lengths = series.stop_times - series.start_times
+    if observation.is_stock and len(series) > 1:
+        gaps = np.diff(series.stop_times)
+    usual = _usual_rows(series, gaps)
     spacing = float(np.median(gaps[usual])) or 1.0
-    stops = series.stop_times[-len(gaps) :][usual] if series.unit == "range" else series.stop_times
-    per_row = spacing if series.unit == "number" else spacing * study.calendar.day
+
+    per_row, months = spacing, 0  # in the model's time, and in whole months
+    if series.unit != "number":
+        per_row, months = spacing * study.calendar.day, round(spacing / 30.4)
+    # A tenth too many, since months differ in length. Those past the end are dropped below.
     count = math.ceil((study.until - observation.stop[-1]) / per_row * 1.1) + 1
     if count > limits.SAVED_TIMES:
         raise Location("forecast").error(
             f"it is past the limit of {limits.SAVED_TIMES:,} rows. Shorten it."
         )
     edges = series.stop_times[-1] + spacing * np.arange(count + 1)
-    months = round(spacing / 30.4) if series.unit != "number" else 0
-    for shift in (0, 1, -1):  # calendar months, labelled by their first or last day
-        days = np.datetime64("0001-01-01") + (np.append(stops, edges[0]) - 1 + shift).astype(int)
-        if months and (days.astype("M8[M]") == days).all():
-            ahead = (days[-1].astype("M8[M]") + months * np.arange(count + 1)).astype("M8[D]")
-            edges = edges[0] + (ahead - ahead[0]).astype(float)
-    keeps_length = observation.is_stock and (lengths[-1] <= 1 or not months)
+    if months:
+        stops = series.stop_times
+        if series.unit == "range":
+            stops = stops[-len(gaps) :][usual]
+        edges = _by_calendar_months(edges, stops, months)
+
+    starts = edges[:-1]
+    if observation.is_stock and (lengths[-1] <= 1 or not months):  # each is as long as the last
+        starts = edges[1:] - lengths[-1]
+    trials = None
+    if series.trials is not None:
+        trials = np.full(count, series.trials[-1])
     future = replace(
         series,
-        start_times=edges[1:] - lengths[-1] if keeps_length else edges[:-1],
+        start_times=starts,
         stop_times=edges[1:],
         readings=np.full((count, series.readings.shape[1]), np.nan),
-        trials=None if series.trials is None else np.full(count, series.trials[-1]),
+        trials=trials,
         merged=None,
     )
     start, stop = row_times(future, study.calendar)

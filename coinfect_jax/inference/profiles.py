@@ -1,4 +1,11 @@
-"""Profile likelihoods, and the intervals that they give."""
+"""Profile likelihoods, and the intervals that they give (Raue et al., 2009).
+
+One parameter is stepped away from its best value, and the others are refitted at each step. The
+interval ends where minus the log-likelihood has risen by half a quantile of chi-squared.
+
+Steps are measured by the root of twice that rise. For a normal likelihood this is the distance in
+standard errors, so it is nearly straight in the parameter, and a few steps place the end well.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +15,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ..errors import InputError, listing, quote, unknown, warn
-from ..likelihood.problem import Target
+from ..likelihood.problem import Problem, Target
 from ..support import runtime
 from ..support.backends import display
 from ..support.document import Location
@@ -27,6 +34,12 @@ if TYPE_CHECKING:
 FORMAT = 1
 _STORED = ("level", "intervals", "warnings", "made_from")
 _REACH = 12.0  # on the log or logit scale: beyond this an interval counts as open
+_USUAL_CLIMB = 0.55  # of a step, in standard errors. A 95% interval's end then takes four
+_STEEPEST_CLIMB = 0.9  # a step that climbs more may have left the valley, and is taken again
+_LONGEST_STEP = 3.0  # on the log or logit scale
+_MOST_STEPS = 40  # on each side, with those that are taken again
+_BETTER_FIT = 0.05  # a fall below the best that is no error of the search
+_LARGEST_LOG = 700  # whose exponential is still finite. An estimate on its bound starts there
 
 
 class Interval(TypedDict):
@@ -88,51 +101,101 @@ class Profiles:
             (scratch / "profiles.csv").write_text(to_csv(self.curves), encoding="utf-8")
 
 
+def _refitted(
+    objective: Objective, i: int, guess: np.ndarray, last: np.ndarray, hessian: np.ndarray
+) -> Minimum:
+    """The others' best, with entry `i` held as in `guess`. They start there or at `last`."""
+    others = np.arange(len(guess)) != i
+
+    def of_others(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(np.insert(x, i, guess[i]))
+        return value, gradient[others]
+
+    start = min(guess[others], last[others], key=lambda x: of_others(x)[0])
+    if not others.any():
+        return Minimum(start, of_others(start)[0], hessian, converged=True, iterations=0)
+    return minimise(of_others, start, max_iterations=300, hessian=hessian)
+
+
+def _in_standard_errors(rise: float) -> float:
+    return np.sqrt(2 * max(rise, 0))
+
+
 def _side(objective: Objective, best: Minimum, i: int, sign: int, height: float) -> list[_Step]:
-    """Steps away from the best value, with the others refitted at each."""
-    others = np.arange(len(best.z)) != i
+    """Steps of entry `i` in the direction `sign`, until the profile has risen by `height`."""
+    # The curvature suggests the first step, and how the others follow. A flat one needs the ridge.
     covariance = np.linalg.inv(best.hessian + 1e-3 * np.eye(len(best.z)))
-    step = 0.55 * np.sqrt(np.clip(covariance[i, i], 1e-16, 1.0))
+    step = _USUAL_CLIMB * np.sqrt(np.clip(covariance[i, i], 1e-16, 1.0))
     trend = covariance[i] / covariance[i, i]
-    z, hessian = best.z, best.hessian[np.ix_(others, others)]
-    rise = 0.0
-    points = []
-    for _ in range(40):
+
+    others = np.arange(len(best.z)) != i
+    z, hessian, rise = best.z, best.hessian[np.ix_(others, others)], 0.0
+    steps = []
+    for _ in range(_MOST_STEPS):
         guess = z + sign * step * trend
-
-        def rest(x: np.ndarray, held: float = guess[i]) -> tuple[float, np.ndarray]:
-            value, gradient = objective(np.insert(x, i, held))
-            return value, gradient[others]
-
-        start = min(guess[others], z[others], key=lambda x: rest(x)[0])
-        if others.any():
-            found = minimise(rest, start, max_iterations=300, hessian=hessian)
-        else:
-            found = Minimum(start, rest(start)[0], hessian, True, 0)
-        climb = np.sqrt(2 * max(found.value - best.value, 0)) - np.sqrt(2 * max(rise, 0))
-        if climb > 0.9:
+        found = _refitted(objective, i, guess, z, hessian)
+        climb = _in_standard_errors(found.value - best.value) - _in_standard_errors(rise)
+        if climb > _STEEPEST_CLIMB:
             step /= 2.5
             continue
+
         moved = np.insert(found.z, i, guess[i])
         trend = (moved - z) / (sign * step)
-        z, hessian = moved, found.hessian
-        rise = found.value - best.value
-        points.append(_Step(z[i], rise, found.converged))
-        if rise > height or (sign * (z[i] - best.z[i]) > _REACH and sign * z[i] > 0):
+        z, hessian, rise = moved, found.hessian, found.value - best.value
+        steps.append(_Step(z[i], rise, found.converged))
+
+        # From a best value on a bound, the way back to the middle of the range is long, but not open.
+        is_out_of_reach = sign * (z[i] - best.z[i]) > _REACH and sign * z[i] > 0
+        if rise > height or is_out_of_reach:
             break
-        step = min(step * np.clip(0.55 / max(climb, 1e-3), 0.7, 2), 3.0)
-    return points
+        growth = np.clip(_USUAL_CLIMB / max(climb, 1e-3), 0.7, 2)  # gently, as the curve may bend
+        step = min(step * growth, _LONGEST_STEP)
+    return steps
 
 
-def _crossing(centre: float, points: list[_Step], height: float) -> float | None:
+def _crossing(centre: float, steps: list[_Step], height: float) -> float | None:
+    """Where the profile last passes `height`, or None if it stays below."""
     from scipy import interpolate
 
-    if not points or points[-1].rise <= height:
+    if not steps or steps[-1].rise <= height:
         return None
-    places, rises = np.array([(centre, 0.0), *(point[:2] for point in points)]).T
-    roots = np.sqrt(np.maximum(rises, 0))
-    rising = roots < np.minimum.accumulate(np.append(roots, np.inf)[::-1])[::-1][1:]
+    places = np.array([centre, *(step.place for step in steps)])
+    roots = np.sqrt([0.0, *(max(step.rise, 0) for step in steps)])
+    # Only steps below all later ones are kept, so that the place is a function of the rise.
+    rising = [np.all(root < roots[number + 1 :]) for number, root in enumerate(roots)]
     return float(interpolate.pchip_interpolate(roots[rising], places[rising], np.sqrt(height)))
+
+
+def _chosen_labels(problem: Problem, parameters: Sequence[str] | None) -> list[str]:
+    labels = {u.name: u.labels for u in problem.unknowns}
+    labels |= {label: [label] for label in problem.labels}
+    tied = [u for u in problem.unknowns if not u.in_model]
+    if parameters is None:
+        parameters = [u.name for u in problem.unknowns if not u.knots and u.in_model]
+    chosen = []
+    for name in Location("parameters").strings(parameters):
+        if name not in labels:
+            raise InputError(unknown("estimated parameter", name, labels))
+        if any(name in (u.name, *u.labels) for u in tied):
+            raise InputError(
+                f"{quote(name)} has no profile: weekdays cannot move alone, and a walk's step has "
+                "no joint maximum. Use its standard error, or sample."
+            )
+        chosen += labels[name]
+    if not chosen:
+        raise InputError(
+            "There is nothing to profile. Name an estimated parameter, or a walk's knot."
+        )
+    return chosen
+
+
+def _values(problem: Problem, i: int, places: list[float]) -> list[float]:
+    """Of entry `i`, at these places on its log or logit scale."""
+    z = np.zeros((len(places), problem.size))
+    z[:, i] = places
+    points = points_of(problem, z)
+    table = np.hstack([points[u.name].reshape(len(places), -1) for u in problem.unknowns])
+    return table[:, i].tolist()
 
 
 def profile(
@@ -163,28 +226,10 @@ def profile(
     problem = fit.known_study.problem.with_walks(fit.point)
     if not 0 < Location("level").real(level) < 1:
         raise InputError("level: expected a number between 0 and 1, such as 0.95.")
-    labels = {u.name: u.labels for u in problem.unknowns}
-    labels |= {label: [label] for label in problem.labels}
-    tied = [u for u in problem.unknowns if not u.in_model]
-    usual = [u.name for u in problem.unknowns if not u.knots and u.in_model]
-    wanted = usual if parameters is None else parameters
-    names = []
-    for name in Location("parameters").strings(wanted):
-        if name not in labels:
-            raise InputError(unknown("estimated parameter", name, labels))
-        if any(name in (u.name, *u.labels) for u in tied):
-            raise InputError(
-                f"{quote(name)} has no profile: weekdays cannot move alone, and a walk's step has "
-                "no joint maximum. Use its standard error, or sample."
-            )
-        names += labels[name]
-    if not names:
-        raise InputError(
-            "There is nothing to profile. Name an estimated parameter, or a walk's knot."
-        )
+    names = _chosen_labels(problem, parameters)
     objective = energy_of(problem, Target.LIKELIHOOD)
     height = gammaincinv(0.5, level)  # half the quantile of chi-squared with 1 degree of freedom
-    start = np.clip(problem.vector(fit.point), -700, 700)
+    start = np.clip(problem.vector(fit.point), -_LARGEST_LOG, _LARGEST_LOG)
     best = minimise(objective, start, max_iterations=3000)
     tasks = [(problem.labels.index(name), sign) for name in names for sign in (-1, 1)]
     with Progress("Profiling", len(tasks), progress) as bar:
@@ -193,28 +238,22 @@ def profile(
             sides.append(side)
             bar.advance()
 
-    def values(i: int, places: list[float]) -> list[float]:
-        z = np.zeros((len(places), len(start)))
-        z[:, i] = places
-        points = points_of(problem, z)
-        table = np.hstack([points[u.name].reshape(len(places), -1) for u in problem.unknowns])
-        return table[:, i].tolist()
-
     def end(i: int, side: list[_Step]) -> float | None:
         place = _crossing(best.z[i], side, height)
-        return None if place is None else values(i, [place])[0]
+        if place is None:
+            return None
+        return _values(problem, i, [place])[0]
 
     intervals, curves, doubtful = {}, [], []
-    for name, (i, _), below, above in zip(names, tasks[::2], sides[::2], sides[1::2], strict=True):
-        places, rises, settled = zip(
-            *below[::-1], (best.z[i], 0.0, best.converged), *above, strict=True
-        )
-        curves.append(
-            pd.DataFrame({"parameter": name, "value": values(i, list(places)), "rise": rises})
-        )
-        estimate = values(i, [best.z[i]])[0]
+    for name, below, above in zip(names, sides[::2], sides[1::2], strict=True):
+        i = problem.labels.index(name)
+        steps = [*reversed(below), _Step(best.z[i], 0.0, best.converged), *above]
+        values = _values(problem, i, [step.place for step in steps])
+        rises = [step.rise for step in steps]
+        curves.append(pd.DataFrame({"parameter": name, "value": values, "rise": rises}))
+        estimate = values[len(below)]
         intervals[name] = Interval(estimate=estimate, low=end(i, below), high=end(i, above))
-        if min(rises) < -0.05 or not all(settled):
+        if min(rises) < -_BETTER_FIT or not all(step.converged for step in steps):
             doubtful.append(name)
     notes = []
     if open_ended := [name for name, row in intervals.items() if None in row.values()]:

@@ -26,16 +26,19 @@ from .identifiability import unidentified
 from .marginal import is_marginal, marginal_fit
 from .modes import energy_of, find_modes, mode_notes
 from .nuts import STATS, dispersed_starts, run_chains
-from .optimise import minimise, whitening
+from .optimise import minimise
 from .posterior import Posterior, stored_name
 from .predictive import before, count_failed, draw_data, hold_out_scores, prior_points, quantiles
 from .scores import points_of, replicate, score_many
-from .uncertainty import refined_curvature
+from .uncertainty import basis_for_draws, refined_curvature
 
 CHECKPOINT = "unfinished-sample"
-_PRIOR_DRAWS = 200
-_CHAIN_RTOL, _LOOSE_RTOLS = 1e-6, (1e-4, 1e-5)
-_PROBES, _NEGLIGIBLE = 12, 0.02  # in the log density
+_PRIOR_DRAWS = 200  # that are solved and stored. Five times as many give the priors' means and sds
+_USUAL_DRAWS = 500  # for each chain
+_LOOSE_RTOLS = (1e-4, 1e-5)  # tried in turn for the chains
+_CHAIN_RTOL = 1e-6  # if neither will do
+_PROBES = 12  # draws on which each is tried
+_NEGLIGIBLE = 0.02  # in the log density: 2% of a draw's weight, far under the error of sampling
 _LAPLACE = (
     "This is the Laplace approximation, a normal distribution round the mode on the log or logit "
     "scale. It is no sample of the posterior: check it with NUTS before you rely on it."
@@ -66,7 +69,9 @@ def chain_rtol(study: Study, mode: np.ndarray, basis: np.ndarray) -> float:
 
     exact = energies(study.problem)
     solved = np.isfinite(exact)
-    for rtol in _LOOSE_RTOLS if solved.mean() > 0.5 else ():
+    if solved.mean() <= 0.5:  # too few to judge by
+        return _CHAIN_RTOL
+    for rtol in _LOOSE_RTOLS:
         errors = energies(study.problem.with_rtol(rtol))[solved] - exact[solved]
         if np.abs(errors).max() < _NEGLIGIBLE:
             return rtol
@@ -77,17 +82,20 @@ def _prepare(
     study: Study, options: SampleOptions, fit: Fit | None, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mode of the density that the chains see, the curvature there, and their starts."""
-    own = fit if fit is not None and fit.study is study and fit.minima else None
-    method = own.method if own else study.fit_options.method
-    marginal = is_marginal(study, "marginal" if options.method == "marginal" else method)
-    minima = own.minima if own else find_modes(study, study.fit_options, progress)
+    method, minima, centre = study.fit_options.method, [], None
+    if fit is not None and fit.study is study and fit.minima:
+        method, minima, centre = fit.method, fit.minima, fit.centre
+    if options.method == "marginal":
+        method = "marginal"
+    marginal = is_marginal(study, method)
+    minima = minima or find_modes(study, study.fit_options, progress)
     if marginal:
-        mode = (own and own.centre) or marginal_fit(study.problem, minima[0], progress)
-        basis = whitening(mode.hessian, 0.05)
+        mode = centre or marginal_fit(study.problem, minima[0], progress)
+        basis = basis_for_draws(mode.hessian)
     else:
         objective = energy_of(study.problem, Target.DENSITY)
         mode = minimise(objective, minima[0].z, max_iterations=3000, hessian=minima[0].hessian)
-        basis = whitening(refined_curvature(objective, mode), 0.05)
+        basis = basis_for_draws(refined_curvature(objective, mode))
     notes = mode_notes(minima)
     if not mode.converged:
         notes.append("The search for the mode did not converge.")
@@ -172,9 +180,12 @@ def _sample(
     progress: bool,
 ) -> Posterior:
     used = before(study, options.hold_out)
-    folder = None if out is None else Path(out) / CHECKPOINT
-    resumed = folder is not None and claim(folder, mark_of(study, options), restart)
-    starts = read_arrays(folder / "starts.npz") if folder and resumed else None
+    folder, resumed, starts = None, False, None
+    if out is not None:
+        folder = Path(out) / CHECKPOINT
+        resumed = claim(folder, mark_of(study, options), restart)
+        if resumed:
+            starts = read_arrays(folder / "starts.npz")
     try:
         starts = starts or _prepare(used, options, fit, progress)
     except ComputationError:
@@ -183,13 +194,13 @@ def _sample(
         raise
     if options.method != "nuts":
         normal = np.random.default_rng(options.seed).standard_normal(
-            (options.chains, options.draws or 500, used.problem.size)
+            (options.chains, options.draws or _USUAL_DRAWS, used.problem.size)
         )
         chain = {"z": starts["mode"] + normal @ starts["basis"].T}
     else:
         if folder:
             write_arrays(folder / "starts.npz", starts)
-        steps = options.chains * (options.warmup + (options.draws or 500))
+        steps = options.chains * (options.warmup + (options.draws or _USUAL_DRAWS))
         with Progress("Resuming" if resumed else "Sampling", steps, progress) as bar:
             quick = used.problem.with_rtol(float(starts["rtol"]))
             chain = run_chains(quick, starts, options, folder, bar)
@@ -206,10 +217,12 @@ _Axes = dict[str, tuple[str, np.ndarray]]  # for each variable, the kind and lab
 
 
 def _of_unknowns(study: Study, points: dict[str, np.ndarray], lead: tuple[int, ...]) -> xr.Dataset:
-    axes = {
-        u.name: ("time" if u.knots else "group", np.array(u.knots or u.groups))
-        for u in study.unknowns
-    }
+    axes: _Axes = {}
+    for unknown in study.unknowns:
+        if unknown.knots:
+            axes[unknown.name] = "time", np.array(unknown.knots)
+        else:
+            axes[unknown.name] = "group", np.array(unknown.groups)
     return _dataset(axes, list(points.values()), lead)
 
 

@@ -14,26 +14,29 @@ from ..support.arrays import Array, jax, jnp
 from ..support.programs import QUICK, Program
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-_BATCH = 16
+_BATCH = 16  # points in one call: enough to hide its overhead, and few enough to share among cores
 Scores = tuple[Prediction, list[Array]]  # with each row's log-likelihood
 _START = "the starting values"
 
 
 def _scores(problem: Problem, points: Point, count: Array) -> Scores:
+    """A batch always has `_BATCH` rows, so that it compiles once. Only the first `count` are solved."""
+
     def one(point: Point) -> Scores:
         prediction = problem.predict(point)
         return prediction, problem.log_likelihoods(prediction)
 
-    def add(i: Array, rows: Scores) -> Scores:
-        return jax.tree.map(
-            lambda a, x: a.at[i].set(x), rows, traced(jax.tree.map(lambda p: p[i], points))
-        )
+    traced = jax.jit(one)  # so that its shapes and the loop share one trace
 
-    traced = jax.jit(one)
-    shapes = jax.eval_shape(traced, jax.tree.map(lambda p: p[0], points))
-    return jax.lax.fori_loop(
-        0, count, add, jax.tree.map(lambda s: jnp.zeros((_BATCH, *s.shape), s.dtype), shapes)
-    )
+    def point_number(i: Array | int) -> Point:
+        return {name: values[i] for name, values in points.items()}
+
+    def fill_in(i: Array, batch: Scores) -> Scores:
+        return jax.tree.map(lambda rows, row: rows.at[i].set(row), batch, traced(point_number(i)))
+
+    shapes = jax.eval_shape(traced, point_number(0))
+    empty = jax.tree.map(lambda row: jnp.zeros((_BATCH, *row.shape), row.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill_in, empty)
 
 
 _SCORES = Program(_scores, options=QUICK)
@@ -43,7 +46,7 @@ def score_many(
     problem: Problem, points: Mapping[str, np.ndarray]
 ) -> tuple[Prediction, list[np.ndarray]]:
     """The prediction and each row's log-likelihood, with a first axis of points."""
-    count = len(next(iter(points.values()))) if points else 1
+    count = max(map(len, points.values()), default=1)
     compiled = _SCORES.bind(problem)
 
     def work(first: int) -> Scores:

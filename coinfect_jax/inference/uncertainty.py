@@ -6,9 +6,13 @@ import numpy as np
 
 from ..errors import listing
 from ..likelihood.problem import Problem
-from .optimise import Minimum, Objective, curvature, whitening
+from .optimise import CAUTIOUS, Minimum, Objective, curvature, whitening
 
 _FLAT = 1e-2  # curvature of a direction whose standard error is 10 on the unconstrained scale
+# In draws, such a direction gets an sd of 4.5. Any more would mostly give runs that cannot be solved.
+_FLATTEST_IN_DRAWS = 0.05
+_SADDLE = -10 * _FLAT  # a curvature so far below 0 is no error of the differences
+_TAKES_PART = 1e-3  # an unknown with more of its squared length in flat directions has no error
 
 
 class Errors(NamedTuple):
@@ -20,8 +24,13 @@ class Errors(NamedTuple):
 
 def refined_curvature(objective: Objective, mode: Minimum) -> np.ndarray:
     """Central differences with steps of a fiftieth of a standard error."""
-    steps = 2e-2 * whitening(mode.hessian, 1.0)
+    steps = 2e-2 * whitening(mode.hessian, CAUTIOUS)
     return curvature(objective, mode.z, objective(mode.z)[1], steps, central=True)
+
+
+def basis_for_draws(hessian: np.ndarray) -> np.ndarray:
+    """Times standard normal numbers, it gives draws from the normal approximation."""
+    return whitening(hessian, _FLATTEST_IN_DRAWS)
 
 
 def standard_errors(problem: Problem, z: np.ndarray, hessian: np.ndarray) -> Errors:
@@ -30,7 +39,7 @@ def standard_errors(problem: Problem, z: np.ndarray, hessian: np.ndarray) -> Err
     flat = curvatures < _FLAT
     moves = problem.jacobian(z) @ directions
     spreads = np.sqrt((moves[:, ~flat] ** 2 / curvatures[~flat]).sum(axis=1))
-    loose = (directions[:, flat] ** 2).sum(axis=1) > 1e-3
+    loose = (directions[:, flat] ** 2).sum(axis=1) > _TAKES_PART
     notes = []
     if loose.any():
         names = listing(np.array(problem.labels)[loose])
@@ -40,4 +49,4 @@ def standard_errors(problem: Problem, z: np.ndarray, hessian: np.ndarray) -> Err
             "fix one of them, or give a firmer prior."
         )
     errors = np.where(loose, np.nan, spreads)
-    return Errors(errors, hessian, bool(curvatures.min() > -10 * _FLAT), notes)
+    return Errors(errors, hessian, bool(curvatures.min() > _SADDLE), notes)
