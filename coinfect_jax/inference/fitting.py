@@ -21,7 +21,7 @@ from .optimise import Minimum
 from .scores import score, why_not
 from .uncertainty import refined_curvature, standard_errors
 
-_LONG_WALK = 10  # knots
+_LONG_WALK = 10  # knots. A shorter walk cannot bend to follow much of the noise
 
 
 def fit(
@@ -69,25 +69,30 @@ def fit(
     marginal = is_marginal(study, options.method)
     runtime.in_background(lambda: score(problem, study.starting_values))  # only to compile it
     minima = find_modes(study, options, progress)
-    centre = marginal_fit(problem, minima[0], progress) if marginal else None
-    best = mode_given_variances(problem, centre) if centre else minima[0]
+    if marginal:
+        centre = marginal_fit(problem, minima[0], progress)
+        best = mode_given_variances(problem, centre)
+        hessian = best.hessian
+    else:
+        centre, best = None, minima[0]
+        hessian = refined_curvature(energy_of(problem), best)
     point = problem.point(best.z)
-    hessian = best.hessian if centre else refined_curvature(energy_of(problem), best)
     errors = standard_errors(problem, best.z, hessian)
     converged = best.converged and errors.at_minimum
+
     notes = _notes(minima, converged) + errors.notes
-    if (
-        not marginal
-        and problem.variances
-        and any(len(u.knots) >= _LONG_WALK for u in study.unknowns)
-    ):
+    has_long_walk = any(len(u.knots) >= _LONG_WALK for u in study.unknowns)
+    if has_long_walk and problem.variances and not marginal:
         notes.append(
             "At the joint mode a long random walk bends to follow the noise, so this fit understates "
             'the noise, and its intervals are too narrow. Use [fit] method = "marginal".'
         )
     weak = unidentified(problem.with_walks(point), best.z)
     notes += [entry["note"] for entry in weak if len(entry["parameters"]) > 1]
-    spreads = errors.values if converged else np.full(problem.size, np.nan)
+
+    spreads = errors.values
+    if not converged:
+        spreads = np.full(problem.size, np.nan)
     result = _result(study, point, spreads, converged, minima, options, notes)
     if converged or minima[0].converged:  # a search that stopped short may be off anywhere
         notes += misfit_notes(study.observations, result.misfits)
