@@ -47,11 +47,12 @@ def _in_words(part: object) -> str:
     if not isinstance(part, numpyros.Distribution):
         return ", ".join(format_number(float(value)) for value in np.ravel(np.asarray(part)))
     terms = []
-    if not part.arg_constraints and hasattr(part, "base_dist"):
+    only_wraps = set(part.arg_constraints) <= {"low", "high"}  # as a truncation or a transform does
+    if only_wraps and hasattr(part, "base_dist"):
         terms.append(_in_words(part.base_dist))
     for name in sorted(part.arg_constraints):
-        if vars(part).get(name) is not None:
-            terms.append(f"{name}={_in_words(vars(part)[name])}")
+        if getattr(part, name, None) is not None:
+            terms.append(f"{name}={_in_words(getattr(part, name))}")
     return f"{type(part).__name__}({', '.join(terms)})"
 
 
@@ -110,7 +111,7 @@ class Tabulated(Distribution):
         quantiles = self.with_below(_TELLING_SHARES)
         last_digit = 10.0 ** (math.floor(math.log10(quantiles[4] - quantiles[2])) - 3)
         rounded = np.round(quantiles / last_digit).astype(int)
-        return str(self), (last_digit, *rounded.tolist())
+        return self.table.words, (last_digit, *rounded.tolist())
 
     @property
     def support(self) -> Interval:
@@ -144,7 +145,9 @@ class Tabulated(Distribution):
         return np.asarray(self.table.scale.value(z))
 
     def __str__(self) -> str:
-        return self.table.words
+        """With its central range, since the words leave out transforms and a mixture's parts."""
+        low, high = self.with_below(np.array([0.05, 0.95]))
+        return f"{self.table.words}, 90% from {low:.3g} to {high:.3g}"
 
 
 def _check_kind(source: numpyros.Distribution, place: Location) -> None:
