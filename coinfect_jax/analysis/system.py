@@ -17,8 +17,15 @@ from ..core.diagram import Diagram
 from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
-from ..core.scope import Scope, Values, ageing_rates, during_events, named_rows
-from ..core.topology import arrivals, conditions, departures, head_counts
+from ..core.scope import Scope, Values, during_events, movement_rates, named_rows
+from ..core.topology import (
+    arrivals,
+    conditions,
+    departures,
+    head_counts,
+    movement_arrivals,
+    movement_departures,
+)
 from ..errors import NotApplicableError
 from ..language.checks import margins_at_start
 from ..support import duals
@@ -95,9 +102,14 @@ class Point:
         rates = [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
         return scope, rates, imported_rates(scope, {key: scope[key] for key in self._now})
 
-    def _by_arrow(self, xp: ModuleType, values: Sequence[Numeric]) -> Array:
+    def _by_arrow(
+        self, xp: ModuleType, values: Sequence[Numeric], further: Sequence[Array] = ()
+    ) -> Array:
+        """A row for each arrow's value, and then the `further` rows."""
         first, alike = _distinct_rates(self._diagram)
-        return xp.stack([xp.broadcast_to(values[i], (self._diagram.width,)) for i in first])[alike]
+        distinct = [xp.broadcast_to(values[i], (self._diagram.width,)) for i in first]
+        order = np.concatenate([alike, len(distinct) + np.arange(len(further))])
+        return xp.stack([*distinct, *further])[order]
 
     def rates(self) -> Float[Array, "2 arrows groups"]:
         """Each arrow's rate, and the part of it that is imported."""
@@ -105,18 +117,19 @@ class Point:
         parts = rates, [imported.get(i, 0.0) for i in range(len(rates))]
         return scope.xp.stack([self._by_arrow(scope.xp, part) for part in parts])
 
-    def fluxes(self) -> Float[Array, "arrows groups"]:
-        """People per unit of time along each arrow, less the imported."""
+    def fluxes(self) -> Float[Array, "arrows+movements groups"]:
+        """People per unit of time along each arrow, less the imported, and then each movement."""
         diagram, (scope, rates, imported) = self._diagram, self._rates()
         for i, part in imported.items():
             if not diagram.carried(diagram.arrows[i].target) <= self._importing:
                 rates[i] = rates[i] - part
-        leaves = departures(diagram).T
+        leaves = np.concatenate([departures(diagram).T, movement_departures(diagram).T])
         is_birth = 1 - leaves.sum(axis=1, keepdims=True)
         if diagram.unsplit:
-            is_birth = is_birth * diagram.in_use(arrow.flow for arrow in diagram.arrows)
+            flows = [each.flow for each in (*diagram.arrows, *diagram.movements)]
+            is_birth = is_birth * diagram.in_use(flows)
         sources = leaves @ self._y.reshape((len(diagram.compartments), diagram.width)) + is_birth
-        return self._by_arrow(scope.xp, rates) * sources
+        return self._by_arrow(scope.xp, rates, movement_rates(scope)) * sources
 
     def start(self) -> Float[Array, " states"]:
         return self._model.start(self._resolved).reshape((self._diagram.size,))
@@ -134,26 +147,32 @@ class Fluxes(NamedTuple):
 
     diagram: Diagram
     arrows: Float[Array, "batch arrows groups 1+directions"]
-    ageing: Float[Array, "batch compartments groups 1+directions"] | None  # out of each group
+    movements: Float[Array, "batch movements groups 1+directions"] | None  # out of each group
 
-    def _sum(self, weights: np.ndarray) -> Linear:
-        count, arrows, _, columns = self.arrows.shape
-        sums = weights @ self.arrows.reshape(count, arrows, -1)
+    def _sum(self, weights: np.ndarray, fluxes: Array, shift: int = 0) -> Linear:
+        """`weights` are by compartment and flux. The sums land `shift` groups further on."""
+        count, kinds, width, columns = fluxes.shape
+        sums = weights @ fluxes.reshape(count, kinds, -1)
+        if shift:
+            sums = library(sums).roll(sums.reshape(count, -1, width, columns), shift, axis=2)
         return sums.reshape(count, self.diagram.size, columns)
 
     def arriving(self, chosen: np.ndarray) -> Linear:
         """Along the chosen arrows alone."""
-        return self._sum(arrivals(self.diagram) * chosen)
+        return self._sum(arrivals(self.diagram) * chosen, self.arrows)
 
     def gains(self) -> Linear:
-        gains = self._sum(arrivals(self.diagram))
-        if self.ageing is None:
-            return gains
-        return gains + library(self.ageing).roll(self.ageing, 1, axis=2).reshape(gains.shape)
+        gains = self._sum(arrivals(self.diagram), self.arrows)
+        if self.movements is not None:
+            for shift, enters in movement_arrivals(self.diagram).items():
+                gains = gains + self._sum(enters, self.movements, shift)
+        return gains
 
     def losses(self) -> Linear:
-        losses = self._sum(departures(self.diagram))
-        return losses if self.ageing is None else losses + self.ageing.reshape(losses.shape)
+        losses = self._sum(departures(self.diagram), self.arrows)
+        if self.movements is not None:
+            losses = losses + self._sum(movement_departures(self.diagram), self.movements)
+        return losses
 
     def change(self) -> Linear:
         return self.gains() - self.losses()
@@ -220,15 +239,11 @@ class System(Record):
     def fluxes(
         self, y: States, directions: Directions | None = None, by: str | None = None
     ) -> Fluxes:
-        arrows = self.evaluate(Point.fluxes, y, directions, by)
-        if (rates := ageing_rates(self.model.values)) is None:
-            return Fluxes(self.diagram, arrows, None)
-        xp, (count, _, width, columns) = library(arrows), arrows.shape
-        parts = [y[..., None], directions, np.zeros((1, y.shape[1], 1)) if by else None]
-        parts = [xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts if x is not None]
-        people = xp.concatenate(parts, axis=2).reshape(count, -1, width, columns)
-        ages = np.isin(self.diagram.compartments, self.diagram.people)
-        return Fluxes(self.diagram, arrows, people * (ages[:, None] * rates[None])[None, ..., None])
+        found = self.evaluate(Point.fluxes, y, directions, by)
+        if not self.diagram.movements:
+            return Fluxes(self.diagram, found, None)
+        count = len(self.diagram.arrows)
+        return Fluxes(self.diagram, found[:, :count], found[:, count:])
 
     def linearise(
         self,

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..support.arrays import Array, PyTree
 from .expression import Expr
 from .hidden import Hidden
+from .movements import Movement
 from .operators import constant
 
 
@@ -110,6 +111,7 @@ class Diagram:
         events: In the order in which those of one instant happen.
         functions: Python rates, less their arrays.
         renamed: What those read in place of some parameters.
+        movements: Every way from one group to another.
     """
 
     compartments: tuple[str, ...]
@@ -125,14 +127,16 @@ class Diagram:
     events: tuple[Event, ...] = ()
     functions: tuple[tuple[str, PyTree], ...] = ()
     renamed: tuple[tuple[str, Expr], ...] = ()
+    movements: tuple[Movement, ...] = field(default=(), repr=False)  # see `fingerprint.py`
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))
+        return tuple(self.__getstate__().values())
 
     @cached_property
     def _hash(self) -> int:
-        return hash(self._key[:-2])
+        # A Python rate need not be hashable.
+        return hash((self.compartments, self.arrows, self.definitions, self.groups, self.events))
 
     def __hash__(self) -> int:
         return self._hash
@@ -142,7 +146,7 @@ class Diagram:
 
     def __getstate__(self) -> dict[str, object]:
         # Hashes of text differ between processes, so the cached one must not travel.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def defined(self) -> dict[str, Expr]:
@@ -178,6 +182,10 @@ class Diagram:
     def size(self) -> int:
         """How many numbers a state has."""
         return len(self.compartments) * self.width
+
+    def place(self, row: str, group: int) -> int:
+        """Where that entry is in a flattened state."""
+        return self.index[row] * self.width + group
 
     @cached_property
     def _homes(self) -> dict[str | None, str]:
@@ -290,10 +298,18 @@ class Diagram:
         return names
 
     @property
+    def rates(self) -> list[Expr]:
+        """Those of the arrows, and of the movements between groups."""
+        rates = [arrow.rate for arrow in self.arrows]
+        return rates + [movement.rate for movement in self.movements if movement.rate]
+
+    @property
     def rules(self) -> list[Expr]:
-        """All that moves people: the arrows' rates, and the events' expressions."""
-        trees = [x for e in self.events for x in (*e.timing, *e.conditions, *e.changes.values())]
-        return [*(arrow.rate for arrow in self.arrows), *trees]
+        """All that moves people: the rates, and the events' expressions."""
+        trees = self.rates
+        for event in self.events:
+            trees += [*event.timing, *event.conditions, *event.changes.values()]
+        return trees
 
     @cached_property
     def for_rates(self) -> "Diagram":
@@ -346,14 +362,12 @@ class Diagram:
     @cached_property
     def uses_time(self) -> bool:
         changes = [tree for event in self.lasting for tree in event.changes.values()]
-        return "t" in self.reads([*(arrow.rate for arrow in self.arrows), *changes])
+        return "t" in self.reads([*self.rates, *changes])
 
     @cached_property
     def needs_positive_states(self) -> bool:
         """Whether a rate would be NaN if a state dipped below zero by a solver's error."""
-        return not self.signed and any(
-            map(_needs_positive, self.expand(arrow.rate for arrow in self.arrows))
-        )
+        return not self.signed and any(map(_needs_positive, self.expand(self.rates)))
 
 
 def _needs_positive(node: Expr) -> bool:

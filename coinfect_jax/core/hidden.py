@@ -7,7 +7,6 @@ class Hidden(StrEnum):
     """Each is a name as it stands, or with `of`, the stem of a family of names."""
 
     CONTACTS = "#contacts"  # the contact matrix
-    AGEING = "#ageing"  # the rates from each group to the next
     WEIGHTS = "#weights"  # of a Python rate: its arrays
     INITIAL = "#initial"  # of a compartment: the number that replaces its initial formula
     SHIFT = "#shift"  # of a compartment: an addition to its initial value, to differentiate by

@@ -20,6 +20,7 @@ from .about import About, ParameterInfo
 from .diagram import Diagram
 from .expression import name, number, product, total
 from .hidden import Hidden
+from .movements import Route, routes
 from .operators import constant
 from .schedule import Schedule, values_at
 from .scope import DIFFERS_BY_GROUP, Scope, Values, as_row, derivatives, fluxes, state_scope
@@ -192,6 +193,10 @@ class Model(Record):
     @property
     def scheduled(self) -> list[str]:
         return [name for name, value in self.parameters.items() if isinstance(value, Schedule)]
+
+    def routes(self) -> list[Route]:
+        """The movements between groups, with an entry for each group that they leave."""
+        return routes(self.diagram.movements, self.values, self.diagram.width)
 
     def words_for(self, name: str) -> str:
         """A parameter in a sentence: its description and its name, or else just the name."""

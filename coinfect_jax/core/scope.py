@@ -295,27 +295,47 @@ def flow_sums(arrows: Sequence[Arrow], amounts: Sequence[Array]) -> Values:
     return {flow: add(terms) for flow, terms in parts.items()}
 
 
-def ageing_rates(values: Values) -> Array | None:
-    """The rate at which each group is left for the next, if there is ageing."""
-    rates = values.get(Hidden.AGEING)
-    return None if rates is None else library(rates).append(rates, 0.0)
+def movement_rates(scope: Scope) -> list[Array]:
+    """For each movement between groups, the rate per person at which each group is left."""
+    rows: dict[tuple[str | None, range], Array] = {}  # all who age share theirs
+    rates = []
+    for movement in scope.diagram.movements:
+        key = movement.factors, movement.origins
+        if key not in rows:
+            rows[key] = movement.factors_by_group(scope.known, scope.diagram.width)
+        if movement.rate is None:
+            rates.append(rows[key])
+        else:
+            rates.append(scope.evaluate(movement.rate) * rows[key])
+    return rates
 
 
-def derivatives(scope: Scope, amounts: Sequence[Array], rows: Rows) -> list[Array]:
-    """The rate of change of each compartment: its arrows' fluxes, and ageing between groups."""
+def movement_fluxes(scope: Scope, rows: Rows) -> list[Array]:
+    """For each movement, the people per unit of time who leave each group."""
+    diagram = scope.diagram
+    pairs = zip(diagram.movements, movement_rates(scope), strict=True)
+    return [rate * rows[diagram.index[movement.source]] for movement, rate in pairs]
+
+
+def net_of_arrows(scope: Scope, amounts: Sequence[Array]) -> list[Array]:
+    """What each compartment gains, less what it loses, given an amount for each arrow."""
     gains: dict[str | None, list[Array]] = {}
     losses: dict[str | None, list[Array]] = {}
     for arrow, amount in zip(scope.diagram.arrows, amounts, strict=True):
         gains.setdefault(arrow.target, []).append(amount)
         losses.setdefault(arrow.source, []).append(amount)
-    change = [
-        as_row(scope, c, add(gains.get(c, [])) - add(losses.get(c, [])))
-        for c in scope.diagram.compartments
-    ]
-    if (rates := ageing_rates(scope.known)) is None:
-        return change
-    for name in scope.diagram.people:
-        i = scope.diagram.index[name]
-        leaving = rates * rows[i]
-        change[i] = change[i] - leaving + scope.xp.roll(leaving, 1)
+    change = []
+    for name in scope.diagram.compartments:
+        net = add(gains.get(name, [])) - add(losses.get(name, []))
+        change.append(as_row(scope, name, net))
+    return change
+
+
+def derivatives(scope: Scope, amounts: Sequence[Array], rows: Rows) -> list[Array]:
+    """The rate of change of each compartment, by its arrows' fluxes and by movements."""
+    diagram, change = scope.diagram, net_of_arrows(scope, amounts)
+    for movement, leaving in zip(diagram.movements, movement_fluxes(scope, rows), strict=True):
+        source, target = diagram.index[movement.source], diagram.index[movement.target]
+        change[source] = change[source] - leaving
+        change[target] = change[target] + movement.arriving(leaving)
     return change

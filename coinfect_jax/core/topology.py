@@ -8,6 +8,7 @@ import numpy as np
 from ..support.arrays import Array
 from .diagram import Arrow, Diagram
 from .expression import Expr
+from .movements import Route
 
 _kept = functools.lru_cache(maxsize=64)
 
@@ -22,6 +23,32 @@ def arrivals(diagram: Diagram) -> np.ndarray:
 def departures(diagram: Diagram) -> np.ndarray:
     """1 where an arrow (column) leaves a compartment (row)."""
     return np.array([[a.source == c for a in diagram.arrows] for c in diagram.compartments], float)
+
+
+@_kept
+def movement_departures(diagram: Diagram) -> np.ndarray:
+    """1 where a movement between groups (column) leaves a compartment (row)."""
+    leaves = np.zeros((len(diagram.compartments), len(diagram.movements)))
+    for i, movement in enumerate(diagram.movements):
+        leaves[diagram.index[movement.source], i] = 1
+    return leaves
+
+
+@_kept
+def movement_arrivals(diagram: Diagram) -> dict[int, np.ndarray]:
+    """For each shift between groups, 1 where such a movement (column) enters a compartment (row)."""
+    shape = len(diagram.compartments), len(diagram.movements)
+    enters = {movement.shift: np.zeros(shape) for movement in diagram.movements}
+    for i, movement in enumerate(diagram.movements):
+        enters[movement.shift][diagram.index[movement.target], i] = 1
+    return enters
+
+
+def route_places(diagram: Diagram, route: Route) -> tuple[int, int]:
+    """Where its source and its target are in a flattened state."""
+    source = diagram.place(route.movement.source, route.source_group)
+    target = diagram.place(route.movement.target, route.target_group)
+    return source, target
 
 
 def reachable(links: Iterable[tuple[str | None, str | None]], origins: Iterable[str]) -> set[str]:

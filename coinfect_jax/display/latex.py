@@ -30,16 +30,19 @@ _HEAD = r"""\documentclass{article}
 \begin{document}
 """
 _LINE = 62  # letters
-GROUP_NOTATION = (
-    "Each compartment has an entry for each group, and products are taken entry by entry. mix(x) is "
-    "the contact matrix times x, sum(x) adds the groups, and ageing(x) is the net gain by ageing."
-)
 
 
 def group_notation(model: Model) -> str:
-    whole = [name for name in model.diagram.shown if name in model.diagram.unsplit]
-    exception = f" Groups do not split {', '.join(whole)}." if whole else ""
-    return GROUP_NOTATION + exception if model.groups else ""
+    if not model.groups:
+        return ""
+    meanings = ["mix(x) is the contact matrix times x", "sum(x) adds the groups"]
+    for flow in dict.fromkeys(movement.flow for movement in model.diagram.movements):
+        meanings.append(f"{flow}(x) is the net gain by {flow}")
+    text = "Each compartment has an entry for each group, and products are taken entry by entry. "
+    text += f"{', '.join(meanings[:-1])}, and {meanings[-1]}."
+    if whole := [name for name in model.diagram.shown if name in model.diagram.unsplit]:
+        text += f" Groups do not split {', '.join(whole)}."
+    return text
 
 
 def sentence(text: str, style: Latex) -> str:

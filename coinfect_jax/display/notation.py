@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 
 from ..core.expression import Expr, name, product, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..language.write import arrow_text, arrows_by_flow
 
@@ -254,8 +253,8 @@ def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
         terms += [
             Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
         ]
-        if Hidden.AGEING in model.values and not diagram.home(compartment):
-            terms.append(Expr("ageing", (name(compartment),)))
+        moving = [m.flow for m in diagram.movements if compartment in (m.source, m.target)]
+        terms += [Expr(flow, (name(compartment),)) for flow in dict.fromkeys(moving)]
         left = style.formula(Expr("d/dt", (name(compartment),)))
         lines.append((left, style.terms(total(terms))))
     used = diagram.reads(arrow.rate for arrow in arrows)

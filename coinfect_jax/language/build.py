@@ -23,7 +23,7 @@ from .declarations import SECTIONS, check_identifier, claim_names, section
 from .ends import ARROW, arrow_ends, read_diseases, read_members, read_whole_compartments
 from .equation_flows import named_flows, read_terms, with_unpaired_infections
 from .events import with_events
-from .groups import check_reciprocity, read_groups
+from .groups import ageing, check_reciprocity, read_groups
 from .idle_events import warn_of_idle_events
 from .misprints import check_terms
 from .populations import (
@@ -259,6 +259,7 @@ class _Builder:
             groups=self.groups,
             signed=self.file.key("signed").flag(self.tables.get("signed", False)) or drains,
             functions=tuple(self.functions.items()),
+            movements=ageing(self.frame, self.groups, self.values),
         )
         diagram = with_flows_apart(diagram)
         written = {arrow.flow for arrow in arrows}

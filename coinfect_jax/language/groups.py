@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.diagram import Diagram
 from ..core.hidden import Hidden
 from ..core.model import Model
+from ..core.movements import Movement
 from ..core.parsing import arithmetic
 from ..core.schedule import is_list
 from ..core.scope import Values, add
@@ -16,6 +18,8 @@ from ..errors import InputError, quote, warn
 from ..support.arrays import Array, as_array
 from ..support.document import Location
 from .catalogue import relative_path
+
+AGEING = "#ageing"  # among a model's values: the rate from each group to the next
 
 _FAR = 0.1  # the share of contacts that the other side does not report
 
@@ -51,8 +55,19 @@ def read_groups(given: object, file: Location, folder: Path) -> tuple[tuple[str,
                 f"expected {len(names) - 1} rates that are not negative, one from each group to the "
                 f"next, got {quote(rates)}."
             )
-        values[Hidden.AGEING] = as_array(rates)
+        values[AGEING] = as_array(rates)
     return names, values
+
+
+def ageing(frame: Diagram, groups: tuple[str, ...], values: Values) -> tuple[Movement, ...]:
+    """The movements by which people age. Vectors and water do not, and the oldest stay where they are."""
+    if AGEING not in values:
+        return ()
+    younger = range(len(groups) - 1)
+    return tuple(
+        Movement("ageing", row, row, origins=younger, shift=1, factors=AGEING)
+        for row in frame.people
+    )
 
 
 def _contacts(entry: object, names: tuple[str, ...], place: Location, folder: Path) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..core.hidden import Hidden
 from ..core.schedule import Schedule
 from ..support.arrays import Array, PyTree
 from ..support.document import FORMAT, Table
+from .groups import AGEING
 
 if TYPE_CHECKING:
     from ..core.model import Model
@@ -80,7 +81,7 @@ def parameter_table(model: Model, key: str) -> Tables:
 
 
 def groups_table(model: Model) -> Tables:
-    arrays = {"contacts": Hidden.CONTACTS, "ageing": Hidden.AGEING}
+    arrays = {"contacts": Hidden.CONTACTS, "ageing": AGEING}
     found = {
         k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
     }

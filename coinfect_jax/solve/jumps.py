@@ -7,7 +7,7 @@ from ..core.diagram import Diagram, Event
 from ..core.event_calendar import NEVER, Timetable, turning_points
 from ..core.expression import Expr
 from ..core.hidden import Hidden
-from ..core.scope import Scope, Values, derivatives, flow_sums, fluxes, shares_moved, state_scope
+from ..core.scope import Scope, Values, flow_sums, fluxes, net_of_arrows, shares_moved, state_scope
 from ..support.arrays import Array, Numeric, jnp, stop_gradient
 
 # A share may read compartments, and so carry the solver's error. Beyond this it is a mistake.
@@ -150,7 +150,6 @@ class Jumps:
         before = rows
         if event.values_from_trigger:
             before = list(memory.triggered_in[event.name])
-        values = {key: value for key, value in values.items() if key != Hidden.AGEING}
         scope = state_scope(diagram, values | {Hidden.INSTANT: 1.0}, t, before)
 
         amounts: list[Array] = []
@@ -163,7 +162,7 @@ class Jumps:
                 amounts.append(jnp.zeros(()))
 
         changes = {}
-        for i, change in enumerate(derivatives(scope, amounts, before)):
+        for i, change in enumerate(net_of_arrows(scope, amounts)):
             if diagram.compartments[i] not in touched:
                 continue
             changes[i] = change

@@ -14,12 +14,12 @@ from ..core.diagram import Diagram
 from ..core.expression import Expr, name, number, product, total
 from ..core.hidden import Hidden
 from ..core.operators import constant
-from ..core.scope import Rows, Scope, Values, add, ageing_rates
+from ..core.scope import Rows, Scope, Values, add
 from ..support.arrays import Array, PyTree, jax, jnp
 
 _MOST_ARROWS = 200  # beyond this, compiling every order costs more than most sweeps save
 _Terms = dict[tuple[Expr, int], PyTree]  # by expression and order; None if always zero
-_ACROSS_GROUPS = ("mix", "sum", "pick", "ageing")  # all linear
+_ACROSS_GROUPS = ("mix", "sum", "pick", "leaving", "arriving")  # all linear
 _TIME = name("t")
 
 
@@ -73,17 +73,21 @@ def _is_straight(tree: Expr) -> bool:
 
 class _Groups(NamedTuple):
     names: tuple[str, ...]
-    values: Values  # with any contacts and ageing
+    values: Values  # with any contacts, and the factors of movements
     shape: tuple[int, ...]  # of a row: groups, then lanes
     always: Array
 
     def across(self, tree: Expr, x: Array) -> list[Array]:
         """As terms to add up. Sums are written out, since XLA keeps a reduction out of vectors."""
-        x, rates = jnp.broadcast_to(x, self.shape), ageing_rates(self.values)
+        x = jnp.broadcast_to(x, self.shape)
         if tree.op == "pick":
             return [x[self.names.index(tree.value)]]
-        if tree.op == "ageing":
-            return [] if rates is None else [jnp.roll(x := rates[:, None] * x, 1, axis=0), -x]
+        if tree.op in ("leaving", "arriving"):
+            movement = tree.value
+            leaving = movement.factors_by_group(self.values, len(self.names))[:, None] * x
+            if tree.op == "leaving":
+                return [leaving]
+            return [movement.arriving(leaving)]
         if tree.op == "mix" and Hidden.CONTACTS not in self.values:
             return [x]
 
@@ -150,8 +154,11 @@ class Series:
             if steady:
                 losses.append(product(total(steady), name(c)))
             gains = [x for a, x in pairs if a.target == c]
-            if self._diagram.groups and not self._diagram.home(c):
-                gains.append(Expr("ageing", (name(c),)))
+            for movement in self._diagram.movements:
+                if movement.source == c:
+                    losses.append(Expr("leaving", (movement.amount,), movement))
+                if movement.target == c:
+                    gains.append(Expr("arriving", (movement.amount,), movement))
             changes.append(total(gains + [Expr("neg", (x,)) for x in losses]))
         return changes
 

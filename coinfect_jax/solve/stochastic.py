@@ -19,7 +19,7 @@ from ..core.event_calendar import PRECISION, Timetable, starts_by_instant
 from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
-from ..core.scope import Values, as_row, fluxes, state_scope
+from ..core.scope import Values, as_row, fluxes, movement_fluxes, state_scope
 from ..core.topology import in_one_population
 from ..errors import ComputationError, InputError, NotApplicableError, quote, warn
 from ..support import limits, runtime
@@ -38,12 +38,12 @@ _BLOCK = 2048  # runs that share a stream of random numbers, whatever the number
 
 
 class _Channels:
-    """Every way to move: each arrow in each group, then ageing, on the flattened state.
+    """Every way to move: each arrow in each group, then each movement, on the flattened state.
 
     Index `size` stands for the outside: the source of births and the target of deaths.
     """
 
-    def __init__(self, diagram: Diagram, ages: bool) -> None:
+    def __init__(self, diagram: Diagram) -> None:
         width = diagram.width
         self.size = len(diagram.compartments) * width
 
@@ -53,11 +53,10 @@ class _Channels:
         ends = [
             (place(a.source, g), place(a.target, g)) for a in diagram.arrows for g in range(width)
         ]
-        ends += [
-            (place(c, g), place(c, g + 1))
-            for c in (diagram.people if ages else ())
-            for g in range(width - 1)
-        ]
+        for movement in diagram.movements:
+            for group in movement.origins:
+                destination = group + movement.shift
+                ends.append((place(movement.source, group), place(movement.target, destination)))
         self.sources, self.targets = np.array(ends).T
         self.births = np.flatnonzero(self.sources == self.size)
         exits = [np.flatnonzero(self.sources == i) for i in range(self.size)]
@@ -114,14 +113,14 @@ def _amounts(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
     scope = state_scope(diagram, values_at(values, t), t, rows)
     pairs = zip(diagram.arrows, fluxes(scope, rows), strict=True)
     parts = [as_row(scope, arrow.flow, flux).ravel() for arrow, flux in pairs]
-    if Hidden.AGEING in values:
-        parts += [values[Hidden.AGEING] * rows[diagram.index[c]][:-1] for c in diagram.people]
+    for movement, leaving in zip(diagram.movements, movement_fluxes(scope, rows), strict=True):
+        parts.append(leaving[movement.origins.start : movement.origins.stop])
     return jnp.concatenate(parts)
 
 
 def _means(diagram: Diagram, values: Values, t: Numeric, step: Array, states: Array) -> Array:
     """The expected count along each channel, for states whose last axis is the runs."""
-    channels = _Channels(diagram, Hidden.AGEING in values)
+    channels = _Channels(diagram)
 
     def by_place(amounts: Array, places: np.ndarray) -> Array:
         return jax.ops.segment_sum(amounts, places, channels.size + 1)[:-1]
@@ -264,7 +263,7 @@ def simulate_stochastic(
     times, runs = np.asarray(read_times(times)), Location("runs").count(runs)
     seed = Location("seed").count(seed, 0, 2**53)
     due = _event_times(model, times)
-    channels, start = _Channels(diagram, Hidden.AGEING in values), whole_people(model)
+    channels, start = _Channels(diagram), whole_people(model)
     width = diagram.width
     check_size(len(times), runs * (channels.size + len(diagram.flows) * width))
     options = dict(atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)

@@ -25,7 +25,10 @@ MOST_STATES = 400
 
 
 class Flux(NamedTuple):
-    """People per unit of time along one arrow, in one group. Ageing has no `arrow`."""
+    """People per unit of time along one arrow, in one group.
+
+    A movement between groups has no `arrow`.
+    """
 
     source: int | None
     target: int | None
@@ -64,7 +67,7 @@ class Equations(Terms):
         counters = tallies(diagram)
         self.live = [i for i, (c, _) in enumerate(self.entries) if c not in counters]
         self.infected = self.carrying(diagram.infected)
-        self.fluxes = [*self._arrows(), *self._ageing()]
+        self.fluxes = [*self._arrows(), *self._movements()]
         self.change = [self.net_change([i]) for i in range(self.size)]
 
     def carrying(self, compartments: Collection[str]) -> list[int]:
@@ -108,13 +111,15 @@ class Equations(Terms):
                     amount = self.multiply(self.read(arrow.rate, group), people)
                     yield Flux(source, target, amount, arrow)
 
-    def _ageing(self) -> Iterable[Flux]:
-        for group, rate in enumerate(self._values.get(Hidden.AGEING, ())):
-            speed = self._constant(Expr("ageing", (name(self.diagram.groups[group]),)), rate)
-            for compartment in self.diagram.people:
-                source = self.index[compartment, group]
-                amount = self.multiply(speed, {single(source): ONE})
-                yield Flux(source, self.index[compartment, group + 1], amount, None)
+    def _movements(self) -> Iterable[Flux]:
+        for movement, source_group, target_group, factor in self.model.routes():
+            amount = self.read(movement.amount, source_group)
+            if movement.factors is not None:
+                label = Expr(movement.flow, (name(self.diagram.groups[source_group]),))
+                amount = self.multiply(self._constant(label, factor), amount)
+            source = self.index[movement.source, source_group]
+            target = self.index[movement.target, target_group]
+            yield Flux(source, target, amount, None)
 
     def _constant(self, tree: Expr, value: float) -> Sum:
         if not np.isfinite(value):

@@ -14,8 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ...core.diagram import Diagram
-from ...core.hidden import Hidden
-from ...core.topology import mask
+from ...core.topology import mask, route_places
 from ..dynamics import Dynamics
 from ..linalg import strong_components
 from ..system import Point
@@ -105,9 +104,9 @@ def _links(dynamics: Dynamics, candidates: np.ndarray) -> _Links:
         if arrow.source is not None:
             sources = diagram.index[arrow.source] * diagram.width + groups
             moves[sources, targets] |= is_unaided[i]
-    for group in np.flatnonzero(dynamics.model.values.get(Hidden.AGEING, ())):
-        ageing = np.array([diagram.index[name] * diagram.width + group for name in diagram.people])
-        moves[ageing, ageing + 1] = True
+    for route in dynamics.model.routes():
+        source, target = route_places(diagram, route)
+        moves[source, target] |= route.factor != 0
 
     among_candidates = np.outer(candidates, candidates)
     return _Links(moves & among_candidates, breeds & among_candidates)

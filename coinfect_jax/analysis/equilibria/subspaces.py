@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from ...core.hidden import Hidden
+from ...core.topology import route_places
 from ..dynamics import Dynamics
 from ..reproduction.disease_free import heirs, shared_out
 from ..system import COMPLEX_STEP
@@ -45,9 +45,9 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
             source, target = (e if e == outside or dynamics.live[e] else outside for e in ends)
             moves[source, target] = True
             moves[target, source] |= source == outside and flux < 0
-    for group in np.flatnonzero(dynamics.model.values.get(Hidden.AGEING, ())):
-        ageing = np.array([diagram.index[name] * width + group for name in diagram.people])
-        moves[ageing, ageing + 1] |= members[ageing]
+    for route in dynamics.model.routes():
+        source, target = route_places(diagram, route)
+        moves[source, target] |= route.factor != 0 and members[source]
     return moves
 
 

@@ -74,6 +74,7 @@ def submodel(model: Model, disease: str) -> Model:
         diagram,
         compartments=kept,
         arrows=arrows,
+        movements=tuple(m for m in diagram.movements if m.source in kept and m.target in kept),
         joined=tuple(filter(None, homes)),
         populations=tuple(
             population._replace(compartments=members)

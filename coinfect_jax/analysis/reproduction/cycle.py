@@ -141,10 +141,8 @@ class Cycle:
         arrows = tuple(
             a._replace(rate=_as_rates(a.rate)) for a in diagram.arrows if a.flow == event
         )
-        values = {key: x for key, x in self.model.values.items() if key != Hidden.AGEING}
-        return System(
-            replace(self.model, values=values, diagram=replace(diagram, arrows=arrows)), t
-        )
+        at_instant = replace(diagram, arrows=arrows, movements=())
+        return System(replace(self.model, diagram=at_instant), t)
 
     def along(
         self, work: Callable[[System, np.ndarray], list[Array]], states: np.ndarray

@@ -12,6 +12,7 @@ from ...core import features
 from ...core.expression import Expr, name, number, product, total
 from ...core.hidden import Hidden
 from ...core.model import Model
+from ...core.movements import Movement
 from ...core.operators import constant
 from ...core.schedule import Schedule
 from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
@@ -252,11 +253,23 @@ class _Writer:
                     made = self.reaction(key, group, ends, rate)
                     if flow in (self.diagram.new_infections or ()):
                         named.append(made)
-        for group, rate in enumerate(np.asarray(self.source.values.get(Hidden.AGEING, ()))):
-            for key in self.diagram.people:
-                ends = [self.id(key, group), self.id(key, group + 1)]
-                self.reaction(f"ageing {key}", group, ends, product(number(rate), name(key)))
+        for movement, source_group, target_group, factor in self.source.routes():
+            ends = [self.id(movement.source, source_group), self.id(movement.target, target_group)]
+            rate = product(number(factor), movement.amount)
+            self.reaction(self._movement_key(movement), source_group, ends, rate)
         return named
+
+    def _movement_key(self, movement: Movement) -> str:
+        """Its flow and source, with a number if those do not tell it from the others."""
+        key = f"{movement.flow} {movement.source}"
+        alike = [
+            other
+            for other in self.diagram.movements
+            if other.flow == movement.flow and other.source == movement.source
+        ]
+        if len(alike) == 1:
+            return key
+        return f"{key} {alike.index(movement) + 1}"
 
 
 def _piecewise(schedule: Schedule, group: int) -> Expr:
