@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING
 
 from ..errors import NotApplicableError, listing
 from ..support.document import Location
-from .hidden import Hidden
 
 if TYPE_CHECKING:
     from .model import Model
@@ -60,7 +59,7 @@ def groups(model: "Model") -> Sequence[str]:
 
 @feature("ageing", "Remove `ageing` from [groups].")
 def ageing(model: "Model") -> Sequence[str]:
-    if Hidden.AGEING in model.values:
+    if model.diagram.movements:
         return model.groups[:-1]
     return ()
 
