@@ -7,12 +7,14 @@ between them, if algebra shows that they cancel. Any other term is an arrow in o
 import math
 from collections import deque
 from collections.abc import Collection, Mapping
+from fractions import Fraction
 from typing import NamedTuple
 
 from ..core.diagram import Arrow
 from ..core.expression import Expr, name, number, product, total
 from ..core.operators import constant
-from .normal_forms import Algebra, Monomial, Polynomial, add, times
+from ..support.polynomials import Monomial
+from .normal_forms import FORMS, Algebra, Form
 
 _ONE = number(1)
 _MOST_TERMS = 64  # from multiplying out one product
@@ -145,8 +147,8 @@ class _Pairing:
                     gains = [term for term in found if term.compartment != loss.compartment]
                     self.gains_by_loss[loss] = sorted(gains)
 
-    def _value(self, term: _Term) -> Polynomial:
-        return times(term.sign, self.algebra.normal_form(term.size))
+    def _value(self, term: _Term) -> Form:
+        return FORMS.scale(Fraction(term.sign), self.algebra.normal_form(term.size))
 
     def _is_from(self, term: _Term, source: str) -> bool:
         """Whether the term can be part of an arrow that leaves `source`."""
@@ -173,7 +175,7 @@ class _Pairing:
                 positions = frozenset(each.position for each in (*chosen, term))
                 if positions not in tried and self._is_from(term, loss.compartment):
                     tried.add(positions)
-                    queue.append(([*chosen, term], add(rest, self._value(term))))
+                    queue.append(([*chosen, term], FORMS.add(rest, self._value(term))))
         return None
 
 

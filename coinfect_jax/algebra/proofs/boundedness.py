@@ -7,12 +7,13 @@ import numpy as np
 
 from ...core.expression import Expr, name, total
 from ...core.topology import populations
+from ...support.polynomials import Monomial, negative, single, without
 from ..symbolic.symbols import as_typed
 from .argument import Claim, Relation, Sign, Step, conditions_of, rate_of, rounded
 from .equations import Equations
 from .exact import ONE, ZERO, Exact, largest, smallest, tightest
 from .region import Region, Total
-from .terms import Monomial, Sum, negative, single, without
+from .terms import Sum
 
 STATEMENT = "Every solution is bounded, and there is an invariant region that attracts it."
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from ...core.expression import Expr, number, product, total
 from ...core.topology import is_new_infection
+from ...support.polynomials import Monomial, negative, single, without
 from .argument import Relation, Step, rate_of, rounded
 from .equations import Equations
 from .exact import ZERO, Exact
 from .linear import Weights, candidate_weights, dense, falls
 from .region import Region
-from .terms import Monomial, Sum, negative, single, without
+from .terms import Sum
 
 Pair = tuple[int, int]
 

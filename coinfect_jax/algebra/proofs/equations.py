@@ -16,9 +16,10 @@ from ...core.model import Model
 from ...core.operators import constant
 from ...core.schedule import Knots
 from ...core.topology import tallies
+from ...support.polynomials import negative, single
 from ..symbolic.symbols import as_typed
 from .exact import ONE, Exact, largest, smallest
-from .terms import OutOfReachError, Sum, Terms, negative, single
+from .terms import OutOfReachError, Sum, Terms
 
 _WHOLE_POWERS = {*range(-8, 0), *range(1, 9)}  # which are multiplied out
 MOST_STATES = 400

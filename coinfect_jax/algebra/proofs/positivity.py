@@ -8,10 +8,11 @@ import numpy as np
 
 from ...core import intervals
 from ...core.expression import Expr, number, product, total
+from ...support.polynomials import Monomial, negative, single, without
 from .argument import Claim, Relation, Step, conditions_of, rate_of, rounded
 from .equations import Equations
 from .exact import ONE, Exact
-from .terms import Monomial, Sum, negative, single, without
+from .terms import Sum
 
 STATEMENT = "A solution that starts with no negative compartment never has one."
 _TRIED = 60

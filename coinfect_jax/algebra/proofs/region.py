@@ -7,9 +7,10 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ...core.expression import Expr
+from ...support.polynomials import Monomial, multiplied, single, without
 from .equations import Equations
 from .exact import ONE, ZERO, Exact, largest, product_of, smallest, tightest, total_of
-from .terms import Monomial, Sum, multiplied, single, without
+from .terms import Sum
 
 Linear = Mapping[int, Exact]  # positive coefficients, by compartment
 

@@ -1,10 +1,12 @@
-"""Sums of terms, each an exact coefficient times powers of factors.
+"""The polynomials in which the proofs hold a model's equations.
 
-A factor is a compartment, a sum that stays in its brackets, or a function that is known only by its range.
+A coefficient is `Exact`. A factor is a compartment, a sum that stays in its brackets, or a function
+that is known only by its range. So `beta * S * I / N` is one term, with the coefficient `beta` and
+the factors S, I and (S + I + R), the last to the power -1.
 """
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -12,13 +14,13 @@ import sympy
 from ...core import intervals
 from ...core.expression import Expr, number, product, total
 from ...core.intervals import Interval
+from ...support.polynomials import Monomial, Polynomial, Ring, factors_in
 from ..symbolic.symbols import Symbols, shortest
 from .exact import Exact
 
-Monomial = tuple[tuple[int, int], ...]  # each factor's number with its power, in order
-Sum = Mapping[Monomial, Exact]  # no coefficient is 0
+Sum = Polynomial[Exact]
 
-_MOST_TERMS = 100_000
+_MOST_TERMS = 100_000  # of one product. Each costs a product in SymPy, so more would seem to hang
 
 
 class OutOfReachError(Exception):
@@ -33,27 +35,7 @@ class Factor(NamedTuple):
     reads_state: bool
 
 
-def single(factor: int, power: int = 1) -> Monomial:
-    return ((factor, power),)
-
-
-def multiplied(first: Monomial, second: Monomial) -> Monomial:
-    powers = dict(first)
-    for factor, power in second:
-        powers[factor] = powers.get(factor, 0) + power
-    return tuple(sorted(pair for pair in powers.items() if pair[1]))
-
-
-def without(monomial: Monomial, factor: int) -> Monomial:
-    """Divided by that factor."""
-    return multiplied(monomial, single(factor, -1))
-
-
-def negative(terms: Sum) -> Sum:
-    return {monomial: -size for monomial, size in terms.items()}
-
-
-class Terms:
+class Terms(Ring[Exact]):
     """The arithmetic of sums. The first factors are the compartments.
 
     Attributes:
@@ -62,7 +44,8 @@ class Terms:
     """
 
     def __init__(self, compartments: Sequence[Expr]) -> None:
-        self.symbols, self.size = Symbols(), len(compartments)
+        self.symbols = Symbols()
+        self.size = len(compartments)
         self.factors = [
             Factor(tree, "compartment", (), intervals.NON_NEGATIVE, True) for tree in compartments
         ]
@@ -70,36 +53,37 @@ class Terms:
         self.labels: dict[object, Expr] = {}
         self._numbers: dict[object, int] = {}
 
-    def collect(self, terms: Iterable[tuple[Monomial, Exact]]) -> Sum:
-        sums: dict[Monomial, Exact] = {}
-        for monomial, size in terms:
-            sums[monomial] = sums[monomial] + size if monomial in sums else size
-        self.vanished |= {size.formula: None for size in sums.values() if not size.value}
-        return {monomial: size for monomial, size in sums.items() if size.value}
-
-    def add(self, *sums: Sum) -> Sum:
-        return self.collect(term for terms in sums for term in terms.items())
+    def cancels(self, size: Exact) -> bool:
+        """A proof that drops a term holds only while its formula is 0, so the formula is noted."""
+        if size.value != 0:
+            return False
+        self.vanished[size.formula] = None
+        return True
 
     def multiply(self, first: Sum, second: Sum) -> Sum:
         if len(first) * len(second) > _MOST_TERMS:
             raise OutOfReachError(
                 f"a rate has over {_MOST_TERMS:,} terms once it is multiplied out"
             )
-        return self.collect(
-            (multiplied(a, b), x * y) for a, x in first.items() for b, y in second.items()
-        )
+        return super().multiply(first, second)
 
     def factor(self, op: str, args: Sequence[Sum]) -> int:
         """The number of a bracket or a function."""
-        key = (op, *(frozenset(arg.items()) for arg in args))
-        if key not in self._numbers:
-            trees, ranges = tuple(map(self.write, args)), list(map(self.enclose, args))
-            tree = self.labels.get(key[1], trees[0]) if op == "()" else Expr(op, trees)
-            span = ranges[0] if op == "()" else intervals.of_function(op, ranges)
-            self._numbers[key] = len(self.factors)
-            self.factors.append(
-                Factor(tree, op, tuple(args), span, any(map(self.reads_state, args)))
-            )
+        contents = [frozenset(arg.items()) for arg in args]
+        key = (op, *contents)
+        if key in self._numbers:
+            return self._numbers[key]
+        trees = tuple(map(self.write, args))
+        ranges = list(map(self.enclose, args))
+        if op == "()":
+            tree = self.labels.get(contents[0], trees[0])
+            span = ranges[0]
+        else:
+            tree = Expr(op, trees)
+            span = intervals.of_function(op, ranges)
+        reads_state = any(map(self.reads_state, args))
+        self._numbers[key] = len(self.factors)
+        self.factors.append(Factor(tree, op, tuple(args), span, reads_state))
         return self._numbers[key]
 
     def varying(self, tree: Expr, span: Interval) -> int:
@@ -110,19 +94,41 @@ class Terms:
         return self._numbers[tree]
 
     def reads_state(self, terms: Sum) -> bool:
-        return any(self.factors[k].reads_state for monomial in terms for k, _ in monomial)
+        return any(self.factors[k].reads_state for k in factors_in(terms))
 
     def compartments_in(self, monomial: Monomial) -> list[int]:
         """Those that are factors above the line."""
         return [k for k, power in monomial if k < self.size and power > 0]
 
+    def holds_any(self, monomial: Monomial, compartments: Iterable[int]) -> bool:
+        """Whether one of these compartments is a factor above the line."""
+        return not set(self.compartments_in(monomial)).isdisjoint(compartments)
+
     def lone_compartment(self, monomial: Monomial) -> int | None:
         """The compartment that it is, if it is nothing more."""
-        is_lone = len(monomial) == 1 and monomial[0][0] < self.size and monomial[0][1] == 1
-        return monomial[0][0] if is_lone else None
+        if len(monomial) != 1:
+            return None
+        ((k, power),) = monomial
+        if k < self.size and power == 1:
+            return k
+        return None
 
     def is_non_negative(self, monomial: Monomial) -> bool:
         return all(self.factors[k].range.low >= 0 or power % 2 == 0 for k, power in monomial)
+
+    def has_no_negative_term(self, terms: Sum) -> bool:
+        """At any time, and any state that is not negative."""
+        is_positive = all(size.value > 0 for size in terms.values())
+        return is_positive and all(map(self.is_non_negative, terms))
+
+    def linear_part(self, terms: Sum) -> dict[int, Exact]:
+        """The coefficient of each compartment that is a term by itself."""
+        coefficients = {}
+        for monomial, size in terms.items():
+            compartment = self.lone_compartment(monomial)
+            if compartment is not None:
+                coefficients[compartment] = size
+        return coefficients
 
     def enclose(self, terms: Sum, state: Sequence[Interval] | None = None) -> Interval:
         """Its range over all times, and over `state` or else all states."""
@@ -135,12 +141,15 @@ class Terms:
             if k < self.size:
                 return state[k]
             args = [self.enclose(arg, state) for arg in factor.args]
-            return args[0] if factor.op == "()" else intervals.of_function(factor.op, args)
+            if factor.op == "()":
+                return args[0]
+            return intervals.of_function(factor.op, args)
 
         found = intervals.point(0)
         for monomial, size in terms.items():
-            powers = (intervals.power(span(k), power) for k, power in monomial)
-            term = functools.reduce(intervals.times, powers, intervals.point(size.value))
+            term = intervals.point(size.value)
+            for k, power in monomial:
+                term = intervals.times(term, intervals.power(span(k), power))
             found = intervals.plus(found, term)
         return found
 
@@ -149,18 +158,26 @@ class Terms:
 
     def write(self, terms: Sum) -> Expr:
         """Gains first, then losses."""
-        written = []
-        for monomial, size in sorted(terms.items(), key=lambda term: term[1].value < 0):
-            sides: tuple[list[Expr], list[Expr]] = [], []
-            for k, power in monomial:
-                tree = self.factors[k].tree
-                sides[power < 0].append(
-                    tree if abs(power) == 1 else Expr("**", (tree, number(abs(power))))
-                )
-            above, below = sides
-            magnitude = size if size.value > 0 else -size
-            if magnitude.formula != 1 or not above:
-                above.insert(0, self.formula(magnitude))
-            tree = Expr("/", (product(*above), product(*below))) if below else product(*above)
-            written.append(tree if size.value > 0 else Expr("neg", (tree,)))
-        return total(written)
+        gains, losses = [], []
+        for monomial, size in terms.items():
+            if size.value > 0:
+                gains.append(self._write_term(monomial, size))
+            else:
+                losses.append(Expr("neg", (self._write_term(monomial, -size),)))
+        return total(gains + losses)
+
+    def _write_term(self, monomial: Monomial, size: Exact) -> Expr:
+        above, below = [], []
+        for k, power in monomial:
+            tree = self.factors[k].tree
+            if abs(power) != 1:
+                tree = Expr("**", (tree, number(abs(power))))
+            if power > 0:
+                above.append(tree)
+            else:
+                below.append(tree)
+        if size.formula != 1 or not above:
+            above.insert(0, self.formula(size))
+        if not below:
+            return product(*above)
+        return Expr("/", (product(*above), product(*below)))

@@ -15,13 +15,14 @@ from ...analysis.equilibria.centre_manifold import critical_vector
 from ...analysis.equilibria.equilibrium import Equilibrium
 from ...core import intervals
 from ...core.expression import Expr, name, number, product, total
+from ...support.polynomials import Monomial, multiplied, single, without
 from .argument import Claim, Relation, Step, conditions_of, rate_of, rounded
 from .elimination import coefficients
 from .equations import Equations
 from .exact import ONE, ZERO, Exact, smallest
 from .linear import blocks, decays, dense
 from .region import Region
-from .terms import Monomial, Sum, multiplied, single, without
+from .terms import Sum
 from .witnesses import MARGIN, Evidence, changes, is_unstable, states_in
 
 # A start with an empty compartment may lie on a face that it never leaves, so papers exclude those.
