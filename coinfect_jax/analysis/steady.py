@@ -143,7 +143,7 @@ def refine(restricted: Restricted, chord: Chord) -> States:
         shift = times(chord.projector, gap)
         return xp.concatenate([move + shift, -times(chord.inverse, gap - shift)], axis=1)
 
-    zeros = xp.zeros(x0.shape, xp.result_type(x0, *system.points.values()))
+    zeros = xp.zeros(x0.shape, xp.result_type(x0, *system.members.arrays()))
     guess = xp.concatenate([chord.near + zeros, zeros], axis=1)
     both = linalg.newton(correction, guess, 4, traced=is_traced(system))[0]
     return restricted.state(both[:, :size])

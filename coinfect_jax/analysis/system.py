@@ -8,16 +8,15 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core.diagram import Diagram
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
-from ..core.scope import Scope, Values, during_events, movement_rates, named_rows
+from ..core.scope import Scope, during_events, movement_rates, named_rows, side_of
 from ..core.topology import (
     arrivals,
     conditions,
@@ -66,16 +65,39 @@ def _distinct_rates(diagram: Diagram) -> tuple[list[int], np.ndarray]:
     return list(first.values()), np.array([place[key] for key in keys])
 
 
+class Members(NamedTuple):
+    """All that differs between the members of a `System`'s batch, or else one member's share of it."""
+
+    points: dict[str, Array]
+    factors: dict[str, Array]
+    event_rows: Array | None
+    held: Array | None
+
+    def arrays(self) -> list[Array]:
+        optional = [array for array in (self.event_rows, self.held) if array is not None]
+        return [*self.points.values(), *self.factors.values(), *optional]
+
+    def mapped(self, change: Callable[[Array], Any]) -> "Members":
+        """As `jax.tree.map`, which would import JAX."""
+        event_rows, held = self.event_rows, self.held
+        if event_rows is not None:
+            event_rows = change(event_rows)
+        if held is not None:
+            held = change(held)
+        points = {name: change(array) for name, array in self.points.items()}
+        factors = {name: change(array) for name, array in self.factors.items()}
+        return Members(points, factors, event_rows, held)
+
+
 class Point:
     """One state of one member of a batch. Its methods are what a `System` can work out."""
 
-    def __init__(self, system: "System", values: Values, y: Array) -> None:
-        values, model = dict(values), system.model
-        self._t, self._held = values.pop("t", system.at), values.pop(Hidden.HELD, None)
-        self._holding = values.pop(Hidden.ON, None)
-        for name in model.parameters:
-            if (factor := values.pop(Hidden.FACTOR.of(name), None)) is not None:
-                model = model.with_scaled(name, factor)
+    def __init__(self, system: "System", member: Members, y: Array) -> None:
+        values, model = dict(member.points), system.model
+        self._t = values.pop("t", system.at)
+        self._held, self._holding = member.held, member.event_rows
+        for name, factor in member.factors.items():
+            model = model.with_scaled(name, factor)
         self._model, self._diagram = model.with_values(values), model.diagram
         self._resolved, self._y, self._exact = self._model.resolved_values(), y, system.exact
         self._now = values_at(self._resolved, self._t) | {"t": self._t}
@@ -95,9 +117,7 @@ class Point:
         if self._held is not None:
             held = self._scope(self._held)
             scope.known |= {n: held[n] for n in diagram.defined if n.split(".")[-1] == "N"}
-            scope.known |= {
-                Hidden.SIDE.of(tree): held.evaluate(tree) for tree in conditions(diagram)
-            }
+            scope.known |= {side_of(tree): held.evaluate(tree) for tree in conditions(diagram)}
             scope.evaluated |= {tree: held.evaluate(tree) for tree in head_counts(diagram)}
         rates = [scope.evaluate(arrow.rate) for arrow in diagram.arrows]
         return scope, rates, imported_rates(scope, {key: scope[key] for key in self._now})
@@ -126,7 +146,8 @@ class Point:
         leaves = np.concatenate([departures(diagram).T, movement_departures(diagram).T])
         is_birth = 1 - leaves.sum(axis=1, keepdims=True)
         if diagram.unsplit:
-            flows = [each.flow for each in (*diagram.arrows, *diagram.movements)]
+            flows = [arrow.flow for arrow in diagram.arrows]
+            flows += [movement.flow for movement in diagram.movements]
             is_birth = is_birth * diagram.in_use(flows)
         sources = leaves @ self._y.reshape((len(diagram.compartments), diagram.width)) + is_birth
         return self._by_arrow(scope.xp, rates, movement_rates(scope)) * sources
@@ -188,10 +209,12 @@ class System(Record):
         model: Its own values hold wherever `points` gives none.
         at: The time at which schedules and `t` are held.
         points: Values by name, whose first axis is the batch. They may be complex. Beside parameters
-            there may be `t`, which events hold, factors on parameters, and a state at which
-            populations' sizes and switches are held.
+            and initial values there may be `t`.
         exact: Whether `sqrt(I)` keeps its infinite slope at 0.
         importing: The diseases whose imports are not left out.
+        factors: For each member, what multiplies all of a parameter, even of a schedule.
+        event_rows: For each member, the diagram's `event_rows`. Without them no event holds.
+        held: For each member, a state at which populations' sizes and switches are held.
     """
 
     model: Model
@@ -199,6 +222,9 @@ class System(Record):
     points: dict[str, Array] = field(default_factory=dict)
     exact: bool = static(default=False)
     importing: tuple[str, ...] = static(default=())
+    factors: dict[str, Array] = field(default_factory=dict)
+    event_rows: Float[Array, "batch rows"] | None = None
+    held: States | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(model=on_host(self.model), at=library(self.at).float64(self.at))
@@ -208,13 +234,20 @@ class System(Record):
         return self.model.diagram
 
     @property
+    def members(self) -> Members:
+        return Members(self.points, self.factors, self.event_rows, self.held)
+
+    @property
     def count(self) -> int:
-        return max([1, *map(len, self.points.values())])
+        return max([1, *map(len, self.members.arrays())])
+
+    def with_batch(self, change: Callable[[Array], Array]) -> "System":
+        """With `change` made to every array whose first axis is the batch, as to take a part of it."""
+        return updated(self, **self.members.mapped(change)._asdict())
 
     def repeated(self, times: int) -> "System":
         """For as many batches of states, one after another."""
-        points = {k: library(v).concatenate([v] * times) for k, v in self.points.items()}
-        return updated(self, points=points)
+        return self.with_batch(lambda array: library(array).concatenate([array] * times))
 
     def evaluate(
         self,
@@ -277,33 +310,36 @@ def axes(chosen: np.ndarray) -> np.ndarray:
 def _by_numpy(
     quantity: Quantity, by: str | None, system: System, y: np.ndarray, directions: np.ndarray
 ) -> Linear:
-    values = {name: duals.of_points(np.asarray(x)) for name, x in system.points.items()}
+    members = system.members.mapped(lambda array: duals.of_points(np.asarray(array)))
     if by:
         directions = np.concatenate([directions, np.zeros((*directions.shape[:2], 1))], axis=2)
-        values[by].slopes = np.eye(directions.shape[2])[-1][:, None]
+        varied = cast(duals.Dual, members.points[by])
+        varied.slopes = np.eye(directions.shape[2])[-1][:, None]
     count, columns = max(len(y), len(directions), system.count), directions.shape[2]
     with np.errstate(all="ignore"):
         state = duals.of_points(y, directions if columns else None)
-        value, slopes = duals.by_point(quantity(Point(system, values, state)), count, columns)  # type: ignore[arg-type]
+        value, slopes = duals.by_point(quantity(Point(system, members, state)), count, columns)  # type: ignore[arg-type]
     return np.concatenate([value[..., None], slopes], axis=-1)
 
 
 def _by_jax(
     quantity: Quantity, by: str | None, system: System, y: States, directions: Directions
 ) -> Linear:
-    def one(values: Values, y: Array, directions: Array) -> Array:
+    def one(member: Members, y: Array, directions: Array) -> Array:
         def moved(step: Array) -> tuple[Array, Array]:
-            own = values | {by: values[by] + step[-1]} if by else values
+            own = member
+            if by:
+                own = member._replace(points=member.points | {by: member.points[by] + step[-1]})
             value = quantity(Point(system, own, y + directions @ step[: directions.shape[1]]))
             return jnp.asarray(value), jnp.asarray(value)
 
         steps = jnp.zeros(directions.shape[1] + bool(by))
         if not len(steps):
-            return jnp.asarray(quantity(Point(system, values, y)))[..., None]
+            return jnp.asarray(quantity(Point(system, member, y)))[..., None]
         slopes, value = jax.jacfwd(moved, has_aux=True)(steps)
         return jnp.concatenate([value[..., None], slopes], axis=-1)
 
-    inputs, count = (system.points, y, directions), max(len(y), len(directions), system.count)
+    inputs, count = (system.members, y, directions), max(len(y), len(directions), system.count)
     inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), inputs)
     if not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs))):
         return jax.vmap(one)(*inputs)
@@ -324,10 +360,11 @@ def _compiled(
 
     def batch(first: int) -> Array:
         rows = np.arange(first, first + size)
-        points, *others = jax.tree.map(
-            lambda x: x[np.minimum(rows, len(x) - 1)], (system.points, y, directions)
-        )
-        return _BY_JAX(quantity, by, updated(system, points=points), *others)
+
+        def part(array: Array) -> Array:
+            return array[np.minimum(rows, len(array) - 1)]
+
+        return _BY_JAX(quantity, by, system.with_batch(part), part(y), part(directions))
 
     return np.concatenate([batch(first) for first in range(0, count, size)])[:count]
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..support.arrays import Array, PyTree
 from .expression import Expr
-from .hidden import Hidden
 from .movements import Movement
 from .operators import constant
 
@@ -83,6 +82,21 @@ class Event(NamedTuple):
         )
         timed = self._replace(at=tuple(map(change, self.at)), every=every, lasts=lasts)
         return timed._replace(when=when, until=until, set=set_, scale=scale)
+
+
+def started_row(event: str) -> str:
+    """The name of the row of a run's state that says when the event last started."""
+    return f"#started.{event}"
+
+
+def kept_row(parameter: str) -> str:
+    """The name of the row that has the parameter's value from when an event began to hold it."""
+    return f"#kept.{parameter}"
+
+
+def rewired_name(parameter: str) -> str:
+    """The name of the definition that rates read in its place, under a scenario or a plan."""
+    return f"#current.{parameter}"
 
 
 class Population(NamedTuple):
@@ -349,9 +363,9 @@ class Diagram:
         held parameter is kept at.
         """
         rows = [event.name for event in self.lasting]
-        rows += [Hidden.STARTED.of(event.name) for event in self.rivals]
+        rows += [started_row(event.name) for event in self.rivals]
         for event in self.lasting:
-            rows += [Hidden.KEPT.of(key) for key in event.hold]
+            rows += [kept_row(key) for key in event.hold]
         return tuple(rows)
 
     @property

@@ -1,13 +1,12 @@
 """What a parameter is while events change it, as a formula that runs and SBML share.
 
 Of the `set`s that hold, the one that started last gives the value. Each `scale` that holds then
-multiplies it. In a formula, an event's name is 1 while it holds, and `Hidden.STARTED` of that name
+multiplies it. In a formula, an event's name is 1 while it holds, and `started_row` of that name
 is the time at which it last started.
 """
 
-from .diagram import Diagram, Event
+from .diagram import Diagram, Event, started_row
 from .expression import Expr, name, number, product, total
-from .hidden import Hidden
 
 # Starts nearer than this, in the model's unit of time, differ only by rounding.
 _SAME_INSTANT = number(1e-9)
@@ -48,9 +47,7 @@ def _takes_over(event: Event, earlier_in_file: list[Event]) -> Expr:
     needs = [_holds(event)]
     for rival in earlier_in_file:
         is_off = Expr("neg", (_holds(rival),))
-        head_start = _minus(
-            name(Hidden.STARTED.of(event.name)), name(Hidden.STARTED.of(rival.name))
-        )
+        head_start = _minus(name(started_row(event.name)), name(started_row(rival.name)))
         is_older = total([head_start, _SAME_INSTANT])
         needs.append(Expr("max", (is_off, is_older)))
     if len(needs) == 1:

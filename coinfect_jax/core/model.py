@@ -19,7 +19,6 @@ from . import features
 from .about import About, ParameterInfo
 from .diagram import Diagram
 from .expression import name, number, product, total
-from .hidden import Hidden
 from .movements import Route, routes
 from .operators import constant
 from .schedule import Schedule, values_at
@@ -47,8 +46,8 @@ class Model(Record):
     Make one with `load`, `build` or `combine`.
 
     Attributes:
-        values: Each parameter's array or schedule, and under `Hidden` names the contact matrix,
-            the rates of ageing and the weights of Python rates.
+        values: Each parameter's array or schedule. Under names that begin with `#` there are also
+            the contact matrix, the factors of movements between groups, and Python rates' weights.
         initial_overrides: The initial values that are numbers in place of `about`'s formulas.
         diagram: The compartments, arrows and definitions.
         about: Names, descriptions, ranges, and the formulas of the initial values.
@@ -266,11 +265,13 @@ class Model(Record):
         formulas = dict(self.about.initial)
         known = values_at(resolved, 0.0) | {"t": np.float64(0)}
         for key, value in self.initial_overrides.items():
-            known[Hidden.INITIAL.of(key)] = value
-            formulas[key] = name(Hidden.INITIAL.of(key))
+            override = f"#initial.{key}"
+            known[override] = value
+            formulas[key] = name(override)
         for key, shift in (shifts or {}).items():
-            known[Hidden.SHIFT.of(key)] = shift
-            formulas[key] = total([formulas[key], name(Hidden.SHIFT.of(key))])
+            addition = f"#shift.{key}"
+            known[addition] = shift
+            formulas[key] = total([formulas[key], name(addition)])
         scope = _InitialScope(self.diagram, known, formulas)
         with np.errstate(all="ignore"):
             for key in self.compartments:

@@ -13,10 +13,9 @@ import numpy as np
 from ..errors import InputError, UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
 from .cancellation import without_cancellation
-from .diagram import Arrow, Diagram, Event
+from .diagram import Arrow, Diagram, Event, kept_row, rewired_name
 from .event_rules import changed_names, value_in_force
 from .expression import Expr, number
-from .hidden import Hidden
 from .operators import constant
 
 # By name: an array, a schedule, or the weights of a Python rate.
@@ -28,6 +27,10 @@ DIFFERS_BY_GROUP = (
     "sum(bites * I), or give the population by_group = true."
 )
 
+# The contact matrix lies among a model's values, so that it is a leaf and gradients reach it. Like
+# each name that the package makes, it begins with "#", which no user's expression can spell.
+CONTACTS = "#contacts"
+
 _LOG_OF_ZERO = np.log(np.finfo(float).tiny)  # finite, so that 0 * log(0) is 0
 
 _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
@@ -35,6 +38,20 @@ _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
 def add(terms: Sequence[Numeric]) -> Array:
     return functools.reduce(operator.add, terms) if len(terms) else np.float64(0)  # type: ignore[return-value]
+
+
+def contact_matrix(values: Values) -> Array | None:
+    """What `mix` multiplies by, if the model has one."""
+    return values.get(CONTACTS)
+
+
+def side_of(condition: Expr) -> str:
+    """The name of a value whose sign chooses the side of `if_positive(condition, ...)`.
+
+    Where it is known, it overrules the condition. It has a name so that it can be a schedule, and
+    the solver then stops at its switches as at any other's.
+    """
+    return f"#side.{condition}"
 
 
 class Names:
@@ -61,11 +78,18 @@ class Scope:
         known: `t`, the parameters' values at `t`, and the compartments. Unless one of them is
             traced, nothing is compiled.
         formulas: Further definitions.
+        at_instant: Whether events are acting. At any other time their arrows move no one.
     """
 
     def __init__(
-        self, diagram: Diagram, known: Values, formulas: Mapping[str, Expr] | None = None
+        self,
+        diagram: Diagram,
+        known: Values,
+        formulas: Mapping[str, Expr] | None = None,
+        *,
+        at_instant: bool = False,
     ) -> None:
+        self.at_instant = at_instant
         self.diagram, self.xp = diagram, library(known)
         self.known = dict(known if self.xp is jnp else on_host(known))
         self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
@@ -88,7 +112,11 @@ class Scope:
         return self.known[name]
 
     def knowing(self, more: Values) -> "Scope":
-        return Scope(self.diagram, self.known | more)
+        return Scope(self.diagram, self.known | more, at_instant=self.at_instant)
+
+    def during_instant(self) -> "Scope":
+        """The same time and state, while events act."""
+        return Scope(self.diagram, self.known, at_instant=True)
 
     def _define(self, name: str) -> Array:
         return self.evaluate(self._formulas[name])
@@ -116,7 +144,7 @@ class Scope:
         if op == "python":
             return self._call(tree.value)
         if op == "instant":
-            return self.evaluate(tree.args[0] if Hidden.INSTANT in self.known else number(0))
+            return self.evaluate(tree.args[0] if self.at_instant else number(0))
         args = [self.evaluate(arg) for arg in tree.args]
         match op:
             case "+":
@@ -139,7 +167,7 @@ class Scope:
             case "powm1":
                 return self._power_less_one(*args, whole=constant(tree.args[1]))
             case "if_positive":
-                side = self.known.get(Hidden.SIDE.of(tree.args[0]), args[0])
+                side = self.known.get(side_of(tree.args[0]), args[0])
                 return xp.where(side > 0, *args[1:])
             case "min" | "max":
                 return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
@@ -164,11 +192,12 @@ class Scope:
         return value.reshape(()) if value.size == 1 else value
 
     def _mix(self, value: Array) -> Array:
-        if Hidden.CONTACTS not in self.known:  # without a matrix, each group keeps to itself
+        contacts = contact_matrix(self.known)
+        if contacts is None:  # without a matrix, each group keeps to itself
             return value
         if self.xp is jnp:  # a matrix product would stop XLA from fusing the solver's loop
-            return (self[Hidden.CONTACTS] * self.per_group(value)[None, :]).sum(axis=1)
-        return self[Hidden.CONTACTS] @ self.per_group(value)
+            return (contacts * self.per_group(value)[None, :]).sum(axis=1)
+        return contacts @ self.per_group(value)
 
     def _divide(self, top: Array, bottom: Array) -> Array:
         """0 / 0 is 0: no one is infectious in a group of no one."""
@@ -207,12 +236,12 @@ def during_events(diagram: Diagram, known: Values, event_state: Values) -> Value
     changed = {event.name: event_state[event.name] for event in diagram.lasting}
     for key in changed_names(diagram):
         own = key
-        if Hidden.CURRENT.of(key) in diagram.defined:  # a scenario or a plan has rewired it
-            own = Hidden.CURRENT.of(key)
+        if rewired_name(key) in diagram.defined:  # a scenario or a plan has rewired it
+            own = rewired_name(key)
         changed[own] = usual.evaluate(value_in_force(diagram, key, Expr("name", (), own)))
     for event in diagram.lasting:
         for key in event.hold:
-            kept = usual[Hidden.KEPT.of(key)]
+            kept = usual[kept_row(key)]
             if kept.ndim > changed[key].ndim:  # a row, though all groups share the parameter
                 kept = kept[0]
             changed[key] = usual.xp.where(usual[event.name] > 0.5, kept, changed[key])
@@ -222,15 +251,18 @@ def during_events(diagram: Diagram, known: Values, event_state: Values) -> Value
 def _event_state(diagram: Diagram, rows: Rows) -> Values:
     """The `event_rows` by name. Only a held parameter can differ between groups."""
     state = {}
+    kept = {kept_row(key) for key in changed_names(diagram)}
     for key, row in zip(diagram.event_rows, rows, strict=True):
-        if diagram.groups and not key.startswith(Hidden.KEPT):
+        if diagram.groups and key not in kept:
             state[key] = row[0]
         else:
             state[key] = row
     return state
 
 
-def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Scope:
+def state_scope(
+    diagram: Diagram, values: Values, t: Numeric, rows: Rows, *, at_instant: bool = False
+) -> Scope:
     """The scope at time `t`, given the parameters' values then and a row for each compartment.
 
     Further rows are the `event_rows`. Without them, no event holds.
@@ -242,11 +274,11 @@ def state_scope(diagram: Diagram, values: Values, t: Numeric, rows: Rows) -> Sco
     known = values | named_rows(diagram, rows[: len(diagram.compartments)]) | {"t": t}
     if len(event_rows):
         known = during_events(diagram, known, _event_state(diagram, event_rows))
-    return Scope(diagram, known)
+    return Scope(diagram, known, at_instant=at_instant)
 
 
 def shares_moved(scope: Scope, event: Event) -> dict[str, Array]:
-    """The share of each compartment that the event takes, in a scope with `Hidden.INSTANT`.
+    """The share of each compartment that the event takes, in a scope that is `at_instant`.
 
     Each must lie from 0 to 1. A signed model has no such limits, and so has none here.
     """

@@ -10,7 +10,6 @@ from ..core import schedule
 from ..core.about import DAYS, About, ParameterInfo
 from ..core.diagram import Arrow, Diagram
 from ..core.expression import Expr, name, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.parsing import FUNCTIONS, Functions, arithmetic
 from ..errors import noting_warnings, quote, warn
@@ -293,7 +292,7 @@ class _Builder:
         import equinox
 
         # A network's arrays become leaves of the model, so that gradients reach them.
-        key = Hidden.WEIGHTS.of(len(self.functions))
+        key = f"#weights.{len(self.functions)}"
         arrays, self.functions[key] = equinox.partition(rate, equinox.is_inexact_array)
         self.values[key] = jax.tree.map(as_array, arrays)
         return Expr("python", (), key)

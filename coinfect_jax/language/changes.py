@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.about import ParameterInfo
-from ..core.diagram import Event
+from ..core.diagram import Event, rewired_name
 from ..core.expression import Expr, number, product, total
-from ..core.hidden import Hidden
 from ..core.operators import constant
 from ..core.schedule import Schedule
 from ..core.scope import Values
@@ -114,8 +113,8 @@ def rewired(model: Model, formulas: Mapping[str, Expr]) -> Model:
     `diagram.renamed` then has what stands for each.
     """
     diagram = model.diagram
-    current = {key: Expr("name", (), Hidden.CURRENT.of(key)) for key in formulas}
-    definitions = [(Hidden.CURRENT.of(key), tree) for key, tree in formulas.items()]
+    current = {key: Expr("name", (), rewired_name(key)) for key in formulas}
+    definitions = [(rewired_name(key), tree) for key, tree in formulas.items()]
     definitions += [(key, tree.substitute(current)) for key, tree in diagram.definitions]
     diagram = replace(
         diagram,

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.diagram import Diagram, Event
+from ..core.diagram import Diagram, Event, rewired_name
 from ..core.expression import PI, Expr, name
-from ..core.hidden import Hidden
 from ..core.parsing import FUNCTIONS, Functions, parse
 from ..core.schedule import Schedule, values_at
 from ..core.scope import (
@@ -126,7 +125,7 @@ def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) ->
     """
     # Rounding may leave "total - a - b" just below zero.
     slack = 1e-14 * state.sum()
-    rates = arrow_rates(state_scope(diagram, values | {Hidden.INSTANT: 1.0}, t, list(state)))
+    rates = arrow_rates(state_scope(diagram, values, t, list(state), at_instant=True))
     margins = [*(row + slack for row in state), *(rate + 1e-15 for rate in rates)]
     return [0 * x if diagram.signed else x + 0 * x for x in margins]
 
@@ -154,7 +153,7 @@ def margins_at_start(diagram: Diagram, values: Values, start: Array) -> Array:
 
 def _event_margins(diagram: Diagram, event: Event, now: Values, start: Array) -> list[Array]:
     """The test of `_check_event`, as numbers that are 0 or more if it passes."""
-    scope = state_scope(diagram, now | {Hidden.INSTANT: 1.0}, np.float64(0), list(start))
+    scope = state_scope(diagram, now, np.float64(0), list(start), at_instant=True)
     margins = [0 * scope.evaluate(tree) for tree in event.at]  # NaN unless it is finite
     for span in (event.every, event.lasts):
         if span:
@@ -172,7 +171,8 @@ def _values_during(scope: Scope, event: Event, values: Values) -> Values:
     event_state = dict.fromkeys(scope.diagram.event_rows, np.float64(0))
     event_state[event.name] = np.float64(1)
     known = during_events(scope.diagram, scope.known, event_state)
-    return {key: known[key] for key in known if key in values or key.startswith(Hidden.CURRENT)}
+    wanted = {*values, *map(rewired_name, values)}
+    return {key: known[key] for key in known if key in wanted}
 
 
 def check_values(model: Model, changed: Iterable[str] = ()) -> None:
@@ -203,7 +203,7 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
 
 def _check_event(model: Model, event: Event, after: str) -> None:
     diagram, place = model.diagram, model.about.place.entry("event", "events", event.name)
-    scope = model.scope_at_start().knowing({Hidden.INSTANT: 1.0})
+    scope = model.scope_at_start().during_instant()
     for tree in event.timing:
         time = scope.evaluate(tree)
         if time.ndim or not np.isfinite(time) or (time <= 0 and tree in (event.every, event.lasts)):
@@ -219,7 +219,7 @@ def _check_event(model: Model, event: Event, after: str) -> None:
 
 def check_shares(model: Model, event: Event, place: Location, after: str = "") -> None:
     """With the values of t = 0, the event moves no more than all of any compartment."""
-    scope = model.scope_at_start().knowing({Hidden.INSTANT: 1.0})
+    scope = model.scope_at_start().during_instant()
     for source, share in shares_moved(scope, event).items():
         if np.max(share) > _ALL:
             raise place.error(

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from ..core.diagram import Diagram
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.movements import Movement
 from ..core.parsing import arithmetic
 from ..core.schedule import is_list
-from ..core.scope import Values, add
+from ..core.scope import CONTACTS, Values, add, contact_matrix
 from ..core.topology import hosts
 from ..data.tables.matrix import read_matrix
 from ..errors import InputError, quote, warn
@@ -41,7 +40,7 @@ def read_groups(given: object, file: Location, folder: Path) -> tuple[tuple[str,
         )
     values: Values = {}
     if "contacts" in table:
-        values[Hidden.CONTACTS] = as_array(
+        values[CONTACTS] = as_array(
             _contacts(table["contacts"], names, place.key("contacts"), folder)
         )
     if "ageing" in table:
@@ -106,10 +105,10 @@ def _unreported_share(contacts: Array, sizes: Array) -> float:
 
 def check_reciprocity(model: Model) -> None:
     """Group i's contacts with j are j's with i, so a matrix that is transposed shows."""
-    if Hidden.CONTACTS not in model.values:
+    if contact_matrix(model.values) is None:
         return
     scope = model.scope_at_start()
-    contacts, sizes = scope[Hidden.CONTACTS], add([scope[c] for c in hosts(model.diagram)])
+    contacts, sizes = scope[CONTACTS], add([scope[c] for c in hosts(model.diagram)])
     given, transposed = _unreported_share(contacts, sizes), _unreported_share(contacts.T, sizes)
     if given > _FAR and transposed < 0.9 * given:
         warn(

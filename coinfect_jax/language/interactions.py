@@ -8,7 +8,6 @@ import numpy as np
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr, name, number, product, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.parsing import parse
 from ..errors import listing, quote, unknown
@@ -52,10 +51,15 @@ def interactions_in(diagram: Diagram) -> list[Interaction]:
     return sorted({mark for mark in marks if isinstance(mark, Interaction)}, reverse=True)
 
 
+def switch_name(position: int) -> str:
+    """Of the parameter that is 1 if that one of `interactions_in` acts, and 0 if not."""
+    return f"#interaction.{position}"
+
+
 def with_switches(model: Model, trees: Sequence[Expr]) -> tuple[Model, list[Expr]]:
     """With a parameter for each of `interactions_in`, which at 0 makes its factors 1."""
     diagram = model.diagram
-    switches = {line: Hidden.INTERACTION.of(k) for k, line in enumerate(interactions_in(diagram))}
+    switches = {line: switch_name(k) for k, line in enumerate(interactions_in(diagram))}
 
     def switched(tree: Expr) -> Expr:
         args = tuple(map(switched, tree.args))

@@ -11,8 +11,8 @@ import tomli_w
 from ..core import features
 from ..core.diagram import Arrow, Diagram, Event, Population
 from ..core.expression import Expr, name, number, product
-from ..core.hidden import Hidden
 from ..core.schedule import Schedule
+from ..core.scope import CONTACTS
 from ..support.arrays import Array, PyTree
 from ..support.document import FORMAT, Table
 from .groups import AGEING
@@ -81,7 +81,7 @@ def parameter_table(model: Model, key: str) -> Tables:
 
 
 def groups_table(model: Model) -> Tables:
-    arrays = {"contacts": Hidden.CONTACTS, "ageing": AGEING}
+    arrays = {"contacts": CONTACTS, "ageing": AGEING}
     found = {
         k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
     }

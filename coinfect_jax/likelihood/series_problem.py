@@ -9,12 +9,12 @@ from jaxtyping import Float
 from ..analysis.settling import Settling
 from ..core import features
 from ..core.expression import Expr, name
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.operators import constant
 from ..core.schedule import values_at
 from ..core.scope import Scope, Values, state_scope
 from ..solve.lanes import solve_alone, unless_unsettled
+from ..solve.run_names import integral_name
 from ..solve.settings import Settings
 from ..solve.trough_warnings import came_back, is_lost
 from ..support.arrays import Array, jax
@@ -108,7 +108,7 @@ class StudyProblem(Problem):
 
         def row(t: Array, state: Array, totals: Array) -> tuple[Array, tuple[Array, ...]]:
             scope = state_scope(diagram, values_at(values, t), t, list(state))
-            scope = scope.knowing({Hidden.INTEGRAL.of(i): total for i, total in enumerate(totals)})
+            scope = scope.knowing({integral_name(i): total for i, total in enumerate(totals)})
             return scope.evaluate(reader.mean), tuple(map(scope.evaluate, reader.noise_arguments))
 
         states = saved[reader.last, :count]  # any will do, unless a formula reads them
@@ -135,7 +135,7 @@ def with_totals(tree: Expr, flows: Sequence[str], integrands: list[Expr]) -> Exp
             (integrand,) = tree.args
         if integrand not in integrands:
             integrands.append(integrand)
-        return name(Hidden.INTEGRAL.of(integrands.index(integrand)))
+        return name(integral_name(integrands.index(integrand)))
     return tree._replace(args=tuple(with_totals(arg, flows, integrands) for arg in tree.args))
 
 

@@ -10,12 +10,11 @@ import numpy as np
 from scipy import linalg
 
 from ..core.expression import Expr, name, number, product
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import Knots, Schedule
 from ..errors import warn
 from ..language.changes import blend, rewired, with_parameters
-from ..solve.field import along
+from ..solve.field import INFLOW, along
 from ..solve.lanes import solve_every_lane
 from ..solve.settings import OK, Settings
 from ..study.control_section import ControlSection
@@ -76,14 +75,24 @@ class _Setting(NamedTuple):
     limits: np.ndarray
 
 
+def _plan_name(control: str) -> str:
+    """Of the schedule that the control follows."""
+    return f"#plan.{control}"
+
+
+def _is_planned_name(control: str) -> str:
+    """Of the parameter that is 1 if the control follows its plan, and 0 if it stays as set."""
+    return f"#planned.{control}"
+
+
 def _merit(
     costs: _Costs, setting: _Setting, plan: Array, inflow: Array, active: Array, penalty: Penalty
 ) -> tuple[Array, Score]:
     names, trees, has_budget = costs
     model, block, settings, grid, times, limits = setting
-    planned = {Hidden.PLAN.of(key): row for key, row in zip(names, plan, strict=True)}
-    planned |= {Hidden.PLANNED.of(key): flag for key, flag in zip(names, active, strict=True)}
-    model = model.with_values(planned | {Hidden.INFLOW: Knots(grid, inflow, "linear")})
+    planned = {_plan_name(key): row for key, row in zip(names, plan, strict=True)}
+    planned |= {_is_planned_name(key): flag for key, flag in zip(names, active, strict=True)}
+    model = model.with_values(planned | {INFLOW: Knots(grid, inflow, "linear")})
     count = model.diagram.height
     saved, codes = solve_every_lane(model, block, times, settings, trees[:3])
     states = jnp.stack(saved[:count], axis=1)
@@ -141,14 +150,14 @@ class ControlProblem:
         self.discounts = np.exp(-section.discount * self.knots)
 
         added: dict[str, Array | Schedule] = {
-            Hidden.PLANNED.of(key): as_array(0.0) for key in self.names
+            _is_planned_name(key): as_array(0.0) for key in self.names
         }
         added |= {
-            Hidden.PLAN.of(key): Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
+            _plan_name(key): Schedule(self.knots, np.zeros(len(self.knots)), self.shape)
             for key in self.names
         }
         formulas = {
-            key: blend(Hidden.PLANNED.of(key), name(key), name(Hidden.PLAN.of(key)))
+            key: blend(_is_planned_name(key), name(key), name(_plan_name(key)))
             for key in self.names
         }
         self.model = rewired(with_parameters(model, added), formulas)
@@ -185,11 +194,9 @@ class ControlProblem:
         return Evaluation(float(merit), *jax.tree.map(np.asarray, (by_plan, by_inflow, score)))
 
     def with_plan(self, plan: np.ndarray, used: Collection[str]) -> Model:
-        values = {
-            Hidden.PLAN.of(key): as_array(row) for key, row in zip(self.names, plan, strict=True)
-        }
+        values = {_plan_name(key): as_array(row) for key, row in zip(self.names, plan, strict=True)}
         return self.model.with_values(
-            values | {Hidden.PLANNED.of(key): as_array(key in used) for key in self.names}
+            values | {_is_planned_name(key): as_array(key in used) for key in self.names}
         )
 
     def costates(self, by_inflow: np.ndarray) -> np.ndarray:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..core.hidden import Hidden
 from ..display.burden_figures import plot_course
 from ..display.plotting import BLUE, plot_bars, plot_contours, plot_heat_map
 from ..study.courses import Course, times_of
+from ..study.outcomes import R0_NAME
 from ..study.study import Study
 from .page import Page, Section, show, with_interval
 
@@ -138,7 +138,7 @@ def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> 
         section.heading(study.words_for(outcome))
         if sweep.design == "grid" and len(sweep.varied) == 2:
             grid = sweep.grid(outcome)
-            level = 1.0 if str(study.outcomes.get(outcome)) == Hidden.R0 else None
+            level = 1.0 if str(study.outcomes.get(outcome)) == R0_NAME else None
             numbers = grid.rename(f"{outcome} value").to_dataframe().reset_index()
             section.figure(
                 f"contours_{outcome}",

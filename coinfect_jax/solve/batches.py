@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from ..core import features
 from ..core.expression import Expr, name
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
 from ..core.scope import Scope, Values
@@ -22,6 +21,7 @@ from .field import along
 from .lanes import can_share_steps, solve_block
 from .peaks import Peak
 from .run import look_for_troughs
+from .run_names import final_name, integral_name, peak_name, peak_time_name
 from .settings import OK, STALLED, TOO_MANY_STEPS, Method, Settings
 from .timeline import element
 from .trough_warnings import came_back, is_lost
@@ -56,7 +56,7 @@ def for_sweep(settings: Settings, model: Model, runs: int) -> Settings:
 class Reading(NamedTuple):
     """What is kept of each run. With nothing named, each of `diagram.height` at each time.
 
-    `numbers` may use the parameters, and names such as `Hidden.PEAK.of(0)`. A curve may be an
+    `numbers` may use the parameters, and names such as `peak_name(0)`. A curve may be an
     integral's name, for its total so far.
     """
 
@@ -97,15 +97,15 @@ def read_block(
     def lane(point: Values, saved: tuple[Array, ...], peaks: list[Peak], _: Array) -> list[Array]:
         values = model.with_values(point).resolved_values()
         states = jnp.stack(saved[:count], axis=1) if saved else jnp.zeros(0)
-        known = {Hidden.INTEGRAL.of(i): row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
+        known = {integral_name(i): row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
         for i, peak in enumerate(peaks):
-            known |= {Hidden.PEAK.of(i): peak.value, Hidden.PEAK_TIME.of(i): peak.time}
+            known |= {peak_name(i): peak.value, peak_time_name(i): peak.time}
         for i, tree in enumerate(reading.finals):
-            known[Hidden.FINAL.of(i)] = along(diagram, values, tree, times[-1:], states[-1:])[0]
+            known[final_name(i)] = along(diagram, values, tree, times[-1:], states[-1:])[0]
         scope = Scope(diagram, values_at(values, 0.0) | known)
         numbers = [jnp.asarray(scope.evaluate(tree), float) for tree in reading.numbers]
         so_far = {
-            name(Hidden.INTEGRAL.of(i)): row.reshape(len(times), -1)[:, 0]
+            name(integral_name(i)): row.reshape(len(times), -1)[:, 0]
             for i, row in enumerate(saved[count:])
         }
         return numbers + [

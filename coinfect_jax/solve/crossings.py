@@ -13,10 +13,9 @@ from jaxtyping import Float
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr, number, product, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
-from ..core.scope import Scope, Values
+from ..core.scope import Scope, Values, side_of
 from ..core.switches import comparisons
 from ..errors import ComputationError, listing, quote, warn
 from ..support.arrays import Array, Numeric, for_each, jax, jnp, stop_gradient
@@ -48,7 +47,7 @@ class Crossings:
 
     def _field(self, moment: Moment, sides: Array) -> list[Array]:
         """The vector field, with each condition taken to be on the side given."""
-        forced = dict(zip(map(Hidden.SIDE.of, self.conditions), sides, strict=True))
+        forced = dict(zip(map(side_of, self.conditions), sides, strict=True))
         return slopes(self.diagram, self.integrands, moment.t, moment.rows, moment.values | forced)
 
     def _speeds(self, moment: Moment, field: list[Array], drift: Values) -> Array:

@@ -2,10 +2,13 @@
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr
-from ..core.hidden import Hidden
 from ..core.schedule import values_at
 from ..core.scope import Values, derivatives, flow_sums, fluxes, state_scope
 from ..support.arrays import Array, Numeric, for_each, is_traced, jnp
+
+# Among the values, a schedule of extra people into each compartment. Optimal control sets it to 0,
+# and its gradient gives the co-states.
+INFLOW = "#inflow"
 
 
 def slopes(
@@ -16,8 +19,8 @@ def slopes(
     rows = rows[: len(diagram.compartments)]
     amounts = fluxes(scope, rows)
     change = derivatives(scope, amounts, rows)
-    if Hidden.INFLOW in values:
-        change = [row + push for row, push in zip(change, values[Hidden.INFLOW], strict=True)]
+    if INFLOW in values:
+        change = [row + push for row, push in zip(change, values[INFLOW], strict=True)]
     change += [scope.per_group(0.0) for _ in diagram.event_rows]
     if integrands:
         scope = scope.knowing(flow_sums(diagram.arrows, amounts))

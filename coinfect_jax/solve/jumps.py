@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..core.diagram import Diagram, Event
+from ..core.diagram import Diagram, Event, kept_row, started_row
 from ..core.event_calendar import NEVER, Timetable, turning_points
 from ..core.expression import Expr
-from ..core.hidden import Hidden
 from ..core.scope import Scope, Values, flow_sums, fluxes, net_of_arrows, shares_moved, state_scope
 from ..support.arrays import Array, Numeric, jnp, stop_gradient
 
@@ -58,8 +57,8 @@ class Jumps:
 
     def _switch_on(self, rows: list[Array], event: Event, t: Array, only_if: Array) -> None:
         self._write(rows, event.name, 1.0, only_if)
-        if Hidden.STARTED.of(event.name) in self.diagram.event_rows:
-            self._write(rows, Hidden.STARTED.of(event.name), stop_gradient(t), only_if)
+        if started_row(event.name) in self.diagram.event_rows:
+            self._write(rows, started_row(event.name), stop_gradient(t), only_if)
 
     def at_start(self, rows: list[Array], values: Values) -> tuple[list[Array], Memory]:
         """Just before t = 0, with the events that are under way switched on."""
@@ -109,7 +108,7 @@ class Jumps:
             if event.changes:
                 self._switch_on(new_rows, event, t, is_chosen)
             for key in event.hold:
-                self._write(new_rows, Hidden.KEPT.of(key), scope[key], is_chosen)
+                self._write(new_rows, kept_row(key), scope[key], is_chosen)
         return new_rows, memory
 
     def _queue(
@@ -150,7 +149,7 @@ class Jumps:
         before = rows
         if event.values_from_trigger:
             before = list(memory.triggered_in[event.name])
-        scope = state_scope(diagram, values | {Hidden.INSTANT: 1.0}, t, before)
+        scope = state_scope(diagram, values, t, before, at_instant=True)
 
         amounts: list[Array] = []
         touched: set[str | None] = set()

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import Knots
 from ..core.scope import Values
@@ -103,7 +102,9 @@ class _Block:
         self.model, self.diagram, self.settings = model, model.diagram, settings
         self.integrands, self.watched = integrands, watched
         self.varied = set(block) - set(model.diagram.entry) | _linked(model, block, "values")
-        levels, self.start, self.limits, self.sound = jax.vmap(self._prepare, -1, -1)(block)
+        lanes = max([1, *(values.shape[-1] for values in block.values())])
+        prepare = jax.vmap(self._prepare, -1, -1, axis_size=lanes)
+        levels, self.start, self.limits, self.sound = prepare(block)
         usual = model.resolved_values()
         self.values = usual | levels
         replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
@@ -220,8 +221,7 @@ def solve_block(
     `watched`. Only `status` marks a lane that failed.
     """
     assert not _switch_apart(model, block, integrands), "these lanes switch at different times"
-    lanes: Values = block or {Hidden.NOTHING.value: jnp.zeros(1)}
-    runs = _Block(model, lanes, settings, integrands, watched)
+    runs = _Block(model, block, settings, integrands, watched)
     shared = solve(runs.problem(times[-1]), times, settings._replace(atol=runs.limits.ordinary))
     saved = shared.saved if runs.series else tuple(jnp.moveaxis(shared.saved, 1, 0))
     return shared._replace(saved=saved, status=runs.status(shared.status, saved))

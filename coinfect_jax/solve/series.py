@@ -12,9 +12,8 @@ from typing import NamedTuple
 from ..core.cancellation import without_cancellation
 from ..core.diagram import Diagram
 from ..core.expression import Expr, name, number, product, total
-from ..core.hidden import Hidden
 from ..core.operators import constant
-from ..core.scope import Rows, Scope, Values, add
+from ..core.scope import CONTACTS, Rows, Scope, Values, add
 from ..support.arrays import Array, PyTree, jax, jnp
 
 _MOST_ARROWS = 200  # beyond this, compiling every order costs more than most sweeps save
@@ -88,14 +87,14 @@ class _Groups(NamedTuple):
             if tree.op == "leaving":
                 return [leaving]
             return [movement.arriving(leaving)]
-        if tree.op == "mix" and Hidden.CONTACTS not in self.values:
+        if tree.op == "mix" and CONTACTS not in self.values:
             return [x]
 
         def work() -> Array:
             weights = (
                 [1.0] * len(x)
                 if tree.op == "sum"
-                else [c[:, None] for c in self.values[Hidden.CONTACTS].T]
+                else [c[:, None] for c in self.values[CONTACTS].T]
             )
             return add([weight * group for weight, group in zip(weights, x, strict=True)])
 

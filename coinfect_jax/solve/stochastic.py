@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from ..core import features
 from ..core.diagram import Diagram, Event
 from ..core.event_calendar import PRECISION, Timetable, starts_by_instant
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.schedule import values_at
 from ..core.scope import Values, as_row, fluxes, movement_fluxes, state_scope
@@ -107,10 +106,12 @@ class _Channels:
         return moved
 
 
-def _amounts(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
+def _amounts(
+    diagram: Diagram, values: Values, t: Numeric, y: Array, *, at_instant: bool = False
+) -> Array:
     """People per unit of time along each channel."""
     rows = list(y.reshape(-1, *diagram.row_shape))
-    scope = state_scope(diagram, values_at(values, t), t, rows)
+    scope = state_scope(diagram, values_at(values, t), t, rows, at_instant=at_instant)
     pairs = zip(diagram.arrows, fluxes(scope, rows), strict=True)
     parts = [as_row(scope, arrow.flow, flux).ravel() for arrow, flux in pairs]
     for movement, leaving in zip(diagram.movements, movement_fluxes(scope, rows), strict=True):
@@ -142,9 +143,7 @@ def _slopes(diagram: Diagram, values: Values, t: Numeric, y: Array) -> Array:
 
 def _moves(diagram: Diagram, event: str, values: Values, t: Numeric, states: Array) -> Array:
     """As `_means`, for the instant of one event."""
-    amounts = jax.vmap(
-        functools.partial(_amounts, diagram, values | {Hidden.INSTANT: 1.0}, t), -1, -1
-    )
+    amounts = jax.vmap(functools.partial(_amounts, diagram, values, t, at_instant=True), -1, -1)
     moved = amounts(states.astype(float))
     own = np.repeat([arrow.flow == event for arrow in diagram.arrows], diagram.width)
     return moved * np.pad(own, (0, len(moved) - len(own)))[:, None]

@@ -7,9 +7,8 @@ from jaxtyping import Float
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr
-from ..core.hidden import Hidden
 from ..core.schedule import Knots
-from ..core.scope import Values
+from ..core.scope import Values, side_of
 from ..core.switches import signs_over_time
 from ..support.arrays import Array, Numeric, jax, jnp, stop_gradient
 
@@ -99,7 +98,7 @@ def timeline(
 ) -> Timeline:
     """The model's schedules, and one for each comparison in its rates that is linear in time."""
     signs = signs_over_time(diagram, values, integrands)
-    values = values | {Hidden.SIDE.of(tree): knots for tree, knots in signs.items()}
+    values = values | {side_of(tree): knots for tree, knots in signs.items()}
     constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
     switches: dict[str, Array] = {}
     pieces, periods, count = {}, {}, 0

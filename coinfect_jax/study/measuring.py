@@ -8,11 +8,10 @@ import numpy as np
 from ..analysis.reproduction.scans import r0_many
 from ..analysis.settling import Settling
 from ..core.expression import Expr
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..solve.batches import Batches
 from ..solve.settings import OK, UNSETTLED, Settings
-from .outcomes import reading_of
+from .outcomes import R0_NAME, reading_of
 
 _ALWAYS_DEFINED = ("+", "neg", "*", "sum", "pick", "number")
 
@@ -52,9 +51,10 @@ def measure(
     settling: Settling | None = None,
 ) -> Measurements:
     """`outcomes`, and `curves` at `times`, for each row of `points`. With no points there is one run."""
-    values = dict(points) or {Hidden.NOTHING: np.zeros(1)}
-    if any(Hidden.R0 in tree.names() for tree in outcomes):
-        values[Hidden.R0] = r0_many(model, values, 0.0, threads=False)[0]
+    # `Batches` takes a run in which nothing varies off the lanes, and so from the chosen method.
+    values = dict(points) or {"#nothing": np.zeros(1)}
+    if any(R0_NAME in tree.names() for tree in outcomes):
+        values[R0_NAME] = r0_many(model, values, 0.0, threads=False)[0]
     is_settled = np.ones(1, bool)
     if settling and (curves or any(map(needs_solve, outcomes))):
         values, is_settled = settling.starts(model, values)

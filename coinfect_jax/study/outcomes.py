@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from ..analysis.burden import disease_deaths
 from ..analysis.reproduction.threshold import check_model
 from ..core.expression import Expr, name, number, product, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.parsing import FUNCTIONS
 from ..core.topology import carrying_hosts, gained, hosts, is_new_infection
@@ -13,6 +12,7 @@ from ..core.totals import over_groups
 from ..errors import listing, quote, unknown
 from ..language.checks import read_expression
 from ..solve.batches import Reading
+from ..solve.run_names import final_name, integral_name, peak_name, peak_time_name
 from ..support.document import Location, Table
 
 _OF_RUN = {
@@ -22,6 +22,14 @@ _OF_RUN = {
     "integral": "integrands",
     "total": "integrands",
 }
+_NAME_OF = {
+    "peak": peak_name,
+    "peak_time": peak_time_name,
+    "final": final_name,
+    "integral": integral_name,
+    "total": integral_name,
+}
+R0_NAME = "#r0"  # stands for `r0()` in an outcome's formula
 _FUNCTIONS = {**FUNCTIONS, **dict.fromkeys(_OF_RUN, 1), "r0": 0}
 AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
@@ -39,7 +47,7 @@ def read_outcome(model: Model, entry: object, place: Location) -> Expr:
     def pooled(node: Expr) -> Expr:
         if node.op == "r0":
             check_model(model, 0.0)
-            return name(Hidden.R0)
+            return name(R0_NAME)
         if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
             return pooled(Expr(node.args[0].op, (node._replace(args=node.args[0].args),)))
         if node.op not in _OF_RUN:
@@ -179,9 +187,9 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
         if node.args[0] not in known:
             known.append(node.args[0])
         index = known.index(node.args[0])
-        value = name(Hidden[node.op.replace("total", "integral").upper()].of(index))
+        value = name(_NAME_OF[node.op](index))
         if node.op == "peak_time":
-            return _undefined_with(value, name(Hidden.PEAK.of(index)))
+            return _undefined_with(value, name(peak_name(index)))
         return value
 
     numbers = tuple(map(named, outcomes))

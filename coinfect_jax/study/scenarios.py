@@ -13,7 +13,6 @@ from ..core import schedule
 from ..core.diagram import Arrow, Event
 from ..core.event_rules import changed_names
 from ..core.expression import Expr, name, number, product
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..core.parsing import arithmetic
 from ..core.schedule import Schedule, values_at
@@ -51,6 +50,15 @@ def undated(values: Table, calendar: Calendar, folder: Path, place: Location) ->
             times = [calendar.undated(t, place.key(key)) for t in value["times"]]
             found[key] = {**value, "times": times}
     return found
+
+
+_IS_ON = "#scenario"  # the parameter that is 1 while a scenario holds
+_WINDOW = "#window"  # the event that stands for its `from` and `to`
+
+
+def _meanwhile(parameter: str) -> str:
+    """The name of the parameter's value, or its factor, while a scenario holds."""
+    return f"#scenario.{parameter}"
 
 
 class Variant(NamedTuple):
@@ -144,28 +152,28 @@ class Scenario:
             switch = Schedule([-1.0, self.begin, self.end], [0, 1, 0])
         else:
             switch = Schedule([-1.0, self.begin], [0, 1])
-        added: dict[str, Schedule | Array] = {Hidden.SCENARIO: switch}
+        added: dict[str, Schedule | Array] = {_IS_ON: switch}
         added |= {
-            Hidden.SCENARIO.of(k): read_value(v, model.groups, Location("scenario"))
+            _meanwhile(k): read_value(v, model.groups, Location("scenario"))
             for k, v in self.set.items()
         }
-        added |= {Hidden.SCENARIO.of(k): as_array(factor) for k, factor in self.scale.items()}
+        added |= {_meanwhile(k): as_array(factor) for k, factor in self.scale.items()}
         resolved = model.resolved_values()
         # What an event changes may be known only once a run gets there, so the window holds that.
         held_in_advance = [key for key in self.hold if key not in changed_names(model.diagram)]
         for key in held_in_advance:
-            added[Hidden.SCENARIO.of(key)] = as_array(values_at(resolved, self.begin)[key])
+            added[_meanwhile(key)] = as_array(values_at(resolved, self.begin)[key])
             if key in points and key in model.scheduled and points[key].ndim > 1:
                 knots = replace(resolved[key], values=points[key].T)
-                points[Hidden.SCENARIO.of(key)] = np.asarray(knots.at(self.begin))
+                points[_meanwhile(key)] = np.asarray(knots.at(self.begin))
             elif key in points:
-                points[Hidden.SCENARIO.of(key)] = points[key]
+                points[_meanwhile(key)] = points[key]
         formulas = {}
         for key in (*self.set, *self.scale, *held_in_advance):
-            during = name(Hidden.SCENARIO.of(key))
+            during = name(_meanwhile(key))
             if key in self.scale:
                 during = product(during, name(key))
-            formulas[key] = blend(Hidden.SCENARIO, name(key), during)
+            formulas[key] = blend(_IS_ON, name(key), during)
         model = rewired(with_parameters(self._over_events(model), added), formulas)
         return Variant(model, points, dict(model.diagram.renamed))
 
@@ -179,9 +187,9 @@ class Scenario:
         rival_sets = []
         for key in self.set:
             if self.begin and diagram.setters(key):
-                rival_sets.append((key, name(Hidden.SCENARIO.of(key))))
+                rival_sets.append((key, name(_meanwhile(key))))
         if hold or rival_sets:
-            window = Event(Hidden.WINDOW, (number(self.begin),), set=tuple(rival_sets), hold=hold)
+            window = Event(_WINDOW, (number(self.begin),), set=tuple(rival_sets), hold=hold)
             if math.isfinite(self.end):
                 window = window._replace(lasts=number(self.end - self.begin))
             events.append(window)
@@ -193,7 +201,7 @@ class Scenario:
         for key, value in event.set:
             # A value such as "beta / 2" has the factor already, in beta.
             if key in self.scale and key not in model.diagram.reads([value]):
-                factor = blend(Hidden.SCENARIO, number(1), name(Hidden.SCENARIO.of(key)))
+                factor = blend(_IS_ON, number(1), name(_meanwhile(key)))
                 value = product(factor, value)
             values.append((key, value))
         return event._replace(set=tuple(values))

@@ -8,8 +8,7 @@ import xarray as xr
 import zarr
 from numpy.typing import DTypeLike
 
-from ..core.hidden import Hidden
-from ..study.outcomes import AXES
+from ..study.outcomes import AXES, R0_NAME
 from ..study.scenarios import BASELINE
 from ..study.sweep_section import column_name
 from ..support.names import portable_names
@@ -80,7 +79,7 @@ class Store:
         if self.kept:
             self._add("time", {"time": len(job.times)})[:] = job.times
         for name, tree in job.outcomes.items():
-            self._add(name, lead | runs, formula=str(tree).replace(Hidden.R0, "r0()"))
+            self._add(name, lead | runs, formula=str(tree).replace(R0_NAME, "r0()"))
         for name in self.kept.values():
             self._add(name, lead | runs | {"time": len(job.times)})
         for key, name in self.inputs.items():

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.hidden import Hidden
 from ..errors import ComputationError, listing, quote
 from ..solve.settings import OK
 from ..study.measuring import needs_solve
-from ..study.outcomes import avertable
+from ..study.outcomes import R0_NAME, avertable
 from ..study.scenarios import BASELINE
 from .indices import RankCorrelations, fewest_runs, rank_correlations, sobol_indices
 from .job import Job
@@ -153,7 +152,7 @@ def _undefined(job: Job, data: xr.Dataset, codes: np.ndarray, notes: list[str]) 
         hint = (
             "R0 needs a stable disease-free state and no negative rate: run `coinfect analyse` "
             "with that run's values."
-            if Hidden.R0 in tree.names()
+            if R0_NAME in tree.names()
             else "Look for a division by zero, or the root or logarithm of a negative number."
         )
         notes.append(
@@ -170,7 +169,7 @@ def summarise(job: Job, store: Store, data: xr.Dataset, source: str) -> Sweep:
     notes: list[str] = []
     _note_failures(job, codes, notes)
     undefined = _undefined(job, data, codes, notes)
-    if any(Hidden.R0 in tree.names() for tree in job.outcomes.values()) and (
+    if any(R0_NAME in tree.names() for tree in job.outcomes.values()) and (
         late := [k for k, s in job.scenarios.items() if s.begin]
     ):
         notes.append(

@@ -8,10 +8,9 @@ import numpy as np
 from ..analysis import burden
 from ..core import features
 from ..core.expression import Expr, name, total
-from ..core.hidden import Hidden
 from ..core.model import Model
 from ..errors import NotApplicableError
-from ..language.interactions import interactions_in, with_switches
+from ..language.interactions import interactions_in, switch_name, with_switches
 from ..loading import as_study
 from ..study.courses import Band, curves_of, times_of
 from ..study.designs import Design
@@ -131,7 +130,7 @@ def effects_in(
     switches = np.vstack([np.ones(len(found)), 1 - np.eye(len(found)), np.zeros(len(found))])
     switches = switches[: 1 + len(labels)]
     batch = {key: np.concatenate([values] * len(switches)) for key, values in points.items()}
-    batch |= {Hidden.INTERACTION.of(k): np.repeat(on, count) for k, on in enumerate(switches.T)}
+    batch |= {switch_name(k): np.repeat(on, count) for k, on in enumerate(switches.T)}
     harms = _harms(study) if found else {}
     trees = [*harms.values(), *(tree for pair in pairs for tree in pair[1:])]
     if found:  # rates that are written out in a harm have their switches too

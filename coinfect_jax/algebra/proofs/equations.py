@@ -10,11 +10,11 @@ import numpy as np
 from ...core import intervals
 from ...core.diagram import Arrow
 from ...core.expression import Expr, name, number
-from ...core.hidden import Hidden
 from ...core.intervals import Interval
 from ...core.model import Model
 from ...core.operators import constant
 from ...core.schedule import Knots
+from ...core.scope import CONTACTS
 from ...core.topology import tallies
 from ...support.polynomials import negative, single
 from ..symbolic.symbols import as_typed
@@ -186,7 +186,7 @@ class Equations(Terms):
                 return self.read(tree.args[0], groups.index(tree.value))
             case "sum":
                 return self.add(*(self.read(tree.args[0], g) for g in range(self.diagram.width)))
-            case "mix" if Hidden.CONTACTS in self._values:
+            case "mix" if CONTACTS in self._values:
                 return self.add(
                     *(self._contact(tree.args[0], group, g) for g in range(len(groups)))
                 )
@@ -211,7 +211,7 @@ class Equations(Terms):
 
     def _contact(self, tree: Expr, group: int, other: int) -> Sum:
         pair = ",".join(self.diagram.groups[g] for g in (group, other))
-        entry = float(self._values[Hidden.CONTACTS][group, other])
+        entry = float(self._values[CONTACTS][group, other])
         weight = self._constant(Expr("pick", (name("contacts"),), pair), entry)
         return self.multiply(weight, self.read(tree, other))
 

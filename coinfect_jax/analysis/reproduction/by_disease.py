@@ -7,7 +7,6 @@ import numpy as np
 from ...core import features
 from ...core.diagram import Arrow, Diagram
 from ...core.expression import number
-from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.topology import mask, membership, populations
 from ...errors import InputError, listing, unknown, warn
@@ -135,21 +134,22 @@ def effective_numbers(model: Model, points: dict[str, Array], states: Array) -> 
     The states have all of `diagram.height`.
     """
     count = len(model.compartments)
+    event_rows = None
     if model.diagram.lasting:
-        points = points | {
-            Hidden.ON: states[:, count:].reshape(len(states), -1)[:, :: model.diagram.width]
-        }
+        event_rows = states[:, count:].reshape(len(states), -1)[:, :: model.diagram.width]
     states = states[:, :count]
     countings = {disease: Counting.of(model.diagram, disease) for disease in model.diseases}
 
     def numbers(system: System) -> list[Array]:
-        y = system.points[Hidden.HELD]
+        y = system.held
+        assert y is not None
         return [
             next_generation(system, y * ~counting.infected[None], counting).if_defined
             for counting in countings.values()
         ]
 
-    system = System(model, 0.0, on_host(points | {Hidden.HELD: states.reshape(len(states), -1)}))
+    held = on_host(states.reshape(len(states), -1))
+    system = System(model, 0.0, on_host(points), event_rows=on_host(event_rows), held=held)
     found = numbers(system) if is_traced(system) else in_batches(numbers, system)
     return dict(zip(countings, found, strict=True))
 

@@ -11,11 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.diagram import Diagram
+from ...core.diagram import Diagram, started_row
 from ...core.event_calendar import Timetable
 from ...core.expression import Expr
 from ...core.forcing import is_seeding, repeats
-from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.schedule import values_at
 from ...core.scope import Scope
@@ -68,7 +67,7 @@ def _event_rows(
     for key, span in spans.items():
         since_start = ((times[:, None] - starts[key]) % period).min(axis=1)
         rows[key] = 1.0 * (since_start < span)
-        rows[Hidden.STARTED.of(key)] = times - since_start
+        rows[started_row(key)] = times - since_start
     return np.stack([rows[key] for key in diagram.event_rows], axis=1)
 
 
@@ -124,10 +123,10 @@ class Cycle:
         times = (
             edges[:, None] + self.lengths[:, None] * _NODES * (1 - 1e-7 * (_NODES == 1))
         ).ravel()
-        points: dict[str, Array] = {"t": times}
+        event_rows = None
         if diagram.lasting:
-            points[Hidden.ON] = _event_rows(diagram, starts, spans, times, period)
-        self.flowing = System(model, 0.0, points)
+            event_rows = _event_rows(diagram, starts, spans, times, period)
+        self.flowing = System(model, 0.0, {"t": times}, event_rows=event_rows)
         moves = [
             (int(np.abs(np.append(edges, period) - t).argmin()) % len(edges), self._moving(name, t))
             for name, own in starts.items()
@@ -148,14 +147,7 @@ class Cycle:
         self, work: Callable[[System, np.ndarray], list[Array]], states: np.ndarray
     ) -> list[np.ndarray]:
         """`work(system, states)` at every point."""
-
-        def part(system: System) -> list[Array]:
-            points = dict(system.points)
-            y = np.asarray(points.pop("#state"))
-            return work(replace(system, points=points), y)
-
-        points = self.flowing.points | {"#state": states}
-        return in_batches(part, replace(self.flowing, points=points), threads=False)
+        return in_batches(work, self.flowing, states, threads=False)
 
     def stage_maps(self, slopes: np.ndarray) -> np.ndarray:
         """For y' = slopes y, the matrix from each step's start to each of its points."""
@@ -212,9 +204,9 @@ class Cycle:
 
     def _guess(self, start: np.ndarray) -> np.ndarray:
         """The mean of the equilibria with the rates held at a few times, where there are any."""
-        some = {key: x[:: max(1, len(x) // 5)] for key, x in self.flowing.points.items()}
+        some = self.flowing.with_batch(lambda array: array[:: max(1, len(array) // 5)])
         with np.errstate(all="ignore"):
-            held = disease_free(replace(self.flowing, points=some))
+            held = disease_free(some)
         sound = np.asarray(held.settled & held.survives)
         return np.asarray(held.state)[sound].mean(axis=0) if sound.any() else start
 

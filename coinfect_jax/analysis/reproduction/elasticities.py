@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...core.hidden import Hidden
 from ...support.records import updated
 from ..linalg import times
 from ..system import COMPLEX_STEP, System, axes
@@ -22,7 +21,7 @@ def elasticities(
     if not names:
         return {}
     steps = 1 + 1j * COMPLEX_STEP * np.eye(len(names))
-    moved = updated(system, points=dict(zip(map(Hidden.FACTOR.of, names), steps, strict=True)))
+    moved = updated(system, factors=dict(zip(names, steps, strict=True)))
     new, stays, first = generation.new, generation.stays, generation.first
     with np.errstate(all="ignore"):
         left, right = perron_vectors(new[:, first] @ stays[:, :, first], generation.number)

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core.expression import Expr
-from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.parsing import parse
 from ...core.schedule import values_at
@@ -98,14 +97,15 @@ def random_values(model: Model, count: int, seed: int) -> list[dict[str, np.ndar
     return [own, *({name: draw(name, value) for name, value in own.items()} for _ in range(count))]
 
 
-def _columns(points: list[Point]) -> Numbers:
+def _columns(points: list[Point], at: float) -> Numbers:
     columns = {name: np.array([point[name] for point in points]) for name in points[0]}
-    return columns or {Hidden.NOTHING: np.zeros(len(points))}
+    # With no parameters, the time gives the batch its size.
+    return columns or {"t": np.full(len(points), float(at))}
 
 
 def free_scopes(model: Model, points: list[Point], at: float) -> list[Free]:
     """The first point must be the model's own."""
-    numbers, states = r0_many(model, _columns(points), at)
+    numbers, states = r0_many(model, _columns(points, at), at)
     if np.isnan(numbers[0]):
         checked_threshold(model, at)
     diagram, found = model.diagram, []
@@ -120,7 +120,7 @@ def at_points(
     model: Model, points: list[Point], results: list[Free], at: float
 ) -> tuple[System, np.ndarray]:
     """The points as one batch, and their disease-free states."""
-    return System(model, at, dict(_columns(points))), np.array([free.state for free in results])
+    return System(model, at, dict(_columns(points, at))), np.array([free.state for free in results])
 
 
 def _value(scope: Scope, tree: Expr) -> float:

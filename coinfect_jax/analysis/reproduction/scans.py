@@ -13,7 +13,6 @@ from ...language.values import read_range
 from ...support import limits, runtime
 from ...support.arrays import Array
 from ...support.document import Location
-from ...support.records import updated
 from ..system import Point, System
 from .threshold import check_model, checked_threshold, threshold
 
@@ -24,15 +23,17 @@ _BATCH_NUMBERS = 1_000_000  # of the fluxes' slopes
 
 
 def in_batches(
-    work: Callable[[System], list[Array]], system: System, *, threads: bool = True
+    work: Callable[..., list[Array]], system: System, *arrays: Array, threads: bool = True
 ) -> list[np.ndarray]:
-    """`work(system)`, a part of its batch at a time."""
+    """`work(system, *arrays)`, a part of the batch at a time. That is each array's first axis."""
     diagram = system.diagram
     size = max(1, _BATCH_NUMBERS // (len(diagram.arrows) * diagram.width * diagram.size))
 
     def part(first: int) -> list[Array]:
-        points = {name: values[first : first + size] for name, values in system.points.items()}
-        return work(updated(system, points=points))
+        def rows(array: Array) -> Array:
+            return array[first : first + size]
+
+        return work(system.with_batch(rows), *map(rows, arrays))
 
     each: Callable[..., Iterator[list[Array]]] = runtime.in_threads if threads else map
     parts = each(part, range(0, system.count, size))

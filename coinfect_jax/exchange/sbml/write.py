@@ -10,11 +10,11 @@ import numpy as np
 
 from ...core import features
 from ...core.expression import Expr, name, number, product, total
-from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.movements import Movement
 from ...core.operators import constant
 from ...core.schedule import Schedule
+from ...core.scope import contact_matrix
 from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
 from .mathml import SIGNS, TIME, call, load_libsbml, minus
@@ -92,7 +92,9 @@ class _Writer:
         if op == "pick":
             return self.xml(args[0], self.source.groups.index(tree.value))
         if op in ("mix", "sum"):
-            contacts = self.source.values.get(Hidden.CONTACTS, np.eye(len(self.groups)))
+            contacts = contact_matrix(self.source.values)
+            if contacts is None:
+                contacts = np.eye(len(self.groups))
             weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
             terms = [
                 f"<apply><times/>{self.xml(number(w), g)}{self.xml(args[0], g)}</apply>"

@@ -5,11 +5,10 @@ A variable whose name starts with `#` is one number for all groups.
 
 from typing import NamedTuple
 
-from ...core.diagram import Diagram, Event
+from ...core.diagram import Diagram, Event, started_row
 from ...core.event_calendar import NEVER, ROUNDING, Cause, Timetable, turning_points
 from ...core.event_rules import changed_names, value_in_force
 from ...core.expression import Expr, name, number, product, total
-from ...core.hidden import Hidden
 from ...core.model import Model
 from ...core.operators import constant
 from .mathml import TIME, UNDEFINED, call, minus
@@ -223,7 +222,7 @@ def changed_parameters(diagram: Diagram) -> dict[str, Expr]:
     in_sbml = usual_values(diagram)
     for event in diagram.lasting:
         in_sbml[event.name] = name(_holds(event))
-        in_sbml[Hidden.STARTED.of(event.name)] = name(_started(event))
+        in_sbml[started_row(event.name)] = name(_started(event))
     return {
         key: value_in_force(diagram, key, name(key)).substitute(in_sbml)
         for key in changed_names(diagram)
