@@ -12,7 +12,7 @@ import numpy as np
 from ..support.arrays import Array, PyTree
 from .expression import Expr
 from .movements import Movement
-from .operators import constant
+from .operators import OPERATORS, constant
 
 
 class Arrow(NamedTuple):
@@ -388,4 +388,6 @@ def _needs_positive(node: Expr) -> bool:
     if node.op == "**":
         exponent = constant(node.args[1])
         return exponent is None or not exponent.is_integer()
-    return node.op in ("sqrt", "log", "python")
+    if node.op in OPERATORS:
+        return OPERATORS[node.op].at_zero is not None
+    return node.op == "python"

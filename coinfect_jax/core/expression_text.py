@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from .expression import Expr
 
 COMPARISONS = ("<", ">", "<=", ">=")
-_BINDING = {"+": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
+_BINDING = {"+": 1, "*": 2, "/": 2, "%": 2, "neg": 3, "**": 4}
 
 
 def format_number(value: float) -> str:
@@ -48,7 +48,7 @@ def as_text(tree: "Expr", outer: int = 0) -> str:
         text = "-" + as_text(args[0], 3)
     elif op == "**":
         text = f"{as_text(args[0], 5)}**{as_text(args[1], 4)}"
-    elif op in ("*", "/"):
+    elif op in ("*", "/", "%"):
         text = f"{as_text(args[0], 2)} {op} {as_text(args[1], 3)}"
     else:
         text = f"{op}({', '.join(as_text(arg, 0) for arg in args)})"

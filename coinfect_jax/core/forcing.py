@@ -10,6 +10,7 @@ import numpy as np
 from .diagram import Event
 from .expression import Expr
 from .model import Model
+from .operators import OPERATORS
 from .topology import gained
 
 _NONE = math.inf  # the period of what does not repeat
@@ -34,6 +35,17 @@ def _is_straight(model: Model, tree: Expr) -> bool:
     return (tree.op in ("+", "neg") or is_scaled) and all(_is_straight(model, x) for x in parts)
 
 
+def _own_period(model: Model, node: Expr) -> Expr | None:
+    """The period in its argument, of a function such as `cos` whose argument is straight in t."""
+    entry = OPERATORS.get(node.op)
+    if not (entry and entry.period and _is_straight(model, node.args[0])):
+        return None
+    period = entry.period(*node.args)
+    if model.diagram.reads([period]) & {"t", *model.scheduled, *model.compartments}:
+        return None
+    return period
+
+
 def _periods_in(model: Model, trees: list[Expr]) -> Iterator[float]:
     diagram, values, start = model.diagram, model.resolved_values(), model.scope_at_start()
     later = start.knowing({})
@@ -45,9 +57,10 @@ def _periods_in(model: Model, trees: list[Expr]) -> Iterator[float]:
         if node in seen:
             continue
         seen.add(node)
-        if node.op in ("sin", "cos") and _is_straight(model, node.args[0]):
-            speeds = np.ravel(later.evaluate(node.args[0]) - start.evaluate(node.args[0]))
-            yield from (2 * math.pi / abs(speed) for speed in speeds.tolist() if speed)
+        if turn := _own_period(model, node):
+            speed = later.evaluate(node.args[0]) - start.evaluate(node.args[0])
+            lengths, speeds = np.broadcast_arrays(start.evaluate(turn), speed)
+            yield from np.abs(lengths[speeds != 0] / speeds[speeds != 0]).tolist()
         elif node.op != "name":
             pending += node.args if node.op != "instant" else ()
         elif node.value in diagram.defined:

@@ -1,7 +1,7 @@
 """Intervals that are sure to hold a value. Their ends are exact fractions, or infinite."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ class Interval(NamedTuple):
 
 
 EVERYTHING, NON_NEGATIVE = Interval(-math.inf, math.inf), Interval(Fraction(0), math.inf)
+PLUS_OR_MINUS_ONE = Interval(Fraction(-1), Fraction(1))
 _ROUNDING = Fraction(1, 10**12)  # far more than that of a library's exp or log
 
 
@@ -40,15 +41,17 @@ def power(base: Interval, exponent: int) -> Interval:
             return EVERYTHING
         low = 1 / base.high if base.high < math.inf else Fraction(0)
         return power(Interval(low, 1 / base.low if base.low else math.inf), -exponent)
-    ends = base if exponent % 2 else _magnitude(base)
+    ends = base if exponent % 2 else magnitude(base)
     return Interval(ends.low**exponent, ends.high**exponent)
 
 
-def _magnitude(x: Interval) -> Interval:
+def magnitude(x: Interval) -> Interval:
     return Interval(max(x.low, -x.high, Fraction(0)), max(-x.low, x.high))
 
 
-def _rising(function: Callable[[float], float], x: Interval, exact_at: int) -> Interval:
+def rising(function: Callable[[float], float], x: Interval, exact_at: int) -> Interval:
+    """Of an increasing function. Its floats are widened by their rounding, but at `exact_at`."""
+
     def end(argument: End, outward: int) -> End:
         try:
             value = function(float(argument))
@@ -63,34 +66,48 @@ def _rising(function: Callable[[float], float], x: Interval, exact_at: int) -> I
     return Interval(end(x.low, -1), end(x.high, 1))
 
 
-def _exponential(x: Interval) -> Interval:
-    low, high = _rising(math.exp, x, 0)
+def exponential(x: Interval) -> Interval:
+    low, high = rising(math.exp, x, exact_at=0)
     return Interval(max(low, Fraction(0)), high)
 
 
-def of_function(op: str, args: Sequence[Interval]) -> Interval:
-    """Of one of the expression language's functions."""
-    first = args[0]
-    match op:
-        case "exp":
-            return _exponential(first)
-        case "tanh":
-            return _rising(math.tanh, first, 0)
-        case "log" if first.low >= 0:
-            return _rising(math.log, first, 1)
-        case "sqrt" | "**" if first.low >= 0:
-            exponent = args[1] if op == "**" else point(Fraction(1, 2))
-            if first.high == 0 and exponent.low > 0:
-                return first
-            return _exponential(times(exponent, of_function("log", [first])))
-        case "sin" | "cos":
-            return Interval(Fraction(-1), Fraction(1))
-        case "abs":
-            return _magnitude(first)
-        case "min" | "max":
-            choose = min if op == "min" else max
-            return Interval(choose(x.low for x in args), choose(x.high for x in args))
-        case "if_positive":
-            sides = args[1:2] if first.low > 0 else args[2:] if first.high <= 0 else args[1:]
-            return Interval(min(x.low for x in sides), max(x.high for x in sides))
-    return EVERYTHING
+def logarithm(x: Interval) -> Interval:
+    if x.low < 0:
+        return EVERYTHING
+    return rising(math.log, x, exact_at=1)
+
+
+def real_power(base: Interval, exponent: Interval) -> Interval:
+    if base.low < 0:
+        return EVERYTHING
+    if base.high == 0 and exponent.low > 0:
+        return base
+    return exponential(times(exponent, logarithm(base)))
+
+
+def smallest(*terms: Interval) -> Interval:
+    return Interval(min(x.low for x in terms), min(x.high for x in terms))
+
+
+def largest(*terms: Interval) -> Interval:
+    return Interval(max(x.low for x in terms), max(x.high for x in terms))
+
+
+def either(test: Interval, then: Interval, otherwise: Interval) -> Interval:
+    """Of `if_positive`."""
+    if test.low > 0:
+        return then
+    if test.high <= 0:
+        return otherwise
+    return Interval(min(then.low, otherwise.low), max(then.high, otherwise.high))
+
+
+def floor(x: Interval) -> Interval:
+    def rounded_down(end: End) -> End:
+        return end if isinstance(end, float) else Fraction(math.floor(end))
+
+    return Interval(rounded_down(x.low), rounded_down(x.high))
+
+
+def between_zero_and(x: Interval) -> Interval:
+    return Interval(min(x.low, Fraction(0)), max(x.high, Fraction(0)))

@@ -9,16 +9,17 @@ from ..errors import InputError, quote, unknown
 from ..support import limits
 from ..support.document import Location
 from .expression import PI, Expr, name, number, total
-from .operators import constant
+from .operators import OPERATORS, TWO_OR_MORE, constant
 
 # The functions that an expression may call, with their numbers of arguments.
 Functions = Mapping[str, int]
-_TWO_OR_MORE = -1
-FUNCTIONS: Functions = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mix", "sum"), 1),
-    **dict.fromkeys(("min", "max"), _TWO_OR_MORE),
-    "if_positive": 3,
+_OF_GROUPS = {"mix": 1, "sum": 1}
+FUNCTIONS: Functions = _OF_GROUPS | {
+    entry.name: entry.arguments
+    for entry in OPERATORS.values()
+    if entry.is_public and entry.name.isidentifier()
 }
+_MOST_REMAINDERS = 8  # in one expression, since each is worked out from its operands twice
 
 NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
 _TOKEN = re.compile(
@@ -30,7 +31,6 @@ _TYPED = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "
 
 # What to write in place of the operators of other languages.
 _FOREIGN = {
-    "%": "For something that repeats, use sin or cos of t, or a schedule; for 5%, write 0.05.",
     **dict.fromkeys("<>=≤≥?", "For a comparison such as t > 30, write if_positive(t - 30, 1, 0)."),
     **dict.fromkeys("&|", 'For "and" multiply two if_positive(...), and for "or" take their max.'),
 }
@@ -99,9 +99,19 @@ class _Parser:
 
     def product(self) -> Expr:
         tree = self.signed()
-        while symbol := self.take("*", "/"):
+        while symbol := self.take("*", "/", "%"):
+            if symbol == "%":
+                self.check_remainder()
             tree = Expr(symbol, (tree, self.signed()))
         return tree
+
+    def check_remainder(self) -> None:
+        """Just after a `%`. In `5% - x` it was surely meant as a percentage."""
+        kind, text = self.tokens[self.position]
+        if kind not in ("number", "name") and text != "(":
+            raise self.fail('"%" is the remainder, as in t % 7. For 5%, write 0.05.')
+        if self.tokens.count(("symbol", "%")) > _MOST_REMAINDERS:
+            raise self.fail(f'it has over {_MOST_REMAINDERS} "%". Name its parts in [define].')
 
     def signed(self) -> Expr:
         self.depth += 1
@@ -163,8 +173,8 @@ class _Parser:
         while self.take(","):
             args.append(self.sum())
         tree, count = self.closed(Expr(function, tuple(args))), self.functions[function]
-        if len(args) != count and not (count == _TWO_OR_MORE and len(args) > 1):
-            wanted = "2 or more" if count == _TWO_OR_MORE else count
+        if len(args) != count and not (count == TWO_OR_MORE and len(args) > 1):
+            wanted = "2 or more" if count == TWO_OR_MORE else count
             raise self.fail(f"{function} takes {wanted} in its brackets, but has {len(args)}.")
         return tree
 

@@ -11,12 +11,14 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import InputError, UnknownNameError, quote, unknown
+from ..support import duals
 from ..support.arrays import Array, Numeric, PyTree, jnp, library, on_host
 from .cancellation import without_cancellation
 from .diagram import Arrow, Diagram, Event, kept_row, rewired_name
 from .event_rules import changed_names, value_in_force
 from .expression import Expr, number
-from .operators import constant
+from .operators import OPERATORS, Operator, constant, unfolded
+from .slopes import slope_at
 
 # By name: an array, a schedule, or the weights of a Python rate.
 Values: TypeAlias = dict[str, PyTree]
@@ -30,8 +32,6 @@ DIFFERS_BY_GROUP = (
 # The contact matrix lies among a model's values, so that it is a leaf and gradients reach it. Like
 # each name that the package makes, it begins with "#", which no user's expression can spell.
 CONTACTS = "#contacts"
-
-_LOG_OF_ZERO = np.log(np.finfo(float).tiny)  # finite, so that 0 * log(0) is 0
 
 _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
@@ -129,7 +129,7 @@ class Scope:
         if tree.op == "name":
             return self[tree.value]
         if (value := self.evaluated.get(tree)) is None:
-            exact = without_cancellation(tree, self._formula_in_force)
+            exact = without_cancellation(unfolded(tree), self._formula_in_force)
             value = self.evaluated[tree] = self._apply(exact)
         return value
 
@@ -157,20 +157,8 @@ class Scope:
                 return self._divide(*args)
             case "**":
                 return self._power(*args, whole=constant(tree.args[1]))
-            case "sqrt":
-                return self._away_from_zero(xp.sqrt, args[0], 0.0)
-            case "log":
-                return self._away_from_zero(xp.log, args[0], _LOG_OF_ZERO)
-            case "log1p":
-                is_zero = args[0] == -1
-                return xp.where(is_zero, _LOG_OF_ZERO, xp.log1p(xp.where(is_zero, 0.0, args[0])))
             case "powm1":
                 return self._power_less_one(*args, whole=constant(tree.args[1]))
-            case "if_positive":
-                side = self.known.get(side_of(tree.args[0]), args[0])
-                return xp.where(side > 0, *args[1:])
-            case "min" | "max":
-                return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
             case "mix" | "sum" if not self.diagram.groups:
                 return args[0]
             case "mix":
@@ -181,7 +169,25 @@ class Scope:
                 return xp.stack([self.per_group(arg)[i] for i, arg in enumerate(args)])
             case "pick":
                 return self.per_group(args[0])[self.diagram.groups.index(tree.value)]
-        return getattr(xp, op)(args[0])
+        return self._function(OPERATORS[op], tree, args)
+
+    def _function(self, entry: Operator, tree: Expr, args: list[Array]) -> Array:
+        if entry.jump:
+            side = self.known.get(side_of(entry.jump.edge(*tree.args)))
+            if side is not None:
+                return entry.jump.on_side(self.xp, side > 0, *args)
+
+        function = self._implementation(entry)
+        if entry.at_zero is not None:
+            return self._away_from_zero(function, args[0], entry.at_zero)
+        return function(*args)
+
+    def _implementation(self, entry: Operator) -> Callable[..., Array]:
+        assert entry.value
+        if self.xp is duals and entry.slope:
+            value = functools.partial(entry.value, np)
+            return functools.partial(duals.chain, value, functools.partial(slope_at, entry.name))  # type: ignore[arg-type]
+        return functools.partial(entry.value, self.xp)
 
     def _call(self, key: str) -> Array:
         import equinox
@@ -219,7 +225,8 @@ class Scope:
         """(1 + excess)**exponent - 1. Logarithms keep a small result's digits, but need a base above 0."""
         xp = self.xp
         is_positive = excess > -1
-        by_logs = xp.expm1(exponent * xp.log1p(xp.where(is_positive, excess, 0.0)))
+        expm1, log1p = (self._implementation(OPERATORS[op]) for op in ("expm1", "log1p"))
+        by_logs = expm1(exponent * log1p(xp.where(is_positive, excess, 0.0)))
         as_written = self._power(xp.where(is_positive, 1.0, 1 + excess), exponent, whole=whole) - 1
         return xp.where(is_positive, by_logs, as_written)
 

@@ -5,7 +5,6 @@ piece by piece, its turns can be worked out before the run, and the solver stops
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -14,8 +13,8 @@ from jaxtyping import Float
 
 from ..support.arrays import Array, jax, jnp
 from .diagram import Diagram
-from .expression import Expr, total
-from .operators import constant
+from .expression import Expr
+from .operators import compared, constant, edges
 from .schedule import Knots, Schedule, values_at
 from .scope import Scope, Values
 
@@ -26,7 +25,7 @@ class Comparisons(NamedTuple):
     """Expressions whose sign decides a rate."""
 
     timed: tuple[Expr, ...]  # those whose turns are known in advance
-    unforeseen: tuple[Expr, ...]  # the other conditions of `if_positive` that can turn in a run
+    unforeseen: tuple[Expr, ...]  # the edges of other jumps that can come in a run
 
 
 class _Degrees:
@@ -77,13 +76,6 @@ class _Degrees:
         return self.of(tree) > 0 and self.turns_are_known(tree)
 
 
-def compared(node: Expr) -> list[Expr]:
-    """What this node compares with zero."""
-    if node.op in ("min", "max"):
-        return [total([a, Expr("neg", (b,))]) for a, b in itertools.combinations(node.args, 2)]
-    return [node.args[0]] if node.op in ("if_positive", "abs") else []
-
-
 def comparisons(diagram: Diagram, values: Values, trees: Iterable[Expr] = ()) -> Comparisons:
     """Those in the model's rates, and in `trees`. Of `values`, only the schedules' shapes count."""
     nodes = diagram.expand([*(arrow.rate for arrow in diagram.arrows), *trees])
@@ -91,7 +83,7 @@ def comparisons(diagram: Diagram, values: Values, trees: Iterable[Expr] = ()) ->
     if not switching:
         return Comparisons((), ())
     degrees = _Degrees(diagram, values)
-    conditions = [node.args[0] for node in switching if node.op == "if_positive"]
+    conditions = [edge for node in switching for edge in edges(node)]
     # A kink needs no stop of its own, unless it may be the edge of a pulse that is written in t.
     kinks = [tree for node in switching for tree in compared(node) if "t" in diagram.reads([tree])]
     return Comparisons(

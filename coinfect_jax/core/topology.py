@@ -9,6 +9,7 @@ from ..support.arrays import Array
 from .diagram import Arrow, Diagram
 from .expression import Expr
 from .movements import Route
+from .operators import edges
 
 _kept = functools.lru_cache(maxsize=64)
 
@@ -223,6 +224,6 @@ def in_one_population(diagram: Diagram, names: Sequence[str]) -> tuple[str, ...]
 
 @_kept
 def conditions(diagram: Diagram) -> list[Expr]:
-    """Of each `if_positive` in a rate."""
+    """The expressions at whose change of sign a rate jumps, such as the test of an `if_positive`."""
     nodes = diagram.expand(arrow.rate for arrow in diagram.arrows)
-    return list(dict.fromkeys(node.args[0] for node in nodes if node.op == "if_positive"))
+    return list(dict.fromkeys(edge for node in nodes for edge in edges(node)))

@@ -170,6 +170,8 @@ class Latex:
         elif op == "**":
             text = self.script(self.formula(args[0], _ATOM), self.formula(args[1]), above=True)
             binding = _POWER
+        elif op == "%":
+            return self.formula(Expr("mod", args), outer)  # as MATLAB writes it
         elif op == "sqrt":
             text, binding = self.root(self.formula(args[0])), _POWER
         elif op == "d/dt":

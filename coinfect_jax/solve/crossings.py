@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ..core.diagram import Diagram
 from ..core.expression import Expr, number, product, total
 from ..core.model import Model
+from ..core.operators import edges
 from ..core.schedule import values_at
 from ..core.scope import Scope, Values, side_of
 from ..core.switches import comparisons
@@ -23,6 +24,7 @@ from .field import slopes
 from .settings import STEPS_IN_TIME, Settings
 
 _SCANNED_TIMES = 100_001
+_MOST_SPEEDING_UP = 10  # of a smooth condition, within the short step in which it turns
 
 
 class Moment(NamedTuple):
@@ -58,6 +60,11 @@ class Crossings:
         """`work` is given a mask that picks one condition in one group."""
         return jax.vmap(work)(jnp.eye(levels.size, dtype=bool).reshape(-1, *levels.shape))
 
+    def _may_jump(self, levels: Array) -> np.ndarray:
+        """True for the conditions that have a jump inside them, in the shape of `levels`."""
+        marks = [any(map(edges, self.diagram.expand([tree]))) for tree in self.conditions]
+        return np.broadcast_to(np.reshape(marks, (-1, *[1] * (levels.ndim - 1))), levels.shape)
+
     def saltation(self, before: Moment, after: Moment) -> list[Array]:
         """Zeros, to add to the end of a step. Their derivative is what a switch in it contributes.
 
@@ -71,11 +78,15 @@ class Crossings:
         )
         field = jnp.stack(self._field(before, old))
         speeds = self._speeds(before, list(field), drift)
-        crossed = ((old > 0) != (new > 0)) & (jnp.abs(speeds) > 0)
+        has_turned = (old > 0) != (new > 0)
+        # A condition such as t % 7 - 5 also turns by jumping, at the time of another's crossing.
+        is_near = jnp.abs(old) <= _MOST_SPEEDING_UP * jnp.abs(speeds) * length
+        has_jumped = has_turned & self._may_jump(old) & ~is_near
+        crossed = has_turned & ~has_jumped & (jnp.abs(speeds) > 0)
         delays = jnp.where(crossed, (old - moving) / jnp.where(crossed, speeds, 1.0), 0.0)
 
         def shift(chosen: Array) -> Array:
-            jump = field - jnp.stack(self._field(before, jnp.where(chosen, new, old)))
+            jump = field - jnp.stack(self._field(before, jnp.where(chosen | has_jumped, new, old)))
             return jnp.where(jnp.isfinite(jump), jump, 0.0) * jnp.sum(delays * chosen)
 
         return list(self._for_each(shift, old).sum(axis=0))
@@ -118,19 +129,23 @@ def chatter_error(model: Model, t: Array, state: Array) -> ComputationError | No
         (arrow.flow, node)
         for arrow in diagram.arrows
         for node in diagram.expand([arrow.rate])
-        if node.op == "if_positive" and node.args[0] == condition
+        if condition in edges(node)
     ]
     switch = uses[0][1]
+    problem = (
+        f"The solve failed at t = {float(t):.4g}: the switch {quote(switch)} in "
+        f"{listing(dict.fromkeys(flow for flow, _ in uses))} flips for ever there, since either "
+        "side of it drives the run back to the other."
+    )
+    if switch.op != "if_positive":
+        return ComputationError(f"{problem} Write the rate so that it changes gradually.")
+
     # The ramp is a hundredth of the threshold wide, or with none, of the level at the start.
     terms = slopes(diagram, condition.args if condition.op == "+" else (), *moment)
     sizes = terms[diagram.height :] or [model.scope_at_start().evaluate(condition)]
     width = 0.01 * (max(float(np.abs(size).max()) for size in sizes) or 1.0)
-    return ComputationError(
-        f"The solve failed at t = {float(t):.4g}: the switch {quote(switch)} in "
-        f"{listing(dict.fromkeys(flow for flow, _ in uses))} flips for ever there, since either "
-        "side of it drives the run back to the other. Let it come on gradually, as in\n"
-        f"  {_with_ramp(switch, float(f'{width:.1g}'))}"
-    )
+    ramp = _with_ramp(switch, float(f"{width:.1g}"))
+    return ComputationError(f"{problem} Let it come on gradually, as in\n  {ramp}")
 
 
 def _with_ramp(switch: Expr, width: float) -> Expr:
@@ -140,6 +155,12 @@ def _with_ramp(switch: Expr, width: float) -> Expr:
     return Expr(
         "if_positive", (condition, product(on, share) if off == number(0) else gradual, off)
     )
+
+
+def _keeps(condition: Expr) -> str:
+    if condition.op == "zigzag":  # the edge of `floor`, which the user never wrote
+        return f"{quote(Expr('floor', condition.args))} keeps its value"
+    return f"{quote(condition)} keeps its sign"
 
 
 def warn_of_short_pulses(model: Model, end: Numeric, settings: Settings) -> None:
@@ -160,7 +181,7 @@ def warn_of_short_pulses(model: Model, end: Numeric, settings: Settings) -> None
         shortest = np.concatenate(stretches).min(initial=np.inf)
         if shortest < longest:
             warn(
-                f"{model.about.place}: {quote(condition)} keeps its sign for as little as "
+                f"{model.about.place}: {_keeps(condition)} for as little as "
                 f"{shortest:.2g} {model.time_unit}s, which the solver may step over. Set "
                 f"max_step_size (--max-step-size) to {shortest / 2:.1g}, or use a schedule."
             )

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..core.diagram import Diagram
 from ..core.expression import Expr
 from ..core.model import Model
+from ..core.operators import compared
 from ..core.schedule import Knots
 from ..core.scope import Values
 from ..core.switches import comparisons
@@ -251,7 +252,5 @@ def _down(pick: Callable[[Array, Array], Array], rows: Array) -> Array:
 
 def _is_smooth(diagram: Diagram, tree: Expr) -> bool:
     rates = [arrow.rate for arrow in diagram.arrows if arrow.flow in tree.names()]
-    return not any(
-        node.op in ("min", "max", "abs", "if_positive", "python")
-        for node in diagram.expand([tree, *rates])
-    )
+    nodes = diagram.expand([tree, *rates])
+    return not any(node.op == "python" or compared(node) for node in nodes)

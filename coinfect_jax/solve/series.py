@@ -12,8 +12,9 @@ from typing import NamedTuple
 from ..core.cancellation import without_cancellation
 from ..core.diagram import Diagram
 from ..core.expression import Expr, name, number, product, total
-from ..core.operators import constant
+from ..core.operators import OPERATORS, constant, unfolded
 from ..core.scope import CONTACTS, Rows, Scope, Values, add
+from ..core.slopes import is_smooth, slope_of
 from ..support.arrays import Array, PyTree, jax, jnp
 
 _MOST_ARROWS = 200  # beyond this, compiling every order costs more than most sweeps save
@@ -29,30 +30,21 @@ class _NotSmooth(Exception):
 def _slope(tree: Expr) -> Expr:
     """Of a function, by its first argument."""
     x = tree.args[0]
-    match tree.op:
-        case "exp":
-            return tree
-        case "expm1":
-            return Expr("exp", (x,))
-        case "log1p":
-            return Expr("/", (number(1), total([number(1), x])))
-        case "sin":
-            return Expr("cos", (x,))
-        case "cos":
-            return Expr("neg", (Expr("sin", (x,)),))
-        case "tanh":
-            return total([number(1), Expr("neg", (product(tree, tree),))])
-        case "log":
-            return Expr("/", (number(1), x))
-        case "**":
-            return product(tree.args[1], Expr("/", (tree, x)))
-    raise _NotSmooth
+    if tree.op == "**":
+        return product(tree.args[1], Expr("/", (tree, x)))
+    if not is_smooth(tree.op):
+        raise _NotSmooth
+    return slope_of(tree.op, x)
 
 
 def _function(op: str, x: Array, *others: Array) -> Array:
     """XLA leaves sin and cos to the C library, one lane at a time, so here they are polynomials."""
+    if op == "**":
+        return jnp.power(x, *others)
     if op not in ("sin", "cos"):
-        return getattr(jnp, "power" if op == "**" else op)(x, *others)
+        value = OPERATORS[op].value
+        assert value
+        return value(jnp, x)
     angle, is_odd = x - math.tau * jnp.round(x / math.tau), op == "sin"
     terms = [(-1) ** n / math.factorial(2 * n + is_odd) for n in reversed(range(15))]
     even = functools.reduce(
@@ -181,7 +173,7 @@ class Series:
         if not self._moves(tree):
             self._constants[fixed := Expr("fixed", (), tree)] = None
             return fixed
-        tree = without_cancellation(tree, self._diagram.defined.get)
+        tree = without_cancellation(unfolded(tree), self._diagram.defined.get)
         op, args = tree.op, tree.args
         if op == "name":
             meaning = self._diagram.defined.get(tree.value) or self._flows.get(tree.value)

@@ -5,7 +5,6 @@ are evaluated with. Numbers may be complex, for a second derivative by the compl
 then read the real part.
 """
 
-import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
@@ -206,26 +205,10 @@ def power(base: Operand, exponent: Operand) -> Dual:
     return Dual(value, _plus(_times(x.slopes, p.value * x.value ** (p.value - 1)), by_exponent))
 
 
-def _chain(function: Linear, slope: Linear, x: Operand) -> Dual:
+def chain(function: Linear, slope: Linear, x: Operand) -> Dual:
+    """A smooth function of one argument, given its value and slope on NumPy's arrays."""
     x = asarray(x)
     return Dual(function(x.value), None if x.slopes is None else x.slopes * slope(x.value))
-
-
-def _log1p(x: np.ndarray) -> np.ndarray:
-    """NumPy's own loses a small real part of a complex number. Here the imaginary part is tiny."""
-    if np.iscomplexobj(x):
-        return np.log1p(x.real) + 1j * x.imag / (1 + x.real)
-    return np.log1p(x)
-
-
-exp = functools.partial(_chain, np.exp, np.exp)
-log = functools.partial(_chain, np.log, np.reciprocal)
-expm1 = functools.partial(_chain, np.expm1, np.exp)
-log1p = functools.partial(_chain, _log1p, lambda x: 1 / (1 + x))
-sqrt = functools.partial(_chain, np.sqrt, lambda x: 0.5 / np.sqrt(x))
-sin = functools.partial(_chain, np.sin, np.cos)
-cos = functools.partial(_chain, np.cos, lambda x: -np.sin(x))
-tanh = functools.partial(_chain, np.tanh, lambda x: 1 - np.tanh(x) ** 2)
 
 
 def floor(x: Operand) -> Dual:

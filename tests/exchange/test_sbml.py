@@ -268,7 +268,7 @@ def test_a_rate_that_has_no_meaning_is_refused(rate, named, tmp_path):
         (lambda make: make("Delay", "3", make("Event", Id="pulse")), "delay"),
         (lambda make: make("AlgebraicRule", "S - I"), "algebraic rule"),
         (lambda make: make("InitialAssignment", "delay(S, 2)", Symbol="B"), '"delay"'),
-        (lambda make: make("InitialAssignment", "floor(S)", Symbol="B"), '"floor"'),
+        (lambda make: make("InitialAssignment", "factorial(S)", Symbol="B"), '"factorial"'),
     ],
 )
 def test_what_is_not_supported_is_named(edit, named, tmp_path, coinfect):

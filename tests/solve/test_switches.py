@@ -161,7 +161,7 @@ def test_a_switch_that_chatters_is_named_and_its_remedy_works():
 
 @pytest.mark.parametrize(
     ("rate", "advice"),
-    [("if_positive(t % 365 - 180, 0.6, 1)", '"%".*repeats'), ("(t >= 30)", '">".*if_positive')],
+    [("1 - 5% - gamma", '"%".*0.05'), ("(t >= 30)", '">".*if_positive')],
 )
 def test_an_operator_of_another_language_is_named(rate, advice):
     with pytest.raises(cj.InputError, match=f"no operator {advice}"):

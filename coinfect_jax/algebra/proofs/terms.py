@@ -14,6 +14,7 @@ import sympy
 from ...core import intervals
 from ...core.expression import Expr, number, product, total
 from ...core.intervals import Interval
+from ...core.operators import range_of
 from ...support.polynomials import Monomial, Polynomial, Ring, factors_in
 from ..symbolic.symbols import Symbols, shortest
 from .exact import Exact
@@ -80,7 +81,7 @@ class Terms(Ring[Exact]):
             span = ranges[0]
         else:
             tree = Expr(op, trees)
-            span = intervals.of_function(op, ranges)
+            span = range_of(op, ranges)
         reads_state = any(map(self.reads_state, args))
         self._numbers[key] = len(self.factors)
         self.factors.append(Factor(tree, op, tuple(args), span, reads_state))
@@ -143,7 +144,7 @@ class Terms(Ring[Exact]):
             args = [self.enclose(arg, state) for arg in factor.args]
             if factor.op == "()":
                 return args[0]
-            return intervals.of_function(factor.op, args)
+            return range_of(factor.op, args)
 
         found = intervals.point(0)
         for monomial, size in terms.items():

@@ -5,23 +5,44 @@ from fractions import Fraction
 
 import sympy
 
-from ...core.expression import Expr, number, product
+from ...core import operators
+from ...core.expression import Expr, name, number, product
+from ...core.operators import Operator
+from ...core.slopes import slope_of
 
-FUNCTIONS = {
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tanh": sympy.tanh,
-    "abs": sympy.Abs,
-    "min": sympy.Min,
-    "max": sympy.Max,
-}
+
+def _known_by_slope(entry: Operator) -> type[sympy.Function]:
+    """A function that SymPy leaves whole. With no slope in the table, it is flat between jumps."""
+
+    def fdiff(call: sympy.Function, argindex: int = 1) -> sympy.Expr:
+        if entry.slope is None:
+            return sympy.Integer(0)
+        return _at(slope_of(entry.name, name("x")), call.args[0])
+
+    return type(entry.name, (sympy.Function,), {"fdiff": fdiff, "is_real": True})
+
+
+def _at(template: Expr, x: sympy.Expr) -> sympy.Expr:
+    """An expression of `x` alone."""
+    if template.op == "name":
+        return x
+    if template.op == "number":
+        return sympy.Rational(as_typed(template.value))
+    return OPERATORS[template.op](*(_at(arg, x) for arg in template.args))
+
+
+def _in_sympy(entry: Operator) -> Callable[..., sympy.Expr]:
+    if entry.sympy:
+        return getattr(sympy, entry.sympy)
+    return _known_by_slope(entry)
+
+
+FUNCTIONS = {entry.name: _in_sympy(entry) for entry in operators.OPERATORS.values() if entry.value}
 OPERATORS: dict[str, Callable[..., sympy.Expr]] = FUNCTIONS | {
     "+": sympy.Add,
     "*": sympy.Mul,
+    "/": lambda top, bottom: top / bottom,
     "**": sympy.Pow,
-    "sqrt": sympy.sqrt,
     "neg": lambda x: -x,
     "instant": lambda x: 0 * x,
     "mix": lambda x: x,
@@ -86,7 +107,7 @@ class Symbols:
         if isinstance(x, sympy.Heaviside | sympy.sign):
             below = number(0) if isinstance(x, sympy.Heaviside) else number(-1)
             return Expr("if_positive", (self.write(x.args[0]), number(1), below))
-        op = {sympy.Pow: "**", **{f: name for name, f in FUNCTIONS.items()}}[x.func]
+        op = {sympy.Pow: "**", **{f: key for key, f in FUNCTIONS.items()}}[x.func]
         return Expr(op, tuple(map(self.write, x.args)))
 
     def _write_product(self, x: sympy.Mul) -> Expr:

@@ -9,6 +9,7 @@ import sympy
 from ...analysis.imports import import_terms
 from ...core.diagram import Arrow, Diagram
 from ...core.expression import Expr, name
+from ...core.operators import unfolded
 from ...core.topology import populations, tallies
 from .symbols import OPERATORS, Symbols, as_typed, shortest
 
@@ -81,6 +82,7 @@ class VectorField:
 
     def read(self, tree: Expr, silent: tuple[str, ...] = ()) -> sympy.Expr:
         """The `silent` compartments infect no one, yet count in `N` and in denominators."""
+        tree = unfolded(tree)
         if tree.op == "name":
             return self._named(tree.value, silent)
         if tree.op == "number":

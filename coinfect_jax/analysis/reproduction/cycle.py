@@ -16,9 +16,9 @@ from ...core.event_calendar import Timetable
 from ...core.expression import Expr
 from ...core.forcing import is_seeding, repeats
 from ...core.model import Model
+from ...core.operators import compared
 from ...core.schedule import values_at
 from ...core.scope import Scope
-from ...core.switches import compared
 from ...core.topology import mask, population_sizes, tallies
 from ...errors import NotApplicableError
 from ...support.arrays import Array, for_each

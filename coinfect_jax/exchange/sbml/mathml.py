@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ...core.expression import Expr, name, number, product, total
-from ...core.operators import constant
+from ...core.operators import OPERATORS, constant
 from ...errors import InputError, UnknownNameError, need_extra, quote, unknown
 from ...support.document import Location
 
@@ -45,11 +45,13 @@ DERIVED: dict[str, Callable[..., Expr]] = {
     "ln": lambda x: call("log", x),
     "log10": lambda x: call("/", call("log", x), number(math.log(10))),
     "log2": lambda x: call("/", call("log", x), number(math.log(2))),
+    "ceiling": lambda x: call("neg", call("floor", call("neg", x))),
     "tan": lambda x: call("/", call("sin", x), call("cos", x)),
     "sinh": lambda x: _hyperbolic(x, minus),
     "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
 }
-_SAME = ("exp", "sin", "cos", "tanh", "abs")
+# Those of one argument that MathML spells as we do.
+_SAME = [op for op, entry in OPERATORS.items() if entry.sbml == op and entry.arguments == 1]
 SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<="}
 _COMPARISONS = ("gt", "lt", "geq", "leq", "eq", "neq")
 _LOGIC = ("and", "or", "xor", "not", "implies")

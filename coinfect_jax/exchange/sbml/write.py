@@ -12,9 +12,10 @@ from ...core import features
 from ...core.expression import Expr, name, number, product, total
 from ...core.model import Model
 from ...core.movements import Movement
-from ...core.operators import constant
+from ...core.operators import OPERATORS, constant, unfolded
 from ...core.schedule import Schedule
 from ...core.scope import contact_matrix
+from ...errors import NotApplicableError, quote
 from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
 from .document import NOTE
 from .mathml import SIGNS, TIME, call, load_libsbml, minus
@@ -29,8 +30,7 @@ _TAGS = {
     "*": "times",
     "/": "divide",
     "**": "power",
-    "log": "ln",
-    "sqrt": "root",
+    **{entry.name: entry.sbml for entry in OPERATORS.values() if entry.sbml},
     **{sign: tag for tag, sign in SIGNS.items()},
 }
 _SBML = "http://www.sbml.org/sbml/level3/version2/core"
@@ -74,6 +74,7 @@ class _Writer:
         return self.ids[slot]
 
     def xml(self, tree: Expr, group: int) -> str:
+        tree = unfolded(tree)
         op, args = tree.op, tree.args
         if op == "number":
             mantissa, _, exponent = repr(float(tree.value)).partition("e")
@@ -114,6 +115,10 @@ class _Writer:
                 for value, test in zip(parts[0::2], parts[1::2], strict=False)
             )
             return f"<piecewise>{pieces}<otherwise>{parts[-1]}</otherwise></piecewise>"
+        if op in OPERATORS and op not in _TAGS:
+            raise self.source.about.place.error(
+                f"SBML has no function {quote(op)}. Write the rate without it.", NotApplicableError
+            )
         return f"<apply><{_TAGS.get(op, op)}/>{''.join(parts)}</apply>"
 
     def set_math(self, element: "libsbml.SBase", tree: Expr, group: int) -> None:
