@@ -1,7 +1,8 @@
 """Where a rate switches: the comparisons in it, and the times at which they turn.
 
 `if_positive`, `abs`, `min` and `max` each compare something with zero. If that is linear in time,
-piece by piece, its turns can be worked out before the run, and the solver stops at them.
+piece by piece, its turns can be worked out before the run, and the solver stops at them. It finds
+any other jump, such as one of `floor`, by shortening its steps.
 """
 
 import functools
@@ -19,6 +20,8 @@ from .schedule import Knots, Schedule, values_at
 from .scope import Scope, Values
 
 _BEFORE_THE_RUN = -1.0  # where a turn is put that never happens
+_UNFORESEEN = math.inf  # the degree of what is no straight line between known times
+_KEEP_LINES = ("+", "neg", "abs", "min", "max", "pick", "sum", "mix", "list")  # piece by piece
 
 
 class Comparisons(NamedTuple):
@@ -28,36 +31,47 @@ class Comparisons(NamedTuple):
     unforeseen: tuple[Expr, ...]  # the edges of other jumps that can come in a run
 
 
+def _degree_of(value: object) -> float:
+    """Of a parameter."""
+    if not isinstance(value, Knots | Schedule):
+        return 0
+    if value.period:  # the turns of a schedule that repeats are never listed
+        return _UNFORESEEN
+    return 1 if value.shape == "linear" else 0
+
+
 class _Degrees:
     """Degrees in time between switches: 0, 1, or infinite for anything else, the state included."""
 
     def __init__(self, diagram: Diagram, values: Values) -> None:
         self._defined = diagram.defined
-        self._named: dict[str, float] = {
-            name: int(isinstance(value, Knots | Schedule) and value.shape == "linear")
-            for name, value in values.items()
-        }
-        # Nor are the turns of a schedule that repeats known, or of what an event changes.
-        unforeseen = [name for name, value in values.items() if getattr(value, "period", None)]
-        unforeseen += [name for event in diagram.lasting for name in event.changes]
-        self._named |= {"t": 1} | dict.fromkeys([*diagram.compartments, *unforeseen], math.inf)
+        self._named: dict[str, float] = {name: _degree_of(value) for name, value in values.items()}
+        self._named["t"] = 1
+        for name in diagram.compartments:
+            self._named[name] = _UNFORESEEN
+        for event in diagram.lasting:
+            self._named |= dict.fromkeys(event.changes, _UNFORESEEN)
         for name, tree in diagram.definitions:
             self._named[name] = self.of(tree)
 
     def of(self, tree: Expr) -> float:
-        if tree.op in ("name", "python"):
-            return self._named.get(tree.value, math.inf) if tree.op == "name" else math.inf
+        if tree.op == "python":
+            return _UNFORESEEN
+        if tree.op == "name":
+            return self._named.get(tree.value, _UNFORESEEN)
+
         degrees = [self.of(arg) for arg in tree.args]
         if not any(degrees):
             return 0
-        if tree.op == "if_positive":
-            return max(degrees[1:]) if self.turns_are_known(tree.args[0]) else math.inf
+        if tree.op == "if_positive" and self.turns_are_known(tree.args[0]):
+            return max(degrees[1:])
         if tree.op == "*" and sum(degrees) == 1:
             return 1
-        if tree.op == "/" and not degrees[1]:
+        if tree.op == "/" and degrees[1] == 0:
             return degrees[0]
-        keeps_lines = tree.op in ("+", "neg", "abs", "min", "max", "pick", "sum", "mix", "list")
-        return max(degrees) if keeps_lines else math.inf
+        if tree.op in _KEEP_LINES:
+            return max(degrees)
+        return _UNFORESEEN
 
     def factors(self, tree: Expr) -> list[Expr]:
         """A product changes sign only where one of these does."""
@@ -99,44 +113,62 @@ def signs_over_time(
     timed = comparisons(diagram, values, trees).timed
     if not timed:
         return {}
-    degrees = _Degrees(diagram, values)
+    turns = _Turns(diagram, values)
+    return {tree: turns.signs(tree) for tree in timed}
 
-    def value_at(tree: Expr, t: Array) -> Array:
-        used = {name: values[name] for name in diagram.reads([tree]) & values.keys()}
-        return jnp.asarray(Scope(diagram, values_at(used, t) | {"t": t}).evaluate(tree), float)
 
-    def corners(tree: Expr) -> Float[Array, " corners"]:
-        """In order, times between which each factor of `tree` is one straight line."""
-        schedules = [values.get(name) for name in sorted(diagram.reads([tree]))]
-        inner = dict.fromkeys(c for node in diagram.expand([tree]) for c in compared(node))
-        times: list[Array] = [
-            jnp.asarray(knots.times) for knots in schedules if isinstance(knots, Knots)
-        ]
-        times += [zeros(comparison) for comparison in inner if degrees.is_timed(comparison)]
-        return jnp.sort(jnp.concatenate([jnp.array([_BEFORE_THE_RUN]), *times]))
+class _Turns:
+    """Works out when timed comparisons turn. The times are JAX's, so they have derivatives."""
 
-    @functools.cache
-    def zeros(tree: Expr) -> Float[Array, " zeros"]:
-        """Where each line of each factor crosses zero, if it does so before its next corner."""
+    def __init__(self, diagram: Diagram, values: Values) -> None:
+        self._diagram, self._values = diagram, values
+        self._degrees = _Degrees(diagram, values)
+        self._zeros: dict[Expr, Array] = {}
 
-        def zero(factor: Expr, begin: Array, inside: Array, end: Array) -> Array:
-            level, slope = jax.jvp(functools.partial(value_at, factor), (inside,), (jnp.ones(()),))
-            time = inside - level / jnp.where(slope == 0, 1.0, slope)
-            return jnp.where((slope != 0) & (begin < time) & (time < end), time, _BEFORE_THE_RUN)
-
-        begins = corners(tree)
-        stretches = begins, _inside(begins), jnp.append(begins[1:], jnp.inf)
-        lines = [factor for factor in degrees.factors(tree) if degrees.of(factor)]
-        return jnp.concatenate(
-            [jax.vmap(functools.partial(zero, line))(*stretches).ravel() for line in lines]
-        )
-
-    def signs(tree: Expr) -> Knots:
-        times = jnp.sort(jnp.concatenate([corners(tree), zeros(tree)]))
-        levels = jax.vmap(functools.partial(value_at, tree))(_inside(times))
+    def signs(self, tree: Expr) -> Knots:
+        times = jnp.sort(jnp.concatenate([self._corners(tree), self._zeros_of(tree)]))
+        levels = jax.vmap(functools.partial(self._value_at, tree))(_inside(times))
         return Knots(times, jnp.where(levels > 0, 1.0, 0.0), "step")
 
-    return {tree: signs(tree) for tree in timed}
+    def _value_at(self, tree: Expr, t: Array) -> Array:
+        names = self._diagram.reads([tree]) & self._values.keys()
+        now = values_at({name: self._values[name] for name in names}, t)
+        return jnp.asarray(Scope(self._diagram, now | {"t": t}).evaluate(tree), float)
+
+    def _corners(self, tree: Expr) -> Float[Array, " corners"]:
+        """In order, times between which each factor of `tree` is one straight line."""
+        times: list[Array] = [jnp.array([_BEFORE_THE_RUN])]
+        for name in sorted(self._diagram.reads([tree])):
+            value = self._values.get(name)
+            if isinstance(value, Knots):
+                times.append(jnp.asarray(value.times))
+
+        inner = [each for node in self._diagram.expand([tree]) for each in compared(node)]
+        for comparison in dict.fromkeys(inner):
+            if self._degrees.is_timed(comparison):
+                times.append(self._zeros_of(comparison))
+        return jnp.sort(jnp.concatenate(times))
+
+    def _zeros_of(self, tree: Expr) -> Float[Array, " zeros"]:
+        """A time for each factor, in each stretch between corners and each group."""
+        if tree not in self._zeros:
+            begins = self._corners(tree)
+            ends = jnp.append(begins[1:], jnp.inf)
+            found = []
+            for factor in self._degrees.factors(tree):
+                if self._degrees.of(factor):
+                    in_each_stretch = jax.vmap(functools.partial(self._zero, factor))
+                    found.append(in_each_stretch(begins, _inside(begins), ends).ravel())
+            self._zeros[tree] = jnp.concatenate(found)
+        return self._zeros[tree]
+
+    def _zero(self, factor: Expr, begin: Array, inside: Array, end: Array) -> Array:
+        """Where a straight factor crosses zero, if it does so within this stretch."""
+        line = functools.partial(self._value_at, factor)
+        level, slope = jax.jvp(line, (inside,), (jnp.ones(()),))
+        time = inside - level / jnp.where(slope == 0, 1.0, slope)
+        is_within = (slope != 0) & (begin < time) & (time < end)
+        return jnp.where(is_within, time, _BEFORE_THE_RUN)
 
 
 def _inside(times: Float[Array, " times"]) -> Float[Array, " times"]:
