@@ -63,9 +63,9 @@ from .report.assembly import Results as Results
 from .report.assembly import run as run
 from .report.custom import Report as Report
 from .solve.ensemble import Ensemble as Ensemble
+from .solve.ranking import rank_parameters as rank_parameters
 from .solve.run import Run as Run
 from .solve.run import simulate as simulate
-from .solve.sensitivity import rank_parameters as rank_parameters
 from .solve.sensitivity import sensitivities as sensitivities
 from .solve.stochastic import simulate_stochastic as simulate_stochastic
 from .study.study import Study as Study
