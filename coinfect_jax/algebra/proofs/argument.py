@@ -8,11 +8,15 @@ from ...core.expression import Expr, number, total
 from ...core.expression_text import as_text
 
 if TYPE_CHECKING:
+    import sympy
+
     from .equations import Equations
     from .exact import Exact
 
 Verdict = Literal["proved", "refuted", "undecided"]
 Sign = Literal["=", "<", ">", "<=", ">="]
+
+_AS_A_FACTOR = 2  # the precedence at which `as_text` brackets a sum, but not a product
 
 
 class Relation(NamedTuple):
@@ -23,10 +27,20 @@ class Relation(NamedTuple):
     right: Expr
 
     def __str__(self) -> str:
-        first, *rest = self.right.args if self.right.op == "+" else (self.right,)
+        return f"{self.left} {self.sign} {self._right_as_text()}"
+
+    def _right_as_text(self) -> str:
+        """A leading minus is written as in a paper: `-mu * S`, with no brackets round a product."""
+        terms: tuple[Expr, ...] = (self.right,)
+        if self.right.op == "+":
+            terms = self.right.args
+        first, *rest = terms
         if first.op != "neg":
-            return f"{self.left} {self.sign} {self.right}"
-        return f"{self.left} {self.sign} -{as_text(total([*first.args, *rest]), 0 if rest else 2)}"
+            return str(self.right)
+        (negated,) = first.args
+        if rest:
+            return f"-{total([negated, *rest])}"
+        return f"-{as_text(negated, _AS_A_FACTOR)}"
 
 
 Step = str | Relation  # in a sentence, a name between backticks is a symbol
@@ -75,20 +89,38 @@ def conditions_of(equations: "Equations", bounds: Iterable["Exact"]) -> list[Rel
     """What these bounds need, less all that follows from the parameters' signs."""
     import sympy
 
-    needs = {need for bound in bounds for need in bound.needs}
-    found: dict[Relation, None] = {}
-    for formula, sign in [
-        *((x, "=") for x in equations.vanished),
-        *((x, ">=") for x in sorted(needs, key=sympy.default_sort_key) if not x.is_nonnegative),
-    ]:
-        top, bottom = sympy.fraction(sympy.together(formula))
-        whole = sympy.factor_terms(top) if bottom.is_positive else formula
-        unsure = [x for x in sympy.Mul.make_args(whole) if not x.is_positive]
-        terms = sympy.Add.make_args(sympy.expand(sympy.Mul(*unsure)))
-        losses = [-term for term in terms if term.could_extract_minus_sign()]
-        gains = [term for term in terms if not term.could_extract_minus_sign()]
-        if terms == (0,) or (sign == ">=" and all(term.is_nonnegative for term in terms)):
-            continue
-        left, right = (total(list(map(equations.symbols.write, x))) for x in (gains, losses))
-        found[Relation(left, "=" if sign == "=" else ">=", right)] = None
-    return list(found)
+    needs: set[sympy.Expr] = set()
+    for bound in bounds:
+        needs |= bound.needs
+
+    conditions = [_condition(equations, formula, "=") for formula in equations.vanished]
+    for need in sorted(needs, key=sympy.default_sort_key):
+        if not need.is_nonnegative:
+            conditions.append(_condition(equations, need, ">="))
+    return [condition for condition in dict.fromkeys(conditions) if condition is not None]
+
+
+def _condition(equations: "Equations", formula: "sympy.Expr", sign: Sign) -> Relation | None:
+    """`formula` against 0, with its losses moved to the right. None if it always holds.
+
+    Positive factors are left out, so `beta - leak * beta >= 0` becomes `1 >= leak`.
+    """
+    import sympy
+
+    numerator, denominator = sympy.fraction(sympy.together(formula))
+    if denominator.is_positive:
+        formula = sympy.factor_terms(numerator)
+    doubtful = [factor for factor in sympy.Mul.make_args(formula) if not factor.is_positive]
+    terms = sympy.Add.make_args(sympy.expand(sympy.Mul(*doubtful)))
+    if terms == (0,):
+        return None
+    if sign == ">=" and all(term.is_nonnegative for term in terms):
+        return None
+
+    gains, losses = [], []
+    for term in terms:
+        if term.could_extract_minus_sign():
+            losses.append(equations.symbols.write(-term))
+        else:
+            gains.append(equations.symbols.write(term))
+    return Relation(total(gains), sign, total(losses))

@@ -1,202 +1,262 @@
-"""An invariant region: bounds on each population's size, and on its uninfected compartments."""
+"""An invariant region: bounds on each population's size, and on its uninfected compartments.
 
-from collections.abc import Collection, Iterator
+Adding up a population's equations cancels every flow within it, and leaves births and deaths. These
+give N' <= inflow - rate * N, which bounds N: see `drift`. A population with no births is bounded by
+its initial size instead. One population's inflow may depend on another, as shedding into water does
+on people, so they are bounded in whichever order works.
+
+Within those bounds, each compartment that can be infected gets a ceiling in the same way. Those
+ceilings are what lets `elimination` reach R0 itself in a model with vaccination.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
-
-import numpy as np
 
 from ...core.expression import Expr, name, total
 from ...core.topology import populations
-from ...support.polynomials import Monomial, negative, single, without
 from ..symbolic.symbols import as_typed
+from . import drift
 from .argument import Claim, Relation, Sign, Step, conditions_of, rate_of, rounded
 from .equations import Equations
-from .exact import ONE, ZERO, Exact, largest, smallest, tightest
+from .exact import ZERO, Exact
 from .region import Region, Total
 from .terms import Sum
 
 STATEMENT = "Every solution is bounded, and there is an invariant region that attracts it."
 
 
-class Drift(NamedTuple):
-    """A size x that changes by at most `inflow` - `rate` x."""
+class _Population(NamedTuple):
+    label: Expr
+    members: frozenset[int]
 
-    inflow: Exact
-    rate: Exact
+    def definition(self, equations: Equations) -> list[Step]:
+        """Such as N = S + I + R. A single compartment needs none."""
+        if len(self.members) == 1:
+            return []
+        parts = [equations.tree(i) for i in sorted(self.members)]
+        return [Relation(self.label, "=", total(parts))]
 
-    @property
-    def limit(self) -> Exact:
-        return self.inflow / self.rate
 
-    def written(self, equations: Equations, label: Expr) -> Expr:
-        size = single(equations.varying(label, equations.factors[0].range))
-        return equations.write(equations.collect([((), self.inflow), (size, -self.rate)]))
+class _Moves(NamedTuple):
+    """The events that take people into a population, and out of it."""
+
+    arrivals: set[str]
+    exits: set[str]
+
+
+class _Search(NamedTuple):
+    region: Region
+    steps: list[Step]
+    left: list[_Population]  # those for which no bound was found
 
 
 def recurring_moves(equations: Equations) -> list[str]:
     """The events that move people, and may do so without end."""
     diagram = equations.diagram
-    return [e.name for e in diagram.events if e.name in diagram.flows and (e.every or e.when)]
+    recurring = [event.name for event in diagram.events if event.every or event.when]
+    return [event for event in recurring if event in diagram.flows]
 
 
-def _populations(equations: Equations, by_group: bool) -> Iterator[tuple[Expr, frozenset[int]]]:
+def _label(equations: Equations, compartments: set[str], number: int) -> Expr:
+    """The model's own name for the total of these compartments, or else a new one."""
     diagram = equations.diagram
-    people = diagram.reads([name("N")]) & set(diagram.compartments)
+    if len(compartments) == 1:
+        (only,) = compartments
+        return name(only)
+    named = {population.name: set(population.compartments) for population in diagram.populations}
+    named["N"] = set(diagram.reads([name("N")])) & set(diagram.compartments)
+    matching = [key for key, members in named.items() if members == compartments]
+    if matching:
+        return name(matching[-1])
+    spare = f"N_{number}"
+    while spare in (*diagram.index, *diagram.defined, *equations.model.parameters):
+        spare += "0"
+    return name(spare)
+
+
+def _populations(equations: Equations, by_group: bool) -> Iterator[_Population]:
+    """The sets of compartments that arrows join: for each group, or over all groups."""
+    diagram = equations.diagram
     for number, joined in enumerate(populations(diagram), 1):
-        members = set(equations.carrying(joined)) & set(equations.live)
-        rows = {equations.entries[i][0] for i in members}
-        named = {p.name: set(p.compartments) for p in diagram.populations} | {"N": people}
-        own = [key for key, compartments in named.items() if compartments == rows]
-        spare = f"N_{number}"
-        while spare in (*diagram.index, *diagram.defined, *equations.model.parameters):
-            spare += "0"
-        label = name(next(iter(rows)) if len(rows) == 1 else own[-1] if own else spare)
-        if not diagram.groups or rows <= diagram.unsplit:
-            yield label, frozenset(members)
+        members = frozenset(set(equations.carrying(joined)) & set(equations.live))
+        compartments = {equations.entries[i].compartment for i in members}
+        label = _label(equations, compartments, number)
+        if not diagram.groups or compartments <= diagram.unsplit:
+            yield _Population(label, members)
         elif not by_group:
-            yield Expr("sum", (label,)), frozenset(members)
+            yield _Population(Expr("sum", (label,)), members)
         else:
             for g, group in enumerate(diagram.groups):
-                within = frozenset(i for i in members if equations.entries[i][1] == g)
-                yield Expr("pick", (label,), group), within
+                within = frozenset(i for i in members if equations.entries[i].group == g)
+                yield _Population(Expr("pick", (label,), group), within)
 
 
-def _per_head(
-    equations: Equations, change: Sum, members: Collection[int], saturating: bool
-) -> tuple[Sum, dict[int, dict[Monomial, Exact]]]:
-    """What arrives, and each member's rate of growth. `saturating` gains count as arrivals."""
-    inflow: dict[Monomial, Exact] = {}
-    rates: dict[int, dict[Monomial, Exact]] = {i: {} for i in members}
-    for monomial, size in change.items():
-        own = [i for i in equations.compartments_in(monomial) if i in members]
-        if own and not (saturating and size.value > 0 and len(monomial) > 1):
-            rates[own[0]][without(monomial, own[0])] = size
-        else:
-            inflow[monomial] = size
-    return inflow, rates
-
-
-def _from_above(region: Region, change: Sum, members: Collection[int]) -> Drift | None:
-    found = []
-    for saturating in (False, True):
-        arriving, rates = _per_head(region.equations, change, members, saturating)
-        inflow, growth = region.upper(arriving), {i: region.upper(h) for i, h in rates.items()}
-        bounded = {i: rate for i, rate in growth.items() if rate}
-        if inflow is None or len(bounded) < len(growth):
+def _moves(equations: Equations, members: frozenset[int]) -> _Moves:
+    moves = _Moves(set(), set())
+    for arrow in equations.instant_arrows:
+        if members.isdisjoint(equations.acted_on(arrow)):
             continue
-        # With crowding, a x - b x^2 is at most (a + rate)^2 / 4b - rate x, for any rate.
-        crowding = {i: -rates[i].get(single(i), ZERO) for i, a in bounded.items() if a.value >= 0}
-        if any(b.value <= 0 for b in crowding.values()):
-            continue
-        falling = [-a for i, a in bounded.items() if i not in crowding]
-        rate = smallest(falling or bounded.values())
-        for i, b in crowding.items():
-            inflow += (bounded[i] + rate) * (bounded[i] + rate) / (Exact.of(4) * b.given(b))
-        if rate.value > 0 and inflow.value >= 0:
-            found.append(Drift(inflow, rate.given(rate)))
-    return min(found, key=lambda drift: drift.limit.value, default=None)
+        if not arrow.source:
+            moves.arrivals.add(arrow.flow)
+        if not arrow.target or members.isdisjoint(equations.carrying([arrow.target])):
+            moves.exits.add(arrow.flow)
+    return moves
 
 
-def _from_below(region: Region, change: Sum, members: Collection[int]) -> Drift | None:
-    """The size changes by at least this."""
-    leaving, rates = _per_head(region.equations, negative(change), members, False)
-    outflow, losses = region.upper(leaving), [region.upper(h) for h in rates.values()]
-    if outflow is None or None in losses:
-        return None
-    return Drift(-outflow, largest(filter(None, losses)))
-
-
-def _bound(region: Region, label: Expr, members: frozenset[int]) -> list[Step] | None:
-    """Adds the population to the region, and says why."""
+def _bound(region: Region, population: _Population) -> list[Step] | None:
+    """Adds the population to the region, and says why. None if it finds no bound."""
     equations = region.equations
-    change = equations.net_change(members)
-    moves = [a for a in equations.diagram.arrows if a.is_instant]
-    moves = [a for a in moves if set(equations.carrying([a.source or a.target or ""])) & members]
-    arrivals = {a.flow for a in moves if not a.source}
-    exits = {a.flow for a in moves if not set(equations.carrying([a.target or ""])) & members}
-    if arrivals & set(recurring_moves(equations)):
+    change = equations.net_change(population.members)
+    moves = _moves(equations, population.members)
+    if not moves.arrivals.isdisjoint(recurring_moves(equations)):
         return None
-    parts = total([equations.tree(i) for i in sorted(members)])
-    steps: list[Step] = [Relation(label, "=", parts)] if len(members) > 1 else []
-    steps.append(Relation(rate_of(label), "=", equations.write(change)))
-    if above := _from_above(region, change, members):
-        below = (
-            None
-            if exits & set(recurring_moves(equations))
-            else _from_below(region, change, members)
-        )
-        low = below.limit if below and below.inflow.value > 0 < below.rate.value else ZERO
-        region.totals.append(Total(label, members, low, above.limit))
-        steps.append(Relation(rate_of(label), "<=", above.written(equations, label)))
-        if below and low.value:
-            steps.append(Relation(rate_of(label), ">=", below.written(equations, label)))
-        return steps
+    equation = Relation(rate_of(population.label), "=", equations.write(change))
+    argument = _bound_by_drift(region, population, change, moves)
+    if argument is None:
+        argument = _bound_by_start(region, population, change, moves)
+    if argument is None:
+        return None
+    return [*population.definition(equations), equation, *argument]
+
+
+def _bound_by_drift(
+    region: Region, population: _Population, change: Sum, moves: _Moves
+) -> list[Step] | None:
+    """For a population whose losses outweigh its gains once it is large."""
+    equations = region.equations
+    label, members = population
+    above = drift.from_above(region, change, members)
+    if above is None:
+        return None
+    below = None
+    if moves.exits.isdisjoint(recurring_moves(equations)):
+        below = drift.from_below(region, change, members)
+
+    steps: list[Step] = [Relation(rate_of(label), "<=", above.written(equations, label))]
+    low = ZERO
+    if below is not None and below.inflow.value > 0 and below.rate.value > 0:
+        low = below.limit
+        steps.append(Relation(rate_of(label), ">=", below.written(equations, label)))
+    region.totals.append(Total(label, members, low, above.limit))
+    return steps
+
+
+def _bound_by_start(
+    region: Region, population: _Population, change: Sum, moves: _Moves
+) -> list[Step] | None:
+    """For a population that never grows."""
+    equations = region.equations
+    label, members = population
     rise = Region(equations).upper(change)  # at any state whatever
-    if rise is None or rise.value > 0 or arrivals:
+    if rise is None or rise.value > 0 or moves.arrivals:
         return None
-    start = np.ravel(equations.model.start())[equations.places]
+    start = equations.start()
     size = sum((as_typed(start[i]) for i in members), ZERO.value)
-    first = Exact(size, equations.symbols.of(Expr("initial", (label,)), positive=size > 0))
-    is_conserved = not change and not exits
-    region.totals.append(
-        Total(label, members, first if is_conserved else ZERO, first.given(-rise), is_conserved)
-    )
-    course = "keeps its initial value" if is_conserved else "never rises above its initial value"
-    return [*steps, f"So this total {course}."]
+    initial = Exact(size, equations.symbols.of(Expr("initial", (label,)), positive=size > 0))
+    high = initial.given(-rise)
+    if not change and not moves.exits:
+        region.totals.append(Total(label, members, initial, high, is_conserved=True))
+        return ["So this total keeps its initial value."]
+    region.totals.append(Total(label, members, ZERO, high))
+    return ["So this total never rises above its initial value."]
 
 
-def _ceiling(region: Region, i: int) -> Drift | None:
-    """Gains from the rest of the population are at most some rate times its bound less this one."""
-    equations, home = region.equations, region.total_with(i)
-    gains, rates = _per_head(equations, equations.change[i], [i], False)
-    if home is None or (growth := region.upper(rates[i])) is None:
+def _bound_all(equations: Equations, by_group: bool) -> _Search:
+    """Each new bound may help with the others, so the search then starts again from the first."""
+    region = Region(equations)
+    steps: list[Step] = []
+    left = [each for each in _populations(equations, by_group) if each.members]
+    position = 0
+    while position < len(left):
+        argument = _bound(region, left[position])
+        if argument is None:
+            position += 1
+        else:
+            steps += argument
+            del left[position]
+            position = 0
+    return _Search(region, steps, left)
+
+
+def _add_ceilings(region: Region) -> list[Step]:
+    """For the uninfected compartments that infection draws on, where that beats the total's bound."""
+    equations = region.equations
+    if recurring_moves(equations):  # each move might lift a compartment over its ceiling
+        return []
+    exposed = {flux.source for flux in equations.fluxes if flux.target in equations.infected}
+    steps: list[Step] = []
+    for i in equations.live:
+        if i not in exposed or i in equations.infected:
+            continue
+        home = region.total_with(i)
+        found = drift.of_compartment(region, i)
+        if home is None or found is None or found.limit.value >= home.high.value:
+            continue
+        region.ceilings[i] = found.limit
+        tree = equations.tree(i)
+        steps.append(Relation(rate_of(tree), "<=", found.written(equations, tree)))
+    if not steps:
+        return []
+    return ["Within those bounds, likewise:", *steps]
+
+
+def _endless_growth(
+    equations: Equations, change: Sum, members: frozenset[int]
+) -> drift.Drift | None:
+    """A bound from below that makes the total grow without end."""
+    if not members:
         return None
-    lone = {m: size for m, size in gains.items() if equations.lone_compartment(m) in home.members}
-    found = []
-    for level in (ZERO, *(size for size in lone.values() if size.value > 0)):
-        over = {m: size - level for m, size in lone.items() if size.value > level.value}
-        under = [level - size for m, size in lone.items() if m not in over]
-        rest = region.upper({m: size for m, size in gains.items() if m not in lone} | over)
-        if rest and (rate := level - growth).value > 0:
-            found.append(Drift(rest.given(level, *under) + level * home.high, rate.given(rate)))
-    best = min(found, key=lambda drift: drift.limit.value, default=None)
-    known = tightest([home.high, region.ceilings.get(i)])
-    return best if best and known and best.limit.value < known.value else None
+    below = drift.from_below(Region(equations), change, members)
+    if below is None or below.inflow.value < 0 or below.rate.value > 0:
+        return None
+    if below.inflow.value == 0 and below.rate.value == 0:
+        return None
+    return below
 
 
-def _ceilings(region: Region) -> list[Step]:
-    equations, steps = region.equations, list[Step]()
-    exposed = {f.source for f in equations.fluxes if f.target in equations.infected}
-    healthy = [i for i in equations.live if i in exposed and i not in equations.infected]
-    for i in [] if recurring_moves(equations) else healthy:
-        if drift := _ceiling(region, i):
-            region.ceilings[i] = drift.limit
-            tree = equations.tree(i)
-            steps.append(Relation(rate_of(tree), "<=", drift.written(equations, tree)))
-    return ["Within those bounds, likewise:", *steps] if steps else []
+def _can_stay_uninfected(equations: Equations) -> bool:
+    """Whether every term in the equations of the infected is 0 when they are."""
+    for i in equations.infected:
+        for monomial in equations.change[i]:
+            if not equations.holds_any(monomial, equations.infected):
+                return False
+    return True
 
 
-def _unbounded(equations: Equations, label: Expr, members: frozenset[int]) -> Claim | None:
+def _refutation(equations: Equations, population: _Population) -> Claim | None:
     """Growth without end: from every state, or else from those with no infection."""
-    change, infected = equations.net_change(members), set(equations.infected)
+    label, members = population
+    change = equations.net_change(members)
     if equations.diagram.events:
         return None
-    cases = [("every state with someone in it", change, members)]
-    if all(
-        infected & set(equations.compartments_in(m)) for i in infected for m in equations.change[i]
-    ):
-        free = {m: x for m, x in change.items() if not infected & set(equations.compartments_in(m))}
-        cases.append(("any state with someone in it and no infection", free, members - infected))
-    for where, terms, present in cases:
-        below = _from_below(Region(equations), terms, present) if present else None
-        if below and below.inflow.value >= 0 >= below.rate.value and any(x.value for x in below):
-            steps: list[Step] = [
-                Relation(label, "=", total([equations.tree(i) for i in sorted(members)])),
-                Relation(rate_of(label), ">=", below.written(equations, label)),
-                f"That holds from {where}, so this total grows without end.",
-            ]
-            return Claim("refuted", STATEMENT, steps[len(members) == 1 :])
-    return None
+    where = "every state with someone in it"
+    growth = _endless_growth(equations, change, members)
+    if growth is None and _can_stay_uninfected(equations):
+        where = "any state with someone in it and no infection"
+        healthy = members - set(equations.infected)
+        growth = _endless_growth(equations, equations.without_infection(change), healthy)
+    if growth is None:
+        return None
+    steps: list[Step] = [
+        *population.definition(equations),
+        Relation(rate_of(label), ">=", growth.written(equations, label)),
+        f"That holds from {where}, so this total grows without end.",
+    ]
+    return Claim("refuted", STATEMENT, steps)
+
+
+def _failure(equations: Equations, left: list[_Population]) -> Claim:
+    """The verdict when these populations have no bound."""
+    for population in left:
+        if refuted := _refutation(equations, population):
+            return refuted
+    label, members = left[0]
+    reason: list[Step] = [
+        f"No bound was found for the total of {equations.names(sorted(members))}: its losses do "
+        "not plainly outweigh its gains once it is large.",
+        Relation(rate_of(label), "=", equations.write(equations.net_change(members))),
+    ]
+    return Claim("undecided", STATEMENT, reason)
 
 
 def _with_the_people(region: Region) -> list[Total]:
@@ -206,63 +266,59 @@ def _with_the_people(region: Region) -> list[Total]:
     parts = [each for each in region.totals if each.members <= people]
     if len(parts) < 2 or sum(len(each.members) for each in parts) < len(people):
         return region.totals
-    low, high = sum((each.low for each in parts), ZERO), sum((each.high for each in parts), ZERO)
-    label = Expr("sum", (name("N"),)) if equations.diagram.groups else name("N")
+    low = sum((each.low for each in parts), ZERO)
+    high = sum((each.high for each in parts), ZERO)
+    label = name("N")
+    if equations.diagram.groups:
+        label = Expr("sum", (label,))
     return [*region.totals, Total(label, people, low, high)]
 
 
 def _describe(region: Region) -> list[Step]:
-    equations, lines = region.equations, list[Step]()
+    """The region's inequalities. A bound that is a formula has its value beside it."""
+    equations = region.equations
 
-    def line(tree: Expr, bound: Exact, sign: Sign) -> None:
-        formula = equations.formula(bound)
-        right = (
-            Expr("about", (formula, rounded(bound.value)))
-            if bound.formula.free_symbols
-            else formula
-        )
-        lines.append(Relation(tree, sign, right))
+    def line(tree: Expr, sign: Sign, bound: Exact) -> Relation:
+        right = equations.formula(bound)
+        if bound.formula.free_symbols:
+            right = Expr("about", (right, rounded(bound.value)))
+        return Relation(tree, sign, right)
 
+    lines: list[Step] = []
     for each in _with_the_people(region):
-        is_fixed = each.low.value == each.high.value
-        line(each.label, each.high, "=" if is_fixed else "<=")
-        if each.low.value and not is_fixed:
-            line(each.label, each.low, ">=")
+        if each.low.value == each.high.value:
+            lines.append(line(each.label, "=", each.high))
+            continue
+        lines.append(line(each.label, "<=", each.high))
+        if each.low.value != 0:
+            lines.append(line(each.label, ">=", each.low))
     for i, ceiling in region.ceilings.items():
-        line(equations.tree(i), ceiling, "<=")
+        lines.append(line(equations.tree(i), "<=", ceiling))
     return lines
 
 
 def boundedness(equations: Equations) -> tuple[Claim, Region | None]:
-    """It takes positivity as proved. A population may rest on the bounds of another."""
-    for by_group in (True, False) if equations.diagram.groups else (False,):
-        region, steps = Region(equations), list[Step]()
-        pending = [each for each in _populations(equations, by_group) if each[1]]
-        while pending:
-            tried = ((each, _bound(region, *each)) for each in pending)
-            if not (done := next(((each, why) for each, why in tried if why), None)):
-                break
-            pending.remove(done[0])
-            steps += done[1]
-        if not pending:
-            break
-    else:
-        label, members = pending[0]
-        reason: list[Step] = [
-            f"No bound was found for the total of {equations.names(sorted(members))}: its losses do "
-            "not plainly outweigh its gains once it is large.",
-            Relation(rate_of(label), "=", equations.write(equations.net_change(members))),
-        ]
-        witnesses = filter(None, (_unbounded(equations, *each) for each in pending))
-        return next(witnesses, Claim("undecided", STATEMENT, reason)), None
-    steps = ["Adding up each population's equations gives:", *steps, *_ceilings(region)]
-    after = " after the last event" if any(a.is_instant for a in equations.diagram.arrows) else ""
-    after = "" if recurring_moves(equations) else after
-    steps += [
-        f"By the comparison theorem, this region is positively invariant{after}, and every solution "
+    """It takes positivity as proved."""
+    # A bound for each group is sharper. But if people move between groups, only their sum may have one.
+    search = _bound_all(equations, by_group=True)
+    if search.left and equations.diagram.groups:
+        search = _bound_all(equations, by_group=False)
+    if search.left:
+        return _failure(equations, search.left), None
+
+    region = search.region
+    ceilings = _add_ceilings(region)
+    when = ""
+    if equations.instant_arrows and not recurring_moves(equations):
+        when = " after the last event"
+    steps = [
+        "Adding up each population's equations gives:",
+        *search.steps,
+        *ceilings,
+        f"By the comparison theorem, this region is positively invariant{when}, and every solution "
         "comes as near to it as one likes:",
         *_describe(region),
     ]
-    bounds = [*(x for t in region.totals for x in (t.low, t.high)), *region.ceilings.values(), ONE]
+    conditions = conditions_of(equations, [*region.ends_of_totals(), *region.ceilings.values()])
     sizes = {str(each.label): float(each.high.value) for each in _with_the_people(region)}
-    return Claim("proved", STATEMENT, steps, conditions_of(equations, bounds), bounds=sizes), region
+    return Claim("proved", STATEMENT, steps, conditions, bounds=sizes), region

@@ -1,4 +1,12 @@
-"""Global stability of the disease-free equilibrium, as by Castillo-Chavez, Feng and Huang (2002)."""
+"""Global stability of the disease-free equilibrium, as by Castillo-Chavez, Feng and Huang (2002).
+
+The proof has two halves. First `elimination` shows that infection dies out from every state. Then
+the uninfected must settle without it. That is shown only if their equations are linear, with
+constant coefficients.
+
+Linear equations may settle anywhere on a continuum of equilibria, as S and R do in an epidemic with
+no births. Then no one equilibrium attracts the others, and the claim is refuted.
+"""
 
 from dataclasses import replace
 from fractions import Fraction
@@ -10,23 +18,30 @@ from ...analysis.dynamics import Dynamics
 from ...analysis.equilibria.equilibrium import Equilibrium
 from ...analysis.equilibria.global_behaviour import outgrowing_state
 from ...core.expression import name, number
+from ...support.polynomials import CONSTANT
 from .argument import Claim, Relation, Step, conditions_of, rate_of
 from .boundedness import recurring_moves
-from .elimination import Attempt, describe, eliminate, lyapunov_function, vanishes
+from .elimination import Attempt, describe, eliminate, lyapunov_function, values_of, vanishes
 from .equations import Equations
-from .exact import ONE
-from .linear import Matrix, blocks, decays, dense
+from .exact import ONE, ZERO
+from .linear import Matrix, Pair, blocks, decays, dense
 from .region import Region
 from .terms import Sum
 from .witnesses import MARGIN, Evidence, is_unstable, states_in
 
 STATEMENT = "The disease-free equilibrium is globally asymptotically stable."
 
+_ROUNDING = 1e-10  # of a solved state's total. A compartment with less is empty
+_SAME_MATRIX = (
+    1e-9  # the relative error of a Jacobian at a computed equilibrium, with room to spare
+)
+
 
 class Uninfected(NamedTuple):
     """The equations y' = b + A y of the uninfected, once there is no infection.
 
     Attributes:
+        matrix: A.
         closed: The sets of compartments that keep all who enter them. The rest of A decays.
     """
 
@@ -54,7 +69,9 @@ def _rivals(evidence: Evidence) -> list[Equilibrium]:
 
 def refutation(evidence: Evidence) -> Claim | None:
     rivals = _rivals(evidence)
-    state = rivals[0].state if rivals else None
+    state = None
+    if rivals:
+        state = rivals[0].state
     if evidence.imports:
         reason = (
             "Infection is imported at a constant rate, so no state without it is an equilibrium. Set "
@@ -62,13 +79,15 @@ def refutation(evidence: Evidence) -> Claim | None:
         )
     elif evidence.r0 > 1 + MARGIN:
         reason = f"`R0` is {evidence.r0:.6g}, which is above 1, so it is not even locally stable."
-        reason += " The state below is another equilibrium." if state else ""
+        if state:
+            reason += " The state below is another equilibrium."
     elif state:
         reason = "The state below is another equilibrium, so a solution that starts there stays."
         if evidence.r0 < 1:
             reason += f" That is so although `R0` is only {evidence.r0:.6g}."
-    elif evidence.is_smooth and is_unstable(free := evidence.equilibria[0]):
-        reason = f"It is not even locally stable: an eigenvalue has real part {free.growth:.6g}."
+    elif evidence.is_smooth and is_unstable(evidence.equilibria[0]):
+        growth = evidence.equilibria[0].growth
+        reason = f"It is not even locally stable: an eigenvalue has real part {growth:.6g}."
     else:
         return None
     return Claim("refuted", STATEMENT, [reason], state=state)
@@ -76,59 +95,89 @@ def refutation(evidence: Evidence) -> Claim | None:
 
 def _uninfected(emptied: Region) -> Uninfected | None:
     """None unless the equations are linear, with constant coefficients, and settle."""
-    equations, infected = emptied.equations, set(emptied.equations.infected)
-    healthy = [i for i in equations.live if i not in infected]
+    equations = emptied.equations
+    healthy = [i for i in equations.live if i not in equations.infected]
     sides: dict[int, Sum] = {}
-    matrix: dict[tuple[int, int], Fraction] = {}
+    matrix: dict[Pair, Fraction] = {}
     for i in healthy:
-        change = equations.change[i]
-        fading = [m for m in change if infected & set(equations.compartments_in(m))]
-        if not vanishes(emptied, dict.fromkeys(fading, ONE)):
+        sides[i] = equations.without_infection(equations.change[i])
+        # A term with an infected factor need not tend to 0 with it: its other factors may blow up.
+        fading = {monomial: ONE for monomial in equations.change[i] if monomial not in sides[i]}
+        if not vanishes(emptied, fading):
             return None
-        sides[i] = {m: size for m, size in change.items() if m not in fading}
         for monomial, size in sides[i].items():
-            if (j := equations.lone_compartment(monomial)) is not None:
+            j = equations.lone_compartment(monomial)
+            if j is not None:
                 matrix[i, j] = size.value
-            elif monomial:
+            elif monomial != CONSTANT:
                 return None
+
     closed = [block for block in blocks(matrix, healthy) if not decays(matrix, block)]
-    if any(sum(matrix.get((i, j), 0) for i in block) for block in closed for j in block):
+    if not all(_keeps_its_total(matrix, block) for block in closed):
         return None
     return Uninfected(sides, matrix, closed)
 
 
+def _keeps_its_total(matrix: Matrix, block: list[int]) -> bool:
+    for j in block:
+        net_gain = sum(matrix.get((i, j), 0) for i in block)
+        if net_gain != 0:
+            return False
+    return True
+
+
 def _another_equilibrium(region: Region, system: Uninfected, free: np.ndarray) -> np.ndarray | None:
-    """One with the same conserved totals, if the disease-free equilibria form a continuum."""
+    """One with the same conserved totals, if the disease-free equilibria form a continuum.
+
+    There is an equilibrium for every choice of the closed sets' sizes. A size is fixed only if that
+    set is the one closed set of a conserved population. If any is not, we change it.
+    """
     homes = [region.total_with(block[0]) for block in system.closed]
-    loose = [
-        k
-        for k, home in enumerate(homes)
-        if not (home and home.is_conserved) or homes.count(home) > 1
-    ]
+    loose = []
+    for k, home in enumerate(homes):
+        is_fixed = home is not None and home.is_conserved and homes.count(home) == 1
+        if not is_fixed:
+            loose.append(k)
     if not loose:
         return None
+
+    # Move half of the largest to another set of its population, if there is one.
     sizes = np.array([free[block].sum() for block in system.closed])
-    first = max(loose, key=lambda k: sizes[k])
-    moved = sizes[first] / 2 or -1.0
-    sizes[first] -= moved
-    sizes[[k for k in loose if k != first and homes[k] == homes[first]][:1]] += moved
-    healthy = list(system.equations)
-    sums = np.array([np.isin(healthy, block) for block in system.closed], float)
-    inflow = [float(terms[()].value) if () in terms else 0.0 for terms in system.equations.values()]
+    giver = max(loose, key=lambda k: sizes[k])
+    moved = sizes[giver] / 2
+    if moved == 0:
+        moved = -1.0  # all are empty, so it gains one person instead
+    sizes[giver] -= moved
+    takers = [k for k in loose if k != giver and homes[k] == homes[giver]]
+    if takers:
+        sizes[takers[0]] += moved
+
     state = np.zeros(len(free))
-    state[healthy] = np.linalg.lstsq(
-        np.vstack([dense(system.matrix, healthy), sums]), np.r_[np.negative(inflow), sizes]
-    )[0]
-    return np.where(state > 1e-10 * state.sum(), state, 0.0)
+    state[list(system.equations)] = _equilibrium_with(system, sizes)
+    return np.where(state > _ROUNDING * state.sum(), state, 0.0)
+
+
+def _equilibrium_with(system: Uninfected, sizes: np.ndarray) -> np.ndarray:
+    """Solves A y = -b, with these sizes of the closed sets."""
+    healthy = list(system.equations)
+    inflow = [float(terms.get(CONSTANT, ZERO).value) for terms in system.equations.values()]
+    adding_up = np.array([np.isin(healthy, block) for block in system.closed], float)
+    left = np.vstack([dense(system.matrix, healthy), adding_up])
+    right = np.concatenate([np.negative(inflow), sizes])
+    return np.linalg.lstsq(left, right)[0]
 
 
 def _no_elimination(region: Region, failed: Attempt, evidence: Evidence) -> Claim:
-    equations, steps = region.equations, list[Step]()
+    """What stands in the way of the first half of the proof."""
+    equations = region.equations
+    steps: list[Step] = []
     if np.isfinite(evidence.r0):
         steps.append(f"`R0` is {evidence.r0:.6g}, and no other equilibrium was found.")
     if failed.matrix:
         steps += describe(equations, failed, is_first=True)
-        size = f"is {failed.number:.6g}" if np.isfinite(failed.number) else "is not finite"
+        size = "is not finite"
+        if np.isfinite(failed.number):
+            size = f"is {failed.number:.6g}"
         steps.append(
             f"The reproduction number of these linear bounds {size}. This proof needs it below 1."
         )
@@ -137,33 +186,34 @@ def _no_elimination(region: Region, failed: Attempt, evidence: Evidence) -> Clai
             "No linear function of the infected bounds their growth in the region. That is so if "
             "infection is imported, or if a compartment that carries it is missing from [diseases]."
         )
-    example = None
-    if evidence.equilibria:
-        dynamics = Dynamics(equations.model, 0.0)
-        example = outgrowing_state(dynamics, evidence.equilibria[0].vector, states_in(region))
-    if example:
-        steps.append(
-            f"At the state below, which is in the region, `{example['compartment']}` grows faster than "
-            "its linearisation. So the condition of Castillo-Chavez, Feng and Huang (2002) fails, as "
-            "does that of Shuai and van den Driessche (2013). They are only sufficient."
-        )
-    return Claim("undecided", STATEMENT, steps, state=example["state"] if example else None)
+    if not evidence.equilibria:
+        return Claim("undecided", STATEMENT, steps)
+
+    dynamics = Dynamics(equations.model, 0.0)
+    example = outgrowing_state(dynamics, evidence.equilibria[0].vector, states_in(region))
+    if not example:
+        return Claim("undecided", STATEMENT, steps)
+    steps.append(
+        f"At the state below, which is in the region, `{example['compartment']}` grows faster than "
+        "its linearisation. So the condition of Castillo-Chavez, Feng and Huang (2002) fails, as "
+        "does that of Shuai and van den Driessche (2013). They are only sufficient."
+    )
+    return Claim("undecided", STATEMENT, steps, state=example["state"])
 
 
 def _is_the_linearisation(
     equations: Equations, attempts: list[Attempt], evidence: Evidence
 ) -> bool:
     """Whether the bounds are F - V itself, so that their reproduction number is R0 at any values."""
-    if (
-        len(attempts) != 1
-        or attempts[0].transfers
-        or not (evidence.equilibria and evidence.is_smooth)
-    ):
+    if len(attempts) != 1 or not evidence.equilibria or not evidence.is_smooth:
         return False
-    (found,), places = attempts, equations.places[attempts[0].members]
+    (found,) = attempts
+    if found.transfers:
+        return False
+    places = equations.places[found.members]
     jacobian = Dynamics(equations.model, 0.0).jacobian(evidence.equilibria[0].vector)
-    bounds = dense({pair: entry.value for pair, entry in found.matrix.items()}, found.members)
-    return np.allclose(bounds, jacobian[np.ix_(places, places)], rtol=1e-9, atol=0)
+    bounds = dense(values_of(found.matrix), found.members)
+    return np.allclose(bounds, jacobian[np.ix_(places, places)], rtol=_SAME_MATRIX, atol=0)
 
 
 def disease_free(equations: Equations, region: Region, evidence: Evidence) -> Claim:
@@ -173,31 +223,42 @@ def disease_free(equations: Equations, region: Region, evidence: Evidence) -> Cl
     attempts, emptied = eliminate(region)
     if attempts and not attempts[-1].weights:
         return _no_elimination(region, attempts[-1], evidence)
-    steps = [s for k, each in enumerate(attempts) for s in describe(equations, each, not k)]
-    bounds = [x for each in attempts for x in (*each.matrix.values(), *each.transfers.values())]
-    bounds += [x for total in region.totals for x in (total.low, total.high)]
-    highest = max((each.number for each in attempts), default=0.0)
-    is_sharp = _is_the_linearisation(equations, attempts, evidence)
-    conditions = [Relation(name("R0" if is_sharp else "R_bound"), "<", number(1))]
-    steps.append(
-        "The bounds' reproduction number is `R0` itself."
-        if is_sharp
-        else f"Call the bounds' reproduction number `R_bound`. It is {highest:.6g}"
-        + (f", where `R0` is {evidence.r0:.6g}." if np.isfinite(evidence.r0) else ".")
-    )
-    dying_out = Claim(
-        "undecided",
-        STATEMENT,
-        steps,
-        conditions + conditions_of(equations, bounds),
-        function=lyapunov_function(equations, attempts[0].weights or {}) if attempts else None,
-    )
-    return _once_infection_has_gone(dying_out, emptied, evidence)
+    first_half = _dying_out(region, attempts, evidence)
+    return _once_infection_has_gone(first_half, emptied, evidence)
+
+
+def _dying_out(region: Region, attempts: list[Attempt], evidence: Evidence) -> Claim:
+    """The first half of the proof, as a claim that is still undecided."""
+    equations = region.equations
+    steps: list[Step] = []
+    bounds = region.ends_of_totals()
+    for found in attempts:
+        steps += describe(equations, found, is_first=not steps)
+        bounds += [*found.matrix.values(), *found.transfers.values()]
+
+    if _is_the_linearisation(equations, attempts, evidence):
+        threshold = name("R0")
+        steps.append("The bounds' reproduction number is `R0` itself.")
+    else:
+        threshold = name("R_bound")
+        highest = max((found.number for found in attempts), default=0.0)
+        sentence = f"Call the bounds' reproduction number `R_bound`. It is {highest:.6g}"
+        if np.isfinite(evidence.r0):
+            sentence += f", where `R0` is {evidence.r0:.6g}"
+        steps.append(f"{sentence}.")
+
+    conditions = [Relation(threshold, "<", number(1)), *conditions_of(equations, bounds)]
+    function = None
+    if attempts and attempts[0].weights:
+        function = lyapunov_function(equations, attempts[0].weights)
+    return Claim("undecided", STATEMENT, steps, conditions, function=function)
 
 
 def _once_infection_has_gone(claim: Claim, emptied: Region, evidence: Evidence) -> Claim:
+    """Adds the second half of the proof to the first, and gives the verdict."""
     equations = emptied.equations
-    if (system := _uninfected(emptied)) is None:
+    system = _uninfected(emptied)
+    if system is None:
         reason = (
             "So infection dies out from every state. But the equations of the uninfected are not "
             "linear with constant rates, and it is not shown that they settle."
@@ -206,20 +267,24 @@ def _once_infection_has_gone(claim: Claim, emptied: Region, evidence: Evidence) 
     steps: list[Step] = [
         *claim.argument,
         "The uninfected then follow linear equations, but for terms that tend to 0:",
-        *(
-            Relation(rate_of(equations.tree(i)), "=", equations.write(terms))
-            for i, terms in system.equations.items()
-        ),
     ]
-    start = evidence.equilibria[0].vector if evidence.equilibria else equations.model.start()
-    other = _another_equilibrium(emptied, system, np.ravel(start)[equations.places])
+    for i, terms in system.equations.items():
+        steps.append(Relation(rate_of(equations.tree(i)), "=", equations.write(terms)))
+
+    if evidence.equilibria:
+        free = evidence.equilibria[0].vector[equations.places]
+    else:
+        free = equations.start()
+    other = _another_equilibrium(emptied, system, free)
     if other is not None:
         steps.append(
             "So infection dies out from every state. But these equations have a continuum of "
             "equilibria, such as the state below, and no one of them attracts the others."
         )
         return replace(claim, verdict="refuted", argument=steps, state=equations.by_name(other))
-    among = " among the states with the same conserved totals" if system.closed else ""
+    among = ""
+    if system.closed:
+        among = " among the states with the same conserved totals"
     steps.append(
         f"Their matrix has no negative entry off its diagonal, and is stable{among}. So they tend to "
         "their one equilibrium. These are the two conditions of Castillo-Chavez, Feng and Huang "

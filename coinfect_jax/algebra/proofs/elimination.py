@@ -1,6 +1,20 @@
-"""That infection dies out from every state, by a linear Lyapunov function."""
+"""That infection dies out from every state, by a linear Lyapunov function.
 
-from collections.abc import Collection
+Write the equations of the infected as x' = M x, where M varies with the state. Putting each entry at
+its upper bound in the invariant region gives x' <= (F - V) x, with constant matrices. If that linear
+system decays, `linear` finds weights w that show it, and w x falls in the model too.
+
+Two refinements let this reach models of two diseases.
+
+- Catching a second disease moves a carrier of the first from one of its compartments to another, at
+  a rate that varies. Bounding the gain and the loss apart would create carriers. So such a transfer
+  stays whole, and is taken at whichever extreme is worse for w x.
+- If all infection together has no such bound, one disease alone may. Its compartments then tend to
+  0, which tightens the bounds for the next.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,15 +23,18 @@ import numpy as np
 
 from ...core.expression import Expr, number, product, total
 from ...core.topology import is_new_infection
-from ...support.polynomials import Monomial, negative, single, without
+from ...support.polynomials import CONSTANT, Monomial, negative, single, without
 from .argument import Relation, Step, rate_of, rounded
 from .equations import Equations
 from .exact import ZERO, Exact
-from .linear import Weights, candidate_weights, dense, falls
+from .linear import Pair, Weights, candidate_weights, dense, falls
 from .region import Region
 from .terms import Sum
 
-Pair = tuple[int, int]
+_Terms = list[tuple[Monomial, Exact]]  # not yet added up
+
+# Slopes are printed to three digits. They are first made 1% gentler, so that what is printed is true.
+_GENTLER = 0.99
 
 
 class Coefficients(NamedTuple):
@@ -36,33 +53,61 @@ class Coefficients(NamedTuple):
     rest: Sum
 
 
+def _column(
+    equations: Equations, monomial: Monomial, members: Collection[int], source: int | None
+) -> int | None:
+    """The member to which a term is put down: the infectious one in its rate, or else its source."""
+    own = [k for k in equations.compartments_in(monomial) if k in members]
+    for k in own:
+        if k != source:
+            return k
+    if own:
+        return source
+    return None
+
+
 def coefficients(equations: Equations, members: Collection[int]) -> Coefficients:
-    """A term is put down to the infectious compartment in its rate, or else to its source."""
-    tables: list[dict[Pair, list[tuple[Monomial, Exact]]]] = [{}, {}, {}]
-    infection, other, transfers = tables
-    rest = []
-    for source, target, amount, arrow in equations.fluxes:
-        is_new = arrow is not None and is_new_infection(equations.diagram, arrow)
-        for monomial, size in amount.items() if source in members or target in members else ():
-            own = [k for k in equations.compartments_in(monomial) if k in members]
-            if not own:
-                rest.append((monomial, size if target in members else -size))
+    infection: dict[Pair, _Terms] = defaultdict(list)
+    other: dict[Pair, _Terms] = defaultdict(list)
+    transfers: dict[Pair, _Terms] = defaultdict(list)
+    rest: _Terms = []
+    for flux in equations.fluxes:
+        source, target = flux.source, flux.target
+        if source not in members and target not in members:
+            continue
+        is_new = flux.arrow is not None and is_new_infection(equations.diagram, flux.arrow)
+        for monomial, size in flux.amount.items():
+            column = _column(equations, monomial, members, source)
+            if column is None and target in members:
+                rest.append((monomial, size))
                 continue
-            j = max(own, key=lambda k: k != source)
-            rate = without(monomial, j)
-            is_inside = source in members and target in members
-            if is_inside and j == source and size.value > 0 and equations.reads_state({rate: size}):
-                transfers.setdefault((target or 0, j), []).append((rate, size))
+            if column is None:
+                rest.append((monomial, -size))
                 continue
+
+            rate = without(monomial, column)
             if target is not None and target in members:
-                table = infection if is_new or (rate and j != source) else other
-                table.setdefault((target, j), []).append((rate, size))
+                if column == source and size.value > 0 and equations.reads_state({rate: size}):
+                    transfers[target, column].append((rate, size))
+                    continue
+                is_by_contact = column != source and rate != CONSTANT
+                if is_new or is_by_contact:
+                    infection[target, column].append((rate, size))
+                else:
+                    other[target, column].append((rate, size))
             if source is not None and source in members:
-                other.setdefault((source, j), []).append((rate, -size))
-    infection_sums, other_sums, transfer_sums = (
-        {pair: equations.collect(terms) for pair, terms in table.items()} for table in tables
+                other[source, column].append((rate, -size))
+
+    def added_up(table: dict[Pair, _Terms]) -> dict[Pair, Sum]:
+        return {pair: equations.collect(terms) for pair, terms in table.items()}
+
+    return Coefficients(
+        added_up(infection), added_up(other), added_up(transfers), equations.collect(rest)
     )
-    return Coefficients(infection_sums, other_sums, transfer_sums, equations.collect(rest))
+
+
+def values_of(matrix: Mapping[Pair, Exact]) -> dict[Pair, Fraction]:
+    return {pair: entry.value for pair, entry in matrix.items()}
 
 
 @dataclass
@@ -70,7 +115,10 @@ class Attempt:
     """The bound x' <= (F - V) x for some compartments, and weights if it decays.
 
     Attributes:
-        number: The spectral radius of F / V. It is infinite if there is no such bound.
+        number: The spectral radius of F / V. It is infinite if there is no such bound. It is only
+            reported: the weights are the proof.
+        matrix: F - V, apart from the transfers.
+        transfers: The highest rate of each, by target and source.
     """
 
     members: list[int]
@@ -81,7 +129,7 @@ class Attempt:
 
     def worst_case(self, weights: Weights) -> dict[Pair, Fraction]:
         """With each transfer at its fastest if it leads to a greater weight, and else stopped."""
-        matrix = {pair: entry.value for pair, entry in self.matrix.items()}
+        matrix = values_of(self.matrix)
         for (target, source), rate in self.transfers.items():
             if weights[target] > weights[source]:
                 matrix[target, source] = matrix.get((target, source), 0) + rate.value
@@ -89,32 +137,63 @@ class Attempt:
         return matrix
 
 
-def _bounded(region: Region, table: dict[Pair, Sum]) -> dict[Pair, Exact] | None:
-    bounds = {pair: bound for pair, terms in table.items() if (bound := region.upper(terms))}
-    return bounds if len(bounds) == len(table) else None
-
-
 def attempt(region: Region, members: list[int]) -> Attempt:
     parts = coefficients(region.equations, set(members))
-    infection, other, transfers = (_bounded(region, table) for table in parts[:3])
-    rest = region.upper(parts.rest)
-    if infection is None or other is None or transfers is None or rest is None or rest.value > 0:
+    infection = region.upper_of_each(parts.infection)
+    other = region.upper_of_each(parts.other)
+    transfers = region.upper_of_each(parts.transfers)
+    imports = region.upper(parts.rest)
+    if infection is None or other is None or transfers is None:
         return Attempt(members)
-    matrix = other | {pair: entry + other.get(pair, ZERO) for pair, entry in infection.items()}
-    found = Attempt(members, np.inf, matrix, transfers)
-    weights = dict.fromkeys(members, Fraction(1))
-    for _ in range(1 + len(transfers)):  # each pass takes the worst case for the last one's weights
-        worst = found.worst_case(weights)
-        new = dense({pair: entry.value for pair, entry in infection.items()}, members)
-        exits = new - dense(worst, members)
-        if np.linalg.eigvals(exits).real.min() > 0:
-            found.number = float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(exits))).max())
-        candidates = list(candidate_weights(worst, members))
-        found.weights = next((w for w in candidates if falls(found.worst_case(w), w)), None)
-        if found.weights or not candidates:
-            break
-        weights = candidates[-1]
+    if imports is None or imports.value > 0:
+        return Attempt(members)
+
+    matrix = dict(other)
+    for pair, entry in infection.items():
+        matrix[pair] = entry + other.get(pair, ZERO)
+    found = Attempt(members, matrix=matrix, transfers=transfers)
+    _seek_weights(found, dense(values_of(infection), members))
     return found
+
+
+def _seek_weights(found: Attempt, new_infections: np.ndarray) -> None:
+    """Fills in the attempt's `number`, and its `weights` if there are any.
+
+    The worst case depends on the weights, and they on it. So we start with equal weights, which stop
+    every transfer, and each pass takes the worst case for the last one's weights.
+    """
+    weights = dict.fromkeys(found.members, Fraction(1))
+    for _ in range(1 + len(found.transfers)):
+        worst = found.worst_case(weights)
+        exits = new_infections - dense(worst, found.members)
+        if np.linalg.eigvals(exits).real.min() > 0:
+            next_generation = new_infections @ np.linalg.inv(exits)
+            found.number = float(np.abs(np.linalg.eigvals(next_generation)).max())
+
+        candidates = list(candidate_weights(worst, found.members))
+        if not candidates:
+            return
+        for candidate in candidates:
+            if falls(found.worst_case(candidate), candidate):
+                found.weights = candidate
+                return
+        weights = candidates[-1]  # the most precise
+
+
+def _next_to_empty(region: Region, left: list[int]) -> Attempt:
+    """All that are `left`, or else those of one disease. If none works, the failure for all."""
+    whole = attempt(region, left)
+    if whole.weights:
+        return whole
+    equations = region.equations
+    for _, compartments in equations.diagram.diseases:
+        carriers = set(equations.carrying(compartments))
+        part = [i for i in left if i in carriers]
+        if 0 < len(part) < len(left):
+            alone = attempt(region, part)
+            if alone.weights:
+                return alone
+    return whole
 
 
 def eliminate(region: Region) -> tuple[list[Attempt], Region]:
@@ -122,70 +201,58 @@ def eliminate(region: Region) -> tuple[list[Attempt], Region]:
 
     The region that comes back holds each compartment that empties at 0.
     """
-    equations, done = region.equations, list[Attempt]()
-    left = list(equations.infected)
+    attempts = []
+    left = list(region.equations.infected)
     while left:
-        by_disease = (set(equations.carrying(c)) for _, c in equations.diagram.diseases)
-        parts = [[i for i in left if i in carriers] for carriers in by_disease]
-        whole = attempt(region, left)
-        others = (attempt(region, part) for part in parts if 0 < len(part) < len(left))
-        done.append(whole if whole.weights else next((a for a in others if a.weights), whole))
-        if not done[-1].weights:
+        found = _next_to_empty(region, left)
+        attempts.append(found)
+        if not found.weights:
             break
-        left = [i for i in left if i not in done[-1].members]
-        region = replace(region, ceilings=region.ceilings | dict.fromkeys(done[-1].members, ZERO))
-    return done, region
+        left = [i for i in left if i not in found.members]
+        region = replace(region, ceilings=region.ceilings | dict.fromkeys(found.members, ZERO))
+    return attempts, region
 
 
 def vanishes(region: Region, terms: Sum) -> bool:
-    bounds = region.upper(terms), region.upper(negative(terms))
-    return all(bound and bound.value <= 0 for bound in bounds)
+    """Whether it is 0 throughout the region."""
+    above = region.upper(terms)
+    below = region.upper(negative(terms))
+    if above is None or below is None:
+        return False
+    return above.value <= 0 and below.value <= 0
 
 
 def lyapunov_function(equations: Equations, weights: Weights) -> Expr:
-    return total(
-        [
-            equations.tree(i) if w == 1 else product(number(float(w)), equations.tree(i))
-            for i, w in weights.items()
-        ]
-    )
+    terms = []
+    for i, weight in weights.items():
+        if weight == 1:
+            terms.append(equations.tree(i))
+        else:
+            terms.append(product(number(float(weight)), equations.tree(i)))
+    return total(terms)
 
 
 def describe(equations: Equations, found: Attempt, is_first: bool) -> list[Step]:
     """The bound, and if it decays, the function that shows it."""
-    rows: dict[int, list[tuple[Monomial, Exact]]] = {i: [] for i in found.members}
-    for (i, j), entry in found.matrix.items():
-        rows[i] += [(single(j), entry)] if entry.value else []
     function = equations.unused("Q", "W", "Z", "Psi")
-    where = "In the region," if is_first else "As those compartments empty, in the limit"
-    aside = ", but for the transfers below" if found.transfers else ""
-    steps: list[Step] = [
-        f"{where} each rate is at most its value at the bounds, and a loss may be left out{aside}:",
-        *(
-            Relation(rate_of(equations.tree(i)), "<=", equations.write(dict(terms)))
-            for i, terms in rows.items()
-        ),
-    ]
+    steps = _describe_bounds(equations, found, is_first)
     if found.transfers:
         steps.append(
             "The transfers move carriers on at a rate that varies. Each is taken at its highest if "
             f"that raises `{function}` below, and else at 0:"
         )
-        steps += [
-            Relation(
-                Expr("rate", (equations.tree(s), equations.tree(t))), "<=", equations.formula(r)
-            )
-            for (t, s), r in found.transfers.items()
-        ]
+    for (target, source), highest in found.transfers.items():
+        rate = Expr("rate", (equations.tree(source), equations.tree(target)))
+        steps.append(Relation(rate, "<=", equations.formula(highest)))
     if not found.weights:
         return steps
-    slopes = np.array([*map(float, found.weights.values())]) @ dense(
-        found.worst_case(found.weights), found.members
-    )
-    falling = [
-        Expr("neg", (product(rounded(-0.99 * slope, 3), equations.tree(j)),))
-        for j, slope in zip(found.members, slopes, strict=True)
-    ]
+
+    weights = np.array([float(weight) for weight in found.weights.values()])
+    slopes = weights @ dense(found.worst_case(found.weights), found.members)
+    falling = []
+    for j, slope in zip(found.members, slopes, strict=True):
+        speed = rounded(-_GENTLER * slope, 3)
+        falling.append(Expr("neg", (product(speed, equations.tree(j)),)))
     return [
         *steps,
         f"These bounds are linear. Their reproduction number is {found.number:.6g}, and because it is "
@@ -195,3 +262,22 @@ def describe(equations: Equations, found: Attempt, is_first: bool) -> list[Step]
         f"The inequality is strict, so it holds near the region too. Thus `{function}` is a Lyapunov function, "
         f"and every solution has {equations.names(found.members)} tending to 0.",
     ]
+
+
+def _describe_bounds(equations: Equations, found: Attempt, is_first: bool) -> list[Step]:
+    opening = "As those compartments empty, in the limit"
+    if is_first:
+        opening = "In the region,"
+    aside = ""
+    if found.transfers:
+        aside = ", but for the transfers below"
+    steps: list[Step] = [
+        f"{opening} each rate is at most its value at the bounds, and a loss may be left out{aside}:"
+    ]
+    rows: dict[int, dict[Monomial, Exact]] = {i: {} for i in found.members}
+    for (i, j), entry in found.matrix.items():
+        if entry.value != 0:
+            rows[i][single(j)] = entry
+    for i, terms in rows.items():
+        steps.append(Relation(rate_of(equations.tree(i)), "<=", equations.write(terms)))
+    return steps

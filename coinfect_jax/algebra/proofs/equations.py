@@ -25,6 +25,11 @@ _WHOLE_POWERS = {*range(-8, 0), *range(1, 9)}  # which are multiplied out
 MOST_STATES = 400
 
 
+class Entry(NamedTuple):
+    compartment: str
+    group: int
+
+
 class Flux(NamedTuple):
     """People per unit of time along one arrow, in one group.
 
@@ -45,6 +50,7 @@ class Equations(Terms):
         places: Where each is in a flattened state.
         live: The equations of all but the compartments that only count.
         infected: Those of the compartments that carry a disease.
+        instant_arrows: Those of events that move people at once. They are in no equation.
         change: The right side of each.
 
     Raises:
@@ -54,11 +60,11 @@ class Equations(Terms):
     def __init__(self, model: Model) -> None:
         self.model, self.diagram = model, (diagram := model.diagram)
         in_use = diagram.in_use(diagram.compartments)
-        self.entries = [(diagram.compartments[row], int(g)) for row, g in np.argwhere(in_use)]
+        self.entries = [Entry(diagram.compartments[row], int(g)) for row, g in np.argwhere(in_use)]
         self.places = np.flatnonzero(in_use)
         if len(self.entries) > MOST_STATES:
             raise OutOfReachError(f"it has over {MOST_STATES} states")
-        self.index = {entry: i for i, entry in enumerate(self.entries)}
+        self.index: dict[tuple[str, int], int] = {entry: i for i, entry in enumerate(self.entries)}
         super().__init__([self._named(c, g, c not in diagram.unsplit) for c, g in self.entries])
         self._values = model.resolved_values()
         self.read = functools.cache(self._read)
@@ -67,12 +73,26 @@ class Equations(Terms):
         self.vanished.clear()
         counters = tallies(diagram)
         self.live = [i for i, (c, _) in enumerate(self.entries) if c not in counters]
+        self.instant_arrows = [arrow for arrow in diagram.arrows if arrow.is_instant]
         self.infected = self.carrying(diagram.infected)
         self.fluxes = [*self._arrows(), *self._movements()]
         self.change = [self.net_change([i]) for i in range(self.size)]
 
     def carrying(self, compartments: Collection[str]) -> list[int]:
         return [i for i, (c, _) in enumerate(self.entries) if c in compartments]
+
+    def acted_on(self, arrow: Arrow) -> list[int]:
+        """The equations of its source, or of its target if it comes from outside."""
+        return self.carrying([arrow.source or arrow.target or ""])
+
+    def start(self) -> np.ndarray:
+        """The initial value for each equation."""
+        return np.ravel(self.model.start())[self.places]
+
+    def without_infection(self, terms: Sum) -> Sum:
+        """The terms that have no infected compartment as a factor."""
+        kept = [monomial for monomial in terms if not self.holds_any(monomial, self.infected)]
+        return {monomial: terms[monomial] for monomial in kept}
 
     def tree(self, i: int) -> Expr:
         return self.factors[i].tree

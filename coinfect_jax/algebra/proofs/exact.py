@@ -1,4 +1,11 @@
-"""Exact numbers that remember their formula in the parameters, and what was assumed of those."""
+"""Exact numbers that remember their formula in the parameters, and what was assumed of those.
+
+A proof is made at the model's values, but should say what it needs of them. To take the larger of
+`beta` and `leak * beta`, it compares their values. The result has the formula `beta`, and needs
+`beta - leak * beta` not to be negative. Arithmetic passes such needs on, and the claim prints them.
+
+Where a number is an upper bound, None means that there is none.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -49,11 +56,17 @@ class Exact:
     def given(self, *signs: "Exact") -> "Exact":
         """The same, provided that none of `signs` is negative."""
         assert all(sign.value >= 0 for sign in signs)
-        more = (need for sign in signs for need in (sign.formula, *sign.needs))
-        return replace(self, needs=self.needs.union(more))
+        needs = set(self.needs)
+        for sign in signs:
+            needs.add(sign.formula)
+            needs.update(sign.needs)
+        return replace(self, needs=frozenset(needs))
 
     def with_its_sign(self) -> "Exact":
-        return self.given(self if self.value >= 0 else -self)
+        """The same, provided that its sign stays as it is."""
+        if self.value >= 0:
+            return self.given(self)
+        return self.given(-self)
 
 
 ZERO, ONE = Exact.of(0), Exact.of(1)
@@ -76,13 +89,18 @@ def tightest(bounds: Iterable[Exact | None]) -> Exact | None:
 
 
 def total_of(bounds: Iterable[Exact | None]) -> Exact | None:
-    """None stands for no bound."""
     found = ZERO
     for bound in bounds:
         if bound is None:
             return None
         found += bound
     return found
+
+
+def one_over(bound: Exact | None) -> Exact | None:
+    if bound is None or bound.value == 0:
+        return None
+    return ONE / bound
 
 
 def product_of(*bounds: Exact | None) -> Exact | None:

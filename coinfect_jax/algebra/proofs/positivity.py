@@ -1,13 +1,24 @@
-"""Positivity: no compartment loses anyone while it is empty."""
+"""Positivity: no compartment loses anyone while it is empty.
+
+Write each equation as x' = gains - rate * x. Suppose that no gain is negative while no compartment
+is, and that the rate is bounded over any finite time. Then x' >= -rate * x, so by Gronwall's
+inequality x is at least its initial value times an exponential.
+
+A term with no factor x, or one whose rate per head may be unbounded, counts among the gains. If it
+may be negative the proof fails, and we look for a state at which x is 0 and still falls.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import intervals
-from ...core.expression import Expr, number, product, total
+from ...core.diagram import Arrow
+from ...core.expression import Expr, number, product
+from ...core.intervals import Interval
 from ...support.polynomials import Monomial, negative, single, without
 from .argument import Claim, Relation, Step, conditions_of, rate_of, rounded
 from .equations import Equations
@@ -15,64 +26,91 @@ from .exact import ONE, Exact
 from .terms import Sum
 
 STATEMENT = "A solution that starts with no negative compartment never has one."
-_TRIED = 60
+
+# The search for a witness. It can only turn "undecided" into "refuted", so it is kept short.
+_STATES_TRIED = 60  # of each kind
+_DECADES = (-4, 3)  # of a random compartment's size, against the whole initial population
+_SHARE_OCCUPIED = 0.6  # a loss shows most readily where the compartments that offset it are empty
 
 
-def _is_bounded(equations: Equations, monomial: Monomial, lasting: set[int]) -> bool:
+class _Balance(NamedTuple):
+    """A compartment x changes by `gains` - `rate` x, and `rate` is bounded."""
+
+    gains: Sum
+    rate: Sum
+
+
+def _is_bounded(equations: Equations, monomial: Monomial, lasting: Collection[int] = ()) -> bool:
     """On bounded sets of states and times. `lasting` are denominators that never reach 0."""
-    above = [k for k, power in monomial if k < equations.size for _ in range(power)]
+    unpaired = []  # the compartments above the line, each as often as its power
     for k, power in monomial:
-        factor = equations.factors[k]
+        if k < equations.size and power > 0:
+            unpaired += [k] * power
+
+    for k, power in monomial:
         if power > 0:
-            span = equations.enclose({single(k): ONE}, [intervals.Interval(0, 1)] * equations.size)
-            is_finite = not factor.reads_state or intervals.is_finite(span)
-            if not is_finite or not _is_continuous_inside(equations, k):
+            if not _is_bounded_factor(equations, k):
                 return False
-        elif not (factor.range.low > 0 or k in lasting):
-            members = _head_count(equations, k)
-            for _ in range(-power):  # a compartment over a sum that holds it is at most 1
-                if (paired := next((i for i in above if i in members), None)) is None:
-                    return False
-                above.remove(paired)
+            continue
+        if equations.factors[k].range.low > 0 or k in lasting:
+            continue
+        # This denominator may reach 0. But a compartment over a sum that holds it is bounded.
+        members = _head_count(equations, k)
+        for _ in range(-power):
+            partners = [i for i in unpaired if i in members]
+            if not partners:
+                return False
+            unpaired.remove(partners[0])
     return True
 
 
-def _is_continuous_inside(equations: Equations, k: int) -> bool:
-    """Whether a function's arguments have no pole, or its range is finite whatever they are."""
+def _is_bounded_factor(equations: Equations, k: int) -> bool:
+    """Whether its range is finite whatever its arguments are, or neither it nor they have a pole."""
     factor = equations.factors[k]
-    return intervals.is_finite(factor.range) or all(
-        _is_bounded(equations, monomial, set()) for arg in factor.args for monomial in arg
-    )
+    if factor.reads_state:
+        near_empty = [Interval(0, 1)] * equations.size  # where log(I) and the like have poles
+        if not intervals.is_finite(equations.enclose({single(k): ONE}, near_empty)):
+            return False
+    if intervals.is_finite(factor.range):
+        return True
+    inner_terms = itertools.chain(*factor.args)
+    return all(_is_bounded(equations, monomial) for monomial in inner_terms)
 
 
 def _head_count(equations: Equations, k: int) -> set[int]:
     """The compartments of a denominator that is a sum with no negative term."""
-    factor = equations.factors[k]
-    if k < equations.size:
-        return {k}
-    terms = factor.args[0] if factor.op == "()" else {}
-    if any(size.value < 0 or not equations.is_non_negative(m) for m, size in terms.items()):
+    terms = equations.as_sum(k)
+    if terms is None or not equations.has_no_negative_term(terms):
         return set()
-    return {i for m in terms if (i := equations.lone_compartment(m)) is not None}
+    return set(equations.linear_part(terms))
+
+
+def _is_bounded_per_head(equations: Equations, loss: Monomial, members: set[int]) -> bool:
+    """Whether it is one of these compartments times a bounded rate."""
+    own = members.intersection(dict(loss))
+    return any(_is_bounded(equations, without(loss, i)) for i in own)
 
 
 def _lasting(equations: Equations) -> set[int]:
     """Denominators that lose people only at a bounded rate per head, and so stay above 0."""
-    found = set()
-    below = {k for terms in equations.change for m in terms for k, power in m if power < 0}
-    for k in below:
+    denominators: set[int] = set()
+    for change in equations.change:
+        for monomial in change:
+            denominators.update(k for k, power in monomial if power < 0)
+
+    lasting = set()
+    for k in denominators:
         members = _head_count(equations, k)
-        losses = [m for m, size in equations.net_change(members).items() if size.value < 0]
-        if members and all(
-            any(_is_bounded(equations, without(m, i), set()) for i in members if i in dict(m))
-            for m in losses
-        ):
-            found.add(k)
-    return found
+        if not members:
+            continue
+        change = equations.net_change(members)
+        losses = [monomial for monomial, size in change.items() if size.value < 0]
+        if all(_is_bounded_per_head(equations, loss, members) for loss in losses):
+            lasting.add(k)
+    return lasting
 
 
-def _split(equations: Equations, i: int, lasting: set[int]) -> tuple[Sum, Sum]:
-    """The change as gains less a bounded rate times the compartment."""
+def _balance(equations: Equations, i: int, lasting: set[int]) -> _Balance:
     gains, rate = {}, {}
     for monomial, size in equations.change[i].items():
         per_head = without(monomial, i)
@@ -80,24 +118,40 @@ def _split(equations: Equations, i: int, lasting: set[int]) -> tuple[Sum, Sum]:
             rate[per_head] = -size
         else:
             gains[monomial] = size
-    return gains, rate
+    return _Balance(gains, rate)
 
 
-def _states_without(equations: Equations, i: int) -> Iterator[np.ndarray]:
-    start = np.abs(np.ravel(equations.model.start()))[equations.places]
-    random, scale = np.random.default_rng(0), start.sum() or 1.0
-    lone = (scale * row for row in np.eye(equations.size)[:_TRIED])
-    sparse = (
-        scale * 10 ** random.uniform(-4, 3, len(start)) * (random.random(len(start)) < 0.6)
-        for _ in range(_TRIED)
-    )
-    for state in itertools.chain([start], lone, sparse):
-        yield np.array([0.0 if k == i else float(f"{x:.3g}") for k, x in enumerate(state)])
+def _without_gains(equations: Equations, i: int, rate: Sum) -> Relation:
+    """The inequality x' >= -rate x, written with no double minus."""
+    tree = equations.tree(i)
+    if not rate:
+        right = number(0)
+    elif all(size.value < 0 for size in rate.values()):
+        right = product(equations.write(negative(rate)), tree)
+    else:
+        right = Expr("neg", (product(equations.write(rate), tree),))
+    return Relation(rate_of(tree), ">=", right)
+
+
+def _trial_states(equations: Equations) -> Iterator[np.ndarray]:
+    """The start, then everyone in one compartment, then random states."""
+    start = np.abs(equations.start())
+    scale = start.sum() or 1.0
+    yield start
+    yield from scale * np.eye(equations.size)[:_STATES_TRIED]
+    random = np.random.default_rng(0)
+    for _ in range(_STATES_TRIED):
+        sizes = scale * 10 ** random.uniform(*_DECADES, equations.size)
+        is_occupied = random.random(equations.size) < _SHARE_OCCUPIED
+        yield np.where(is_occupied, sizes, 0.0)
 
 
 def _failure(equations: Equations, i: int, gains: Sum) -> Claim:
+    """The verdict when some of a compartment's `gains` may be negative."""
     tree = equations.tree(i)
-    for state in _states_without(equations, i):
+    for trial in _trial_states(equations):
+        state = [float(f"{size:.3g}") for size in trial]  # short enough to check by hand
+        state[i] = 0.0
         change = equations.enclose(equations.change[i], list(map(intervals.point, state)))
         if -math.inf < change.high < 0:
             witness: list[Step] = [
@@ -113,49 +167,59 @@ def _failure(equations: Equations, i: int, gains: Sum) -> Claim:
     return Claim("undecided", STATEMENT, reason)
 
 
-def _event_doubt(equations: Equations) -> str:
+def _moves_a_count(arrow: Arrow) -> bool:
+    """Whether its share is `count / max(size, count)`. Intervals cannot see that this is at most 1."""
+    (share,) = (node.args[0] for node in arrow.rate.walk() if node.op == "instant")
+    if arrow.rate.args != (share,) or share.op != "/":
+        return False
+    count, divisor = share.args
+    return divisor.op == "max" and divisor.args[-1] == count
+
+
+def _doubtful_event(equations: Equations) -> str | None:
     """An event that might take more than all of a compartment, or add a negative number."""
-    taken: dict[tuple[str, int], intervals.Interval] = {}
-    for arrow in (arrow for arrow in equations.diagram.arrows if arrow.is_instant):
-        (amount,) = (node.args[0] for node in arrow.rate.walk() if node.op == "instant")
-        is_count = amount.op == "/" and amount.args[1].op == "max"
-        is_count = (
-            is_count and amount.args[0] == amount.args[1].args[-1] and arrow.rate.args == (amount,)
-        )
-        for i in equations.carrying([arrow.source or arrow.target or ""]):
-            span = equations.enclose(equations.read(arrow.rate, equations.entries[i][1]))
-            span = intervals.Interval(span.low, min(span.high, 1)) if is_count else span
-            before = taken.get((arrow.flow, i), intervals.point(0))
-            taken[arrow.flow, i] = intervals.plus(before, span) if arrow.source else before
-            if span.low < 0 or taken[arrow.flow, i].high > 1:
+    taken: dict[tuple[str, int], intervals.End] = {}  # the largest share, by event and source
+    for arrow in equations.instant_arrows:
+        for i in equations.acted_on(arrow):
+            _, group = equations.entries[i]
+            least, most = equations.enclose(equations.read(arrow.rate, group))
+            if least < 0:
                 return arrow.flow
-    return ""
+            if not arrow.source:
+                continue
+            if _moves_a_count(arrow):
+                most = min(most, 1)
+            taken[arrow.flow, i] = taken.get((arrow.flow, i), 0) + most
+            if taken[arrow.flow, i] > 1:
+                return arrow.flow
+    return None
 
 
 def positivity(equations: Equations) -> Claim:
-    if event := _event_doubt(equations):
+    if event := _doubtful_event(equations):
         reason = (
             f"The event `{event}` might move less than none, or more than all, of a compartment."
         )
         return Claim("undecided", STATEMENT, [reason])
-    lasting, lines, failures = _lasting(equations), [], []
+
+    lasting = _lasting(equations)
+    inequalities, doubts = [], []
     signs: list[Exact] = []
     for i in range(equations.size):
-        gains, rate = _split(equations, i, lasting)
-        if any(size.value < 0 or not equations.is_non_negative(m) for m, size in gains.items()):
-            failures.append(_failure(equations, i, gains))
-            if failures[-1].verdict == "refuted":
-                return failures[-1]
+        gains, rate = _balance(equations, i, lasting)
+        if not equations.has_no_negative_term(gains):
+            failure = _failure(equations, i, gains)
+            if failure.verdict == "refuted":
+                return failure
+            doubts.append(failure)  # a later compartment may still refute the claim
         signs += [size.with_its_sign() for size in gains.values()]
-        is_gain = all(size.value < 0 for size in rate.values())
-        loss = product(equations.write(negative(rate) if is_gain else rate), equations.tree(i))
-        right = total([loss if is_gain else Expr("neg", (loss,))]) if rate else number(0)
-        lines.append(Relation(rate_of(equations.tree(i)), ">=", right))
-    if failures:
-        return failures[0]
+        inequalities.append(_without_gains(equations, i, rate))
+    if doubts:
+        return doubts[0]
+
     steps: list[Step] = [
         "While no compartment is negative, nor is any gain. Leaving the gains out gives:",
-        *lines,
+        *inequalities,
         "Each right side is the compartment times a rate that is bounded over any finite time. By "
         "Gronwall's inequality, a compartment is at least its initial value times an exponential. "
         "So it stays positive if it starts so, and never falls below 0.",
@@ -165,6 +229,6 @@ def positivity(equations: Equations) -> Claim:
             "A total that divides a rate is taken to start above 0. It then stays so, by the same "
             "inequality."
         )
-    if any(arrow.is_instant for arrow in equations.diagram.arrows):
+    if equations.instant_arrows:
         steps.append("No event takes more than a compartment holds.")
     return Claim("proved", STATEMENT, steps, conditions_of(equations, signs))

@@ -15,9 +15,9 @@ from ...core import intervals
 from ...core.expression import Expr, number, product, total
 from ...core.intervals import Interval
 from ...core.operators import range_of
-from ...support.polynomials import Monomial, Polynomial, Ring, factors_in
+from ...support.polynomials import Monomial, Polynomial, Ring, factors_in, single
 from ..symbolic.symbols import Symbols, shortest
-from .exact import Exact
+from .exact import ONE, Exact
 
 Sum = Polynomial[Exact]
 
@@ -121,6 +121,15 @@ class Terms(Ring[Exact]):
         """At any time, and any state that is not negative."""
         is_positive = all(size.value > 0 for size in terms.values())
         return is_positive and all(map(self.is_non_negative, terms))
+
+    def as_sum(self, k: int) -> Sum | None:
+        """The terms of a factor that is a bracket or a compartment."""
+        factor = self.factors[k]
+        if factor.op == "compartment":
+            return {single(k): ONE}
+        if factor.op == "()":
+            return factor.args[0]
+        return None
 
     def linear_part(self, terms: Sum) -> dict[int, Exact]:
         """The coefficient of each compartment that is a term by itself."""

@@ -19,7 +19,16 @@ from ...support.records import updated
 from .region import Region
 
 MARGIN = 1e-6  # by which a computed R0 must pass 1, far beyond its rounding
-_TRIED = 2000
+_LEAST_GROWTH = 1e-12  # for when every eigenvalue is rounding error
+
+# Random states only illustrate why a proof failed, so a large model gets fewer.
+_STATES_TRIED = 2000
+_STATES_TRIED_IF_LARGE = 200
+_LARGE = 40  # equations
+# Proofs fail at the region's edges and where infection is rare, so the states crowd there.
+_UNEVENNESS = 0.4  # a gamma distribution's shape. Below 1, a few compartments hold most people
+_INFECTED_DECADES = (-4, 0.5)  # by which the shares of the infected are scaled
+_LEAST_SHARE = 1e-9  # Volterra's function needs no compartment to be empty
 
 
 class Evidence(NamedTuple):
@@ -39,59 +48,87 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Evidence":
-        diagram = model.diagram
-        time = forcing(updated(model, about=replace(model.about, period=None)))  # as the rates are
-        if any(event.when for event in diagram.events) or (time.varies and not time.period):
+        # A period that the file only declares does not count: the rates themselves must repeat.
+        time = forcing(updated(model, about=replace(model.about, period=None)))
+        has_triggers = any(event.when for event in model.diagram.events)
+        if has_triggers or (time.varies and not time.period):
             return cls(np.nan, [])
         try:
-            found = threshold_or_growth(model, 0.0)
-            rows = list(np.reshape(found.free.state[0], (-1, *diagram.row_shape)))
-            scope = state_scope(diagram, values_at(model.resolved_values(), 0.0), 0.0, rows)
-            switches = [x for x in conditions(diagram) if diagram.reads([x]) & set(diagram.index)]
-            is_smooth = all(np.all(scope.evaluate(tree) != 0) for tree in switches)
-            if time.varies:
-                return cls(float(periodic_r0(model)) if is_smooth else np.nan, [])
-            r0 = float(found.r0[0]) if is_smooth else np.nan
-            if np.any(found.imported[0]):
-                change = derivatives(scope, fluxes(scope, rows), rows)
-                imports = any(np.any(change[diagram.index[c]] > 0) for c in diagram.infected)
-                return cls(r0 if imports else np.nan, [], imports)
-            is_seeded = any(event.every for event in diagram.events)
-            return cls(r0, []) if is_seeded else cls(r0, equilibria(model), False, is_smooth)
+            return _evidence(model, is_periodic=bool(time.varies))
         except CoinfectError:
             return cls(np.nan, [])
 
 
+def _evidence(model: Model, is_periodic: bool) -> Evidence:
+    diagram = model.diagram
+    found = threshold_or_growth(model, 0.0)
+    rows = list(np.reshape(found.free.state[0], (-1, *diagram.row_shape)))
+    scope = state_scope(diagram, values_at(model.resolved_values(), 0.0), 0.0, rows)
+
+    # A rate such as `b if I > 0 else 0` jumps at the disease-free state, and R0 then says nothing.
+    switches = [tree for tree in conditions(diagram) if diagram.reads([tree]) & set(diagram.index)]
+    is_smooth = all(np.all(scope.evaluate(tree) != 0) for tree in switches)
+    if not is_smooth:
+        r0 = np.nan
+    elif is_periodic:
+        r0 = float(periodic_r0(model))
+    else:
+        r0 = float(found.r0[0])
+    if is_periodic:
+        return Evidence(r0, [])
+
+    if np.any(found.imported[0]):
+        change = derivatives(scope, fluxes(scope, rows), rows)
+        if any(np.any(change[diagram.index[infected]] > 0) for infected in diagram.infected):
+            return Evidence(r0, [], imports=True)
+        return Evidence(np.nan, [])
+    if any(event.every for event in diagram.events):  # each would move the state off an equilibrium
+        return Evidence(r0, [])
+    return Evidence(r0, equilibria(model), is_smooth=is_smooth)
+
+
 def is_unstable(found: Equilibrium) -> bool:
     """Beyond any doubt from rounding."""
-    return found.growth > MARGIN * np.abs(found.eigenvalues).max(initial=0) + 1e-12
+    return found.growth > MARGIN * np.abs(found.eigenvalues).max(initial=0) + _LEAST_GROWTH
 
 
 def states_in(region: Region) -> np.ndarray:
     """Flattened states of the region, many of them near its faces."""
-    equations, random = region.equations, np.random.default_rng(0)
-    count = _TRIED if equations.size <= 40 else _TRIED // 10
-    states = np.zeros((count, equations.size))
-    shares = random.gamma(0.4, size=states.shape) + 1e-9
-    shares[:, equations.infected] *= 10 ** random.uniform(-4, 0.5, (count, 1))
+    equations = region.equations
+    random = np.random.default_rng(0)
+    count = _STATES_TRIED
+    if equations.size > _LARGE:
+        count = _STATES_TRIED_IF_LARGE
+    shares = random.gamma(_UNEVENNESS, size=(count, equations.size)) + _LEAST_SHARE
+    shares[:, equations.infected] *= 10 ** random.uniform(*_INFECTED_DECADES, (count, 1))
+
+    states = np.zeros((count, equations.diagram.size))
     for total in region.totals:
-        members, low, high = sorted(total.members), float(total.low.value), float(total.high.value)
-        size = low + (high - low) * random.beta(0.5, 0.5, count)
-        own = shares[:, members] * (size / shares[:, members].sum(axis=1))[:, None]
-        caps = [
-            float(region.ceilings[i].value) if i in region.ceilings else np.inf for i in members
-        ]
-        kept, spare = np.minimum(own, caps), np.isinf(caps) * shares[:, members]
-        excess = size - kept.sum(axis=1)  # goes to those with no ceiling
-        states[:, members] = (
-            kept + spare * (excess / np.maximum(spare.sum(axis=1), 1e-300))[:, None]
-        )
-    flat = np.zeros((count, equations.diagram.size))
-    flat[:, equations.places] = states
-    return flat
+        members = sorted(total.members)
+        low, high = float(total.low.value), float(total.high.value)
+        sizes = low + (high - low) * random.beta(0.5, 0.5, count)  # densest at the two ends
+        ceilings = np.full(len(members), np.inf)
+        for position, i in enumerate(members):
+            if i in region.ceilings:
+                ceilings[position] = float(region.ceilings[i].value)
+        states[:, equations.places[members]] = _shared_out(sizes, shares[:, members], ceilings)
+    return states
+
+
+def _shared_out(sizes: np.ndarray, shares: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+    """Each size in its row of shares. What passes a ceiling goes to the compartments with none."""
+    wanted = shares * (sizes / shares.sum(axis=1))[:, None]
+    kept = np.minimum(wanted, ceilings)
+    has_room = np.isinf(ceilings)
+    if not has_room.any():
+        return kept
+    excess = sizes - kept.sum(axis=1)
+    open_shares = np.where(has_room, shares, 0.0)
+    return kept + open_shares * (excess / open_shares.sum(axis=1))[:, None]
 
 
 def changes(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each flattened state, the vector field, and the sum of its terms' sizes."""
-    gains, losses = (side[..., 0] for side in Dynamics(model, 0.0).balance(states))
+    gains, losses = Dynamics(model, 0.0).balance(states)
+    gains, losses = gains[..., 0], losses[..., 0]  # the values, without their derivatives
     return gains - losses, gains + losses
