@@ -55,7 +55,7 @@ def add_provenance(page: Page, study: Study, tasks: Tasks) -> None:
         name: importlib.metadata.version(name) for name in ("jax", "diffrax", "optax", "numpyro")
     }
     settings = study.settings
-    solver = settings.method.solver.replace(
+    solver = str(settings.method.solver).replace(
         "auto", "tsit5, and in large sweeps Taylor's method where it applies"
     )
     section.text(

@@ -55,7 +55,7 @@ def can_share_steps(
     model: Model, varied: Collection[str], settings: Settings, integrands: tuple[Expr, ...]
 ) -> bool:
     """Not if the runs switch at different times, or if each step solves one linear system."""
-    return settings.method.solver != "kvaerno5" and not _switch_apart(model, varied, integrands)
+    return not settings.method.is_implicit and not _switch_apart(model, varied, integrands)
 
 
 def starts_soundly(model: Model, values: Values, start: Array) -> Array:

@@ -20,7 +20,7 @@ from .crossings import warn_of_short_pulses
 from .field import along
 from .integrate import integrate, raise_if_failed
 from .problem import Solution
-from .settings import MODES, OK, Settings, read_settings, read_times
+from .settings import MODES, OK, Settings, Solver, read_settings, read_times
 from .trough_warnings import SCANNED_TIMES, warn_of_troughs
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def simulate(
     *,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: str = "tsit5",
+    solver: Solver = "tsit5",
     max_steps: int | None = None,
     max_step_size: float | None = None,
     mode: str = "both",
@@ -145,7 +145,7 @@ def simulate(
         times: In rising order, and none before 0.
         rtol: The relative tolerance; by default 1e-8.
         atol: The absolute tolerance. Without one, a disease is followed however small it gets.
-        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        solver: `"tsit5"`, for stiff models the implicit `"kvaerno5"`, or an adaptive diffrax solver.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step.
         mode: Which derivatives may be taken. `"forward"` or `"reverse"` alone is quicker.

@@ -16,7 +16,7 @@ from .integrate import raise_if_failed
 from .probe import solve_with_probe
 from .problem import Solution
 from .run_inputs import Source, inputs_of
-from .settings import Settings, check_size, read_settings, read_times
+from .settings import Settings, Solver, check_size, read_settings, read_times
 from .trough_warnings import warn_of_troughs
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def sensitivities(
     elasticity: bool = False,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: str = "tsit5",
+    solver: Solver = "tsit5",
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> "xr.DataArray":
@@ -88,7 +88,7 @@ def sensitivities(
         elasticity: Gives p/y times the derivative, which is NaN where y is 0.
         rtol: The relative tolerance; by default 1e-8.
         atol: The absolute tolerance. Without one, a disease is followed however small it gets.
-        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        solver: `"tsit5"`, for stiff models the implicit `"kvaerno5"`, or an adaptive diffrax solver.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step.
 

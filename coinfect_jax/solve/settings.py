@@ -1,15 +1,23 @@
 """Options of the solver, and what to say when it fails."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..errors import ComputationError, InputError
 from ..support import limits
-from ..support.arrays import Array, Numeric, as_array, is_traced, jnp
+from ..support.arrays import Array, Numeric, as_array, is_traced, jnp, untraced
 from ..support.document import Location
 from ..support.records import Record, static
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
+    from ..support.arrays import PyTree
+    from .own_solver import OwnSolver
+
+Solver: TypeAlias = "str | AbstractSolver[PyTree]"  # what `solver=` takes
 
 RTOL = 1e-8
 MAX_STEPS = 65_536
@@ -28,10 +36,16 @@ UNSETTLED = 20  # there is no equilibrium to start from
 class Method(Record):
     """The options that compiled code depends on."""
 
-    solver: str = static(default="auto")
+    solver: "str | OwnSolver" = static(default="auto")
     max_steps: int = static(default=MAX_STEPS)
     mode: str = static(default="none")  # which derivatives may be taken: one of MODES, or none
     order: int = static(default=0)  # of Taylor's method, if that is to be used
+
+    @property
+    def is_implicit(self) -> bool:
+        if isinstance(self.solver, str):
+            return self.solver == "kvaerno5"
+        return self.solver.is_implicit
 
 
 class Settings(NamedTuple):
@@ -44,7 +58,9 @@ class Settings(NamedTuple):
 
     def for_few_runs(self) -> "Settings":
         """With Tsit5 on lanes too, since it compiles sooner than Taylor's method."""
-        solver = "kvaerno5" if self.method.solver == "kvaerno5" else "tsit5"
+        solver = self.method.solver
+        if solver in ("auto", "taylor"):
+            solver = "tsit5"
         return self._replace(method=Method(solver, self.method.max_steps))
 
     def in_mode(self, mode: str) -> "Settings":
@@ -55,16 +71,29 @@ def read_settings(
     options: Mapping[str, object], place: Location = Location("solver options")
 ) -> Settings:
     """Settings from keyword arguments or a study's [solver]. None stands for the default."""
-    given = {k: v for k, v in place.table(options, KEYS).items() if v is not None}
-    solver = given.pop("solver", "auto")
-    method = Method(
-        "kvaerno5" if solver == "implicit" else place.key("solver").choice(solver, SOLVERS),
-        place.key("max_steps").count(given.pop("max_steps", MAX_STEPS)),
-    )
-    numbers = {k: v if is_traced(v) else place.key(k).positive(v) for k, v in given.items()}
+    given = {key: value for key, value in place.table(options, KEYS).items() if value is not None}
+    solver = _read_solver(given.pop("solver", "auto"), place.key("solver"))
+    max_steps = place.key("max_steps").count(given.pop("max_steps", MAX_STEPS))
+    numbers: dict[str, Numeric] = {}
+    for key, value in given.items():
+        if is_traced(value):
+            numbers[key] = value
+        else:
+            numbers[key] = place.key(key).positive(value)
     if not is_traced(numbers) and not 1e-14 <= numbers.get("rtol", RTOL) < 1:
         raise place.key("rtol").error("expected a number from 1e-14 up to 1, such as 1e-8.")
-    return Settings(method, **numbers)
+    return Settings(Method(solver, max_steps), **numbers)
+
+
+def _read_solver(solver: object, place: Location) -> "str | OwnSolver":
+    if solver == "implicit":
+        return "kvaerno5"
+    if not hasattr(solver, "step"):  # so that a name never imports diffrax, which is slow
+        return place.choice(solver, SOLVERS)
+    with untraced():
+        from .own_solver import read_own_solver
+
+    return read_own_solver(solver, place)
 
 
 def absolute_tolerance(start: Array, settings: Settings) -> Array:
@@ -105,18 +134,21 @@ def check_size(times: float, width: int) -> None:
 def failure(
     status: int, reached: float | None, settings: Settings, hint: str = ""
 ) -> ComputationError:
-    method, when = settings.method, "" if reached is None else f" at t = {reached:g}"
-    implicit = (
-        'If some rates are far faster than others, use the implicit solver (solver="kvaerno5", '
-        "--solver kvaerno5). Otherwise raise"
-        if method.solver != "kvaerno5"
-        else "Raise"
-    )
+    method = settings.method
+    when = ""
+    if reached is not None:
+        when = f" at t = {reached:g}"
+    advice = "Raise"
+    if not method.is_implicit:
+        advice = (
+            'If some rates are far faster than others, use the implicit solver (solver="kvaerno5", '
+            "--solver kvaerno5). Otherwise raise"
+        )
     reasons = {
         TOO_MANY_STEPS: f"it used up its {method.max_steps:,} steps{when}. "
-        f"{implicit} max_steps (--max-steps), or loosen rtol (--rtol).",
+        f"{advice} max_steps (--max-steps), or loosen rtol (--rtol).",
         STALLED: f"its steps shrank to nothing{when}. A rate or compartment grows "
-        f"without limit there, or is undefined: check the rates. {implicit} rtol or atol.",
+        f"without limit there, or is undefined: check the rates. {advice} rtol or atol.",
         ENDLESS: f"an event fires again and again{when}, without end. Leave a gap between its "
         "`when` and its `until`.",
         OVERDRAWN: "an event's move has a share above 1 or below 0 when it acts. Check what the share "

@@ -14,6 +14,7 @@ from ..support.arrays import Array, Numeric, PyTree
 from .controller import Crossing, StepReport
 from .events import Events
 from .jumps import Memory
+from .own_solver import innermost
 from .peaks import Peak, PeakTracker
 from .problem import Saltation
 from .timeline import Inputs, Timeline
@@ -67,11 +68,11 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
     @property
     def scan_kind(self) -> str:
-        return self.solver.scan_kind
+        return innermost(self).scan_kind
 
     @property
     def root_finder(self) -> diffrax.VeryChord:
-        return self.solver.root_finder
+        return innermost(self).root_finder
 
     @property
     def term_structure(self) -> PyTree:
@@ -79,10 +80,15 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
     @property
     def interpolation_cls(self) -> PyTree:  # type: ignore[override]
+        if self._works_in_units:
+            return functools.partial(_CurveInUnits.of, self.solver.interpolation_cls)
         return self.solver.interpolation_cls
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return self.solver.order(terms)
+
+    def error_order(self, terms: diffrax.AbstractTerm) -> PyTree:
+        return self.solver.error_order(terms)
 
     def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: PyTree, args: Timeline) -> PyTree:
         return self.solver.func(terms, t0, y0, args.during_step_from(t0))
@@ -119,6 +125,10 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
                 following = self.follower.after_events(following, before_events, y0)
 
         inputs = args.during_step_from(t0)
+        if not isinstance(innermost(self), diffrax.AbstractRungeKutta):
+            # Those heed `made_jump`. Another may remember states from before the jump.
+            fresh = self.solver.init(terms, t0, t1, y0, inputs)
+            inner = jax.tree.map(functools.partial(jnp.where, made_jump), fresh, inner)
         step = functools.partial(self._advance, terms, made_jump)
         if self.mode in _GUARDS:
             step = functools.partial(_GUARDS[self.mode], step)
@@ -146,12 +156,17 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
     @property
     def _is_implicit(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+        return isinstance(innermost(self), diffrax.AbstractImplicitSolver)
+
+    @property
+    def _works_in_units(self) -> bool:
+        return self._is_implicit and self.follower is not None
 
     def _advance(self, terms: diffrax.AbstractTerm, made_jump: PyTree, given: PyTree) -> PyTree:
         """The wrapped solver's step. `given` holds all that has a gradient."""
         t0, t1, y0, inputs, _ = given
-        if self._is_implicit and self.follower:
+        if self._works_in_units:
+            assert self.follower
             units = self.follower.units(y0)
             y1, *rest = _step_in_units(self.solver, terms, units, given, made_jump)
         else:
@@ -161,10 +176,26 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return y1, *rest
 
 
+class _CurveInUnits(diffrax.AbstractLocalInterpolation):
+    """The interpolant of a step that was taken in `units`, with its values in ordinary ones."""
+
+    t0: PyTree  # type: ignore[misc]
+    t1: PyTree  # type: ignore[misc]
+    curve: PyTree
+    units: PyTree
+
+    @classmethod
+    def of(cls, kind: PyTree, *, t0: PyTree, t1: PyTree, units: PyTree, own: PyTree) -> PyTree:
+        return cls(t0, t1, kind(t0=t0, t1=t1, **own), units)
+
+    def evaluate(self, t0: PyTree, t1: PyTree = None, left: bool = True) -> PyTree:
+        return jax.tree.map(jnp.multiply, self.curve.evaluate(t0, t1, left), self.units)
+
+
 def _step_in_units(
     solver: PyTree, terms: diffrax.AbstractTerm, units: PyTree, given: PyTree, made_jump: PyTree
 ) -> PyTree:
-    """An implicit Runge-Kutta step, with each number of the state measured in its own unit.
+    """An implicit step, with each number of the state measured in its own unit.
 
     Newton's method has one absolute tolerance for all numbers, and its linear solve spreads the
     rounding errors of large ones over small ones. Either would drown a trough.
@@ -174,18 +205,25 @@ def _step_in_units(
         return jax.tree.map(jnp.divide, state, units)
 
     def restored(state: PyTree) -> PyTree:
-        # The slopes of the stages have one more axis, in front.
-        return jax.tree.map(lambda x, unit: x * jnp.broadcast_to(unit, x.shape), state, units)
+        return jax.tree.map(jnp.multiply, state, units)
 
     def field(t: Numeric, scaled: PyTree, inputs: Inputs) -> PyTree:
         return in_units(terms.vf(t, restored(scaled), inputs))
 
-    t0, t1, y0, inputs, (is_first, slope) = given
-    y1, error, dense, (is_first, slope), result = solver.step(
-        diffrax.ODETerm(field), t0, t1, in_units(y0), inputs, (is_first, in_units(slope)), made_jump
-    )
-    dense = {key: restored(part) for key, part in dense.items()}
-    return restored(y1), restored(error), dense, (is_first, restored(slope)), result
+    t0, t1, y0, inputs, carried = given
+    step = (diffrax.ODETerm(field), t0, t1, in_units(y0), inputs)
+    if isinstance(solver, diffrax.AbstractDIRK) and carried is not None:
+        # These start from the last slope of the step before, which had other units.
+        is_first, slope = carried
+        y1, error, dense, carried, result = solver.step(
+            *step, (is_first, in_units(slope)), made_jump
+        )
+        is_first, slope = carried
+        carried = (is_first, restored(slope))
+    else:
+        # We cannot change the units of what another solver remembers, so it starts each step afresh.
+        y1, error, dense, _, result = solver.step(*step, solver.init(*step), made_jump)
+    return restored(y1), restored(error), {"units": units, "own": dense}, carried, result
 
 
 def _is_sound(error: PyTree) -> Array:

@@ -1,6 +1,7 @@
 """The call to diffrax that every deterministic result goes through."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from ..support.arrays import Array, PyTree
 from . import settings as status
 from .controller import Controller
+from .own_solver import OwnSolver, innermost, with_tolerances
 from .problem import InitialValueProblem, Solution
 from .settings import STEPS_IN_TIME, Method, Settings
 from .steppers import Carried, Chord, Piecewise
@@ -38,7 +40,11 @@ def step_through(
         lanes=problem.lanes,
         event_tolerance=events.tolerance if events else None,
     )
-    stepper = Taylor(problem.series, method.order) if problem.series else _stepper(method)
+    stepper: diffrax.AbstractSolver
+    if problem.series:
+        stepper = Taylor(problem.series, method.order)
+    else:
+        stepper = _stepper(method, controller)
     saltation = None if method.mode == "none" else problem.saltation
     result: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.field),
@@ -86,13 +92,32 @@ def _jump_tolerance(y0: PyTree, settings: Settings, lanes: bool) -> Array:
     return jnp.maximum(settings.rtol * (size if lanes else size[0]), 1e8 * settings.atol)
 
 
-def _stepper(method: Method) -> diffrax.AbstractSolver:
-    stages: PyTree = {"both": "bounded", "reverse": "checkpointed"}.get(method.mode, "lax")
-    if method.solver != "kvaerno5":
-        return diffrax.Tsit5(scan_kind=stages)
-    return diffrax.Kvaerno5(
-        scan_kind=stages, root_finder=diffrax.with_stepsize_controller_tols(Chord)()
-    )
+def _stepper(method: Method, controller: Controller) -> diffrax.AbstractSolver:
+    solver: PyTree
+    if isinstance(method.solver, OwnSolver):
+        solver = method.solver.for_one_term()
+    elif method.is_implicit:
+        solver = diffrax.Kvaerno5()
+    else:
+        solver = diffrax.Tsit5()
+
+    if isinstance(innermost(solver), diffrax.AbstractRungeKutta):
+        # The loop over the stages must allow the same derivatives as the loop over the steps.
+        loop = {"both": "bounded", "reverse": "checkpointed"}.get(method.mode, "lax")
+        solver = eqx.tree_at(
+            lambda s: innermost(s).scan_kind, solver, loop, is_leaf=lambda leaf: leaf is None
+        )
+    if not method.is_implicit:
+        return solver
+    if _has_default_root_finder(solver):
+        chord = diffrax.with_stepsize_controller_tols(Chord)()
+        solver = eqx.tree_at(lambda s: innermost(s).root_finder, solver, chord)
+    return with_tolerances(solver, rtol=controller.rtol, atol=controller.atol, norm=controller.norm)
+
+
+def _has_default_root_finder(solver: diffrax.AbstractSolver) -> bool:
+    default = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)()
+    return bool(eqx.tree_equal(innermost(solver).root_finder, default))
 
 
 def _adjoint(method: Method) -> diffrax.AbstractAdjoint:

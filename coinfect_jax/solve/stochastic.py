@@ -27,7 +27,7 @@ from ..support.document import Location
 from ..support.programs import Program
 from .ensemble import Ensemble
 from .run import run_model
-from .settings import Settings, check_size, read_settings, read_times
+from .settings import Settings, Solver, check_size, read_settings, read_times
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -233,7 +233,7 @@ def simulate_stochastic(
     step: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: str = "tsit5",
+    solver: Solver = "tsit5",
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> Ensemble:
@@ -249,7 +249,7 @@ def simulate_stochastic(
         step: By default 3% of the time scale of the model's fastest turnover.
         rtol: The relative tolerance; by default 1e-6.
         atol: The absolute tolerance. Without one, a disease is followed however small it gets.
-        solver: `"tsit5"`, or for stiff models the implicit `"kvaerno5"`.
+        solver: `"tsit5"`, for stiff models the implicit `"kvaerno5"`, or an adaptive diffrax solver.
         max_steps: How many steps may be tried; by default 65,536.
         max_step_size: The longest step, of either kind.
 

@@ -30,7 +30,7 @@ def is_lost(depths: Depths, settings: Settings) -> Bool[Array, " lanes"]:
     """The lanes in which a lineage has sunk so low that its return would not be seen."""
     # Under an explicit solver, a lineage lost in atol wanders there and is seen to come back.
     # An implicit solver damps it for good, as does underflow.
-    is_implicit = settings.method.solver == "kvaerno5"
+    is_implicit = settings.method.is_implicit
     floor = lowest_followed(settings) if is_implicit else UNDERFLOW
     return jnp.any(depths.lowest < floor, axis=0)
 

@@ -11,7 +11,7 @@ from ..core.scope import add
 from ..errors import InputError, warn
 from ..language.changes import settable
 from ..solve.batches import Batches, for_sweep
-from ..solve.settings import OK, check_size, failure, read_settings, read_times
+from ..solve.settings import OK, Solver, check_size, failure, read_settings, read_times
 from ..support.document import Location
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def sweep(
     times: ArrayLike,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: str = "auto",
+    solver: Solver = "auto",
     max_steps: int | None = None,
     max_step_size: float | None = None,
 ) -> "xr.Dataset":
@@ -60,6 +60,7 @@ def sweep(
         atol: Its absolute tolerance. Without one, a disease is followed however small it gets.
         solver: `"auto"` takes the quicker of `"tsit5"` and `"taylor"`, compiling included. For many
             small sweeps of one model, name `"taylor"`. For a stiff one, name `"kvaerno5"`.
+            An adaptive diffrax solver will do too.
         max_steps: The most steps that one run may take.
         max_step_size: The longest step.
 
