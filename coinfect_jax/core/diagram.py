@@ -58,6 +58,14 @@ class Event(NamedTuple):
     persistent: bool = False
     values_from_trigger: bool = False
 
+    def __repr__(self) -> str:
+        """A stopped job's fingerprint has this text, so fields that came later show only if used."""
+        shown = []
+        for position, (key, value) in enumerate(self._asdict().items()):
+            if position <= self._fields.index("scale") or value != self._field_defaults[key]:
+                shown.append(f"{key}={value!r}")
+        return f"Event({', '.join(shown)})"
+
     @property
     def timing(self) -> list[Expr]:
         return [*self.at, *filter(None, (self.every, self.lasts))]

@@ -2,6 +2,10 @@
 
 A Python rate's source says too little: it may read globals, closures and other functions. Its trace by JAX
 holds every operation and every constant that a run would use, wherever they came from.
+
+A job that an earlier version stopped must keep its fingerprint. That covers the name and the fields of
+each record and the `repr` of all that is static, so a new field must leave no trace where it is not
+used. `tests/workflow/test_released_jobs.py` pins some.
 """
 
 import hashlib
@@ -76,6 +80,11 @@ def _spell_operations(jaxpr: Jaxpr) -> Iterator[bytes]:
     yield from _spell([operand(x) for x in jaxpr.outvars])
 
 
+def _written_movements(model: Model) -> bytes:
+    """The diagram's `repr` leaves movements out. Those with no rate follow from its rows and values."""
+    return "".join(repr(movement) for movement in model.diagram.movements if movement.rate).encode()
+
+
 def fingerprint(*parts: object) -> str:
     """Changes with any number, the structure or what a Python rate computes, but not with where files lie.
 
@@ -89,6 +98,7 @@ def fingerprint(*parts: object) -> str:
     try:
         for model in (node for node in nodes if isinstance(node, Model)):
             digest.update(b"\0".join(traced_rates(model)))
+            digest.update(_written_movements(model))
     except UntraceableRateError:
         return UNTRACEABLE + uuid.uuid4().hex
     return digest.hexdigest()

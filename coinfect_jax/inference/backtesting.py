@@ -9,6 +9,7 @@ from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, NotApplicableError, warn
 from ..likelihood.observation import Observation
 from ..likelihood.problem import Problem, Target, has_ended
+from ..likelihood.released_layout import released_problem, released_starts
 from ..study.options import BacktestOptions, origin_times, read_options
 from ..study.study import Study
 from ..support.checkpoint import claim, read_arrays, write_arrays
@@ -219,7 +220,8 @@ def _backtest(
     folder = None if out is None else Path(out) / CHECKPOINT
     if folder:
         settings = tuple(options), tuple(study.fit_options._replace(profile=False)), study.until
-        claim(folder, fingerprint(study.problem, study.starting_values, settings), restart)
+        starts = released_starts(study.problem, study.starting_values)
+        claim(folder, fingerprint(released_problem(study.problem), starts, settings), restart)
     found, earlier = [], None
     with Progress("Backtesting", len(times), progress) as bar:
         for i, time in enumerate(times):

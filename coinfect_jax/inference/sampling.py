@@ -11,6 +11,7 @@ import xarray as xr
 from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, warn
 from ..likelihood.problem import Problem, Target
+from ..likelihood.released_layout import released_problem
 from ..likelihood.weekdays import Weekdays
 from ..study.made_from import made_from
 from ..study.options import SampleOptions, read_options
@@ -48,7 +49,7 @@ _LAPLACE = (
 def mark_of(study: Study, options: SampleOptions) -> str:
     """Of all that the draws depend on."""
     return fingerprint(
-        study.problem,
+        released_problem(study.problem),
         tuple(options._replace(forecast=0.0, bands=())),
         tuple(study.fit_options._replace(profile=False)),
     )

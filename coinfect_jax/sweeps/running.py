@@ -3,10 +3,11 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..core.fingerprint import fingerprint
 from ..errors import ComputationError, InputError, warn
+from ..likelihood.released_layout import released_prior
 from ..support.checkpoint import claim
 from ..support.files import PathLike, to_json
 from ..support.progress import Progress
@@ -44,10 +45,12 @@ def run_sweep(
             job.settling,
             [vars(s) for s in job.scenarios.values()],
         )
+        vary: dict[str, Any] = {
+            key: released_prior(x) for key, x in job.design.section.vary.items()
+        }
+        section = replace(job.design.section, vary=vary)
         claim(
-            folder,
-            fingerprint(*parts, repr((job.design.section, job.outcomes, list(job.scenarios)))),
-            restart,
+            folder, fingerprint(*parts, repr((section, job.outcomes, list(job.scenarios)))), restart
         )
     try:
         store = Store(job, folder)
