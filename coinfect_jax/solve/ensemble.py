@@ -47,10 +47,16 @@ class Ensemble:
         return np.asarray(self.model.diagram.read_out(name, self.states))
 
     def _table(self, flows: bool) -> tuple[np.ndarray, list[str]]:
-        diagram, extra = self.model.diagram, self.flows if flows else {}
-        states, *counts = (x.reshape(*x.shape[:2], -1) for x in (self.states, *extra.values()))
-        table = np.concatenate([diagram.in_columns(states), *counts], axis=2)
-        return table, diagram.columns([*diagram.shown, *extra])
+        """The counts by run, time and column; and the columns' names."""
+        diagram = self.model.diagram
+        runs_by_times = self.states.shape[:2]
+        names = list(diagram.shown)
+        parts = [diagram.in_columns(self.states.reshape(*runs_by_times, -1))]
+        if flows:
+            for flow, counts in self.flows.items():
+                names.append(flow)
+                parts.append(counts.reshape(*runs_by_times, -1))
+        return np.concatenate(parts, axis=2), diagram.columns(names)
 
     def _frame(
         self, values: np.ndarray, columns: list[str], name: str, labels: Sequence[float]
@@ -62,7 +68,8 @@ class Ensemble:
 
     def to_pandas(self, *, flows: bool = False) -> "pd.DataFrame":
         """A table indexed by run and time."""
-        return self._frame(*self._table(flows), "run", range(len(self.states)))
+        counts, columns = self._table(flows)
+        return self._frame(counts, columns, "run", range(len(self.states)))
 
     def quantiles(self, levels: Sequence[float] = LEVELS, *, flows: bool = False) -> "pd.DataFrame":
         """A table indexed by quantile and time."""
