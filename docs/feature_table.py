@@ -34,6 +34,7 @@ A command does as the function of the same name.
 _REMARKS = """\
 - Where there are no closed forms, `to_latex` and the report say so and give the rest.
 - A study's `settle` takes what the search for equilibria takes.
+- A model's values are traced inside `jax.jit`, `grad` and `vmap`: see [JAX](../how-to/jax.md).
 - An analysis may need more of a feature that it takes. The periodic R0 needs all that changes with
   time to share [a period](events.md), and `[infectiousness]` cannot reach into a Python function.
 """

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core import features
 from ..core.forcing import forcing
 from ..core.model import Model
 from ..errors import NotApplicableError, warn
@@ -155,6 +156,7 @@ def analyse(model: Model, *, at: float = 0.0, progress: bool = False) -> Analysi
         >>> list(analysis.r0_by_disease), analysis.equilibria[0].kind
         (['tb', 'covid'], 'disease-free')
     """
+    features.check(model, features.ANALYSIS_OF_R0)
     check_model(model, at)
     with Progress("Analysing", 2, progress, delay=2) as bar:
         if not (period := forcing(model).period):

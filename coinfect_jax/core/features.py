@@ -12,13 +12,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..errors import NotApplicableError, listing
+from ..support.arrays import is_traced
 from ..support.document import Location
 
 if TYPE_CHECKING:
     from .model import Model
 
 # The names of a model's groups, events or whatever else has the feature; none if it is not used.
-# It may read only the model's structure, since the values may be traced.
+# It may not read the model's numbers, which may be traced.
 Finder = Callable[["Model"], Sequence[str]]
 
 
@@ -122,6 +123,17 @@ def python_rates(model: "Model") -> Sequence[str]:
     return owners or [model.name]  # a sub-model keeps the functions of the flows that it dropped
 
 
+@feature(
+    "values traced by JAX",
+    "Call it outside jit, grad and vmap. `simulate` and `r0` work inside them.",
+)
+def traced_values(model: "Model") -> Sequence[str]:
+    values = model.values | model.initial_overrides
+    if not is_traced(values):  # the usual case, in one pass
+        return ()
+    return [key for key, value in values.items() if is_traced(value)]
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """What one analysis takes.
@@ -186,7 +198,12 @@ _AT_ONE_TIME = dict.fromkeys(_TIME, HELD) | dict.fromkeys(_EVENTS, LEFT_OUT)
 
 SIMULATION = Analysis(
     "a run",
-    ("simulate", "phase_portrait"),
+    ("simulate",),
+    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates, traced_values),
+)
+PHASE_PORTRAIT = Analysis(
+    "a phase portrait",
+    ("phase_portrait",),
     takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates),
 )
 SENSITIVITIES = Analysis(
@@ -201,6 +218,8 @@ STOCHASTIC_RUNS = Analysis(
     remedies={
         triggered_events: "Use `at` in place of `when`, or a deterministic run.",
         lasting_changes: "Use a schedule in its place, or a deterministic run.",
+        traced_values: "Its counts have no derivatives, and are drawn by NumPy. Call it outside "
+        "jit, grad and vmap, once for each set of values.",
     },
 )
 SWEEPS = Analysis(
@@ -229,15 +248,13 @@ OPTIMALITY_SYSTEM = Analysis(
 )
 R0 = Analysis(
     "R0",
-    (
-        "r0",
-        "r0_elasticities",
-        "r0_grid",
-        "critical_values",
-        "check_r0",
-        "disease_free_state",
-        "analyse",
-    ),
+    ("r0", "disease_free_state"),
+    takes=(*_GROUPS, *_COMPARTMENTS, python_rates, traced_values),
+    takes_in_part=_AT_ONE_TIME,
+)
+ANALYSIS_OF_R0 = Analysis(
+    "the analysis of R0",
+    ("analyse", "r0_elasticities", "r0_grid", "critical_values", "check_r0"),
     takes=(*_GROUPS, *_COMPARTMENTS, python_rates),
     takes_in_part=_AT_ONE_TIME,
 )
@@ -246,11 +263,15 @@ PERIODIC_R0 = Analysis(
     ("periodic_r0",),
     takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, timed_events, lasting_changes, python_rates),
     takes_in_part={triggered_events: LEFT_OUT},  # near the disease-free state they never start
+    remedies={
+        traced_values: "Call it outside jit, grad and vmap. For its derivatives, use "
+        "`analyse(model).r0_periodic_elasticities`."
+    },
 )
 RT = Analysis(
     "Rt",
     ("rt",),
-    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates),
+    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates, traced_values),
 )
 EQUILIBRIA = Analysis(
     "the search for equilibria",
@@ -285,16 +306,17 @@ COMBINING = Analysis(
     "a combination",
     ("combine",),
     takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates),
+    remedies={traced_values: "Combine them outside jit, grad and vmap, and use `set` inside."},
 )
 SUBMODELS = Analysis(
     "a sub-model",
     ("submodel",),
-    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates),
+    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, *_EVENTS, python_rates, traced_values),
 )
 VECTOR_FIELD = Analysis(
     "a vector field",
     ("Model.vector_field",),
-    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, python_rates),
+    takes=(*_GROUPS, *_COMPARTMENTS, *_TIME, python_rates, traced_values),
     remedies=dict.fromkeys(_EVENTS, "Use simulate."),
 )
 SBML = Analysis(

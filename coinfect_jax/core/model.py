@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import quote
+from ..errors import UnknownNameError, quote, unknown
 from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
 from ..support.backends import display, language
 from ..support.document import Location
@@ -131,13 +131,39 @@ class Model(Record):
     def vector_field(
         self, t: Numeric, y: Float[Array, "compartments *groups"], args: object = None
     ) -> Float[jax.Array, "compartments *groups"]:
-        """dy/dt, with the signature that `diffrax.ODETerm` expects."""
+        """dy/dt, with the signature that `diffrax.ODETerm` expects.
+
+        Args:
+            t: The time.
+            y: The state, shaped as `initial_state()` is.
+            args: Parameters' values in place of the model's own, as in `{"beta": 0.3}`.
+
+        Raises:
+            InputError: If `args` holds anything else.
+            NotApplicableError: If the model has events.
+        """
         features.check(self, features.VECTOR_FIELD)
+        model = self._with_args(args)
         rows = list(on_host(y))
         with np.errstate(all="ignore"):
-            scope = state_scope(self.diagram, values_at(self.resolved_values(), t), t, rows)
+            scope = state_scope(self.diagram, values_at(model.resolved_values(), t), t, rows)
             change = derivatives(scope, fluxes(scope, rows), rows)
         return jnp.asarray(scope.xp.stack(change))
+
+    def _with_args(self, args: object) -> "Model":
+        """The model with the parameters that diffrax passes to `vector_field`."""
+        if not any(np.size(leaf) for leaf in jax.tree.leaves(args)):  # None, () and the like
+            return self
+        place = Location("vector_field").at("args")
+        if not isinstance(args, Mapping):
+            raise place.error(
+                'expected parameters by name, as in {"beta": 0.3}, or None. The model has its own '
+                "values, which `set` changes."
+            )
+        for key in args:
+            if self.own_name(key) not in self.parameters:
+                raise place.error(unknown("parameter", key, self.parameters), UnknownNameError)
+        return self.set(args)
 
     def switch_times(self, until: float | None = None) -> Float[jax.Array, " times"]:
         """The times at which rates switch, in order: the `jump_ts` for your own diffrax controller.

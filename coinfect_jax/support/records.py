@@ -34,7 +34,8 @@ class Record:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False, init="__init__" not in vars(cls))
         wrapt.register_post_import_hook(cls._register, "jax")
-        # Users' programs may ask whether a model is an Equinox module, and it acts as one.
+        # A model was released as an Equinox module, but inheriting from one would import JAX.
+        # Equinox's functions need only a pytree, and this keeps `isinstance` true as well.
         wrapt.register_post_import_hook(
             lambda eqx: abc.ABCMeta.register(eqx.Module, cls), "equinox"
         )

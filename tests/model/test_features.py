@@ -4,6 +4,7 @@ import inspect
 import re
 import runpy
 
+import jax
 import pytest
 from support import ROOT, sir, write
 
@@ -103,7 +104,11 @@ def invent_a_feature(monkeypatch):
     monkeypatch.setattr(features, "FEATURES", [*features.FEATURES, made_up])
 
 
-@pytest.mark.parametrize("feature", features.FEATURES, ids=lambda feature: feature.name)
+@pytest.mark.parametrize(
+    "feature",
+    [feature for feature in features.FEATURES if feature is not features.traced_values],
+    ids=lambda feature: feature.name,
+)
 def test_each_feature_is_found_where_it_is_and_nowhere_else(feature):
     changes, others = EXAMPLES[feature]
     model = sir(**changes)
@@ -120,6 +125,26 @@ def test_a_new_feature_is_refused_by_every_analysis(function, monkeypatch, tmp_p
     words = f'{analysis.name} cannot take a model with telepathy ("infection"). Use contact.'
     with pytest.raises(cj.NotApplicableError, match=re.escape(words)):
         CALLS[function](model, study)
+
+
+def refusing_traced_values():
+    """The functions of a model alone. A study cannot be built of traced values."""
+    of_studies = [features.FITS, features.CONTROL, features.OPTIMALITY_SYSTEM]
+    functions = []
+    for analysis in ANALYSES:
+        if analysis.refuses(features.traced_values) and analysis not in of_studies:
+            functions += analysis.functions
+    return [name for name in functions if name not in ("sweep_study", "interaction_effects")]
+
+
+@pytest.mark.parametrize("function", refusing_traced_values())
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.vmap])
+def test_what_is_not_a_jax_function_refuses_a_transformation(function, transform):
+    def analysed(beta):
+        return CALLS[function](sir().set(beta=beta.sum()), None)
+
+    with pytest.raises(cj.NotApplicableError, match=r'traced by JAX \("beta"\).* outside jit'):
+        transform(analysed)(jax.numpy.array([0.4, 0.5]))
 
 
 def test_settling_refuses_a_new_feature(monkeypatch):

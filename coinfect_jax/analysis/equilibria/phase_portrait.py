@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core import features
 from ...core.forcing import forcing
 from ...core.model import Model
 from ...core.topology import evolving, mask, population_sizes
@@ -105,6 +106,7 @@ def phase_portrait(
         >>> cj.phase_portrait(cj.load("kaushik2025"), "S", "C", 400, starts=3).paths.shape
         (3, 1000, 2)
     """
+    features.check(model, features.PHASE_PORTRAIT)
     places = Location("x"), Location("y")
     trees = [
         over_groups(model, read_expression(model, text, place), None, place)

@@ -63,11 +63,11 @@ def submodel(model: Model, disease: str) -> Model:
     kept = tuple(name for name in diagram.compartments if name not in dropped)
     arrows = tuple(filter(None, _own_arrows(diagram, disease)))
     flows = {arrow.flow for arrow in arrows}
-    rows = np.asarray(model.start()).reshape(len(diagram.compartments), -1)
+    rows = model.start().reshape(len(diagram.compartments), -1)
     joined = membership(diagram).T @ membership(diagram)
     healthy = rows * np.array([[not diagram.carried(name)] for name in diagram.compartments])
     moved = joined @ (rows * np.array([[name in dropped] for name in diagram.compartments]))
-    rows = rows + moved * healthy / np.maximum(joined @ healthy, 1e-300)
+    rows = rows + moved * healthy / library(rows).maximum(joined @ healthy, 1e-300)
     homes = [tuple(name for name in members if name in kept) for members in populations(diagram)]
     smaller = replace(
         diagram,

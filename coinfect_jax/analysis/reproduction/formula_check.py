@@ -8,6 +8,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...core import features
 from ...core.expression import Expr
 from ...core.model import Model
 from ...core.parsing import parse
@@ -210,6 +211,7 @@ def check_r0(model: Model, formula: str, *, at: float = 0.0, seed: int = 0) -> F
         InputError: If the formula cannot be read, or the model has no R0.
         ComputationError: If R0 is undefined at most of the random values.
     """
+    features.check(model, features.ANALYSIS_OF_R0)
     check_model(model, at)
     tree = use_own_names(model, parse(formula, _PLACE))
     check_expression(model, tree, known_names(model), _PLACE)

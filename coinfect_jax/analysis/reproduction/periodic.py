@@ -14,7 +14,7 @@ from ...core.diagram import Diagram
 from ...core.forcing import forcing
 from ...core.model import Model
 from ...errors import ComputationError, NotApplicableError
-from ...support.arrays import Array, is_traced
+from ...support.arrays import Array
 from ..linalg import strong_components
 from ..system import System, axes
 from .by_disease import alone
@@ -193,11 +193,6 @@ def periodic_r0(model: Model) -> float:
     features.check(model, features.PERIODIC_R0)
     check_model(model, 0.0)
     place = model.about.place
-    if is_traced(model):
-        raise place.error(
-            "the periodic R0 does not work under a JAX transformation. `analyse` has its elasticities.",
-            NotApplicableError,
-        )
     varies, period = forcing(model)
     if not varies:
         return float(checked_threshold(model, 0.0).r0[0])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...core import features
 from ...core.model import Model
 from ...errors import InputError, quote, warn
 from ...language.changes import changed, settable
@@ -134,6 +135,7 @@ def critical_values(
     Raises:
         InputError: If the parameter is unknown or has no range, or R0 is nowhere defined.
     """
+    features.check(model, features.ANALYSIS_OF_R0)
     check_model(model, at)
     name = varied_name(model, parameter, Location("parameter"))
     values = spread_over(*span_of(model, name, low, high), 256)
@@ -153,6 +155,7 @@ def r0_grid(model: Model, axes: Mapping[str, ArrayLike], *, at: float = 0.0) -> 
     """
     import xarray as xr
 
+    features.check(model, features.ANALYSIS_OF_R0)
     check_model(model, at)
     place, coords = Location("r0_grid"), {}
     for given, values in place.table(axes).items():

@@ -272,6 +272,7 @@ def r0_elasticities(model: Model, *, at: float = 0.0) -> dict[str, float]:
     Raises:
         NotApplicableError: If the model has no R0. The message says why.
     """
+    features.check(model, features.ANALYSIS_OF_R0)
     return elasticities_at(model, at, checked_threshold(model, at))
 
 
