@@ -1,39 +1,40 @@
-"""Dealing runs into blocks of lanes, and redoing alone those of a block that fails."""
+"""Dealing runs into blocks of lanes, and redoing alone those of a block that fails.
+
+One call of compiled code solves several blocks, one after another. A block is a number of lanes
+that share their steps. So a call's arrays have the axes blocks, their own, and lanes.
+"""
 
 import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core import features
-from ..core.expression import Expr, name
 from ..core.model import Model
-from ..core.schedule import values_at
-from ..core.scope import Scope, Values
+from ..core.scope import Values
 from ..support import runtime
-from ..support.arrays import Array, PyTree, jax, jnp
+from ..support.arrays import Array, PyTree, jax
 from ..support.programs import Program
-from .field import along
-from .lanes import can_share_steps, solve_block
-from .peaks import Peak
+from .lanes import can_share_steps
+from .readings import TROUGH_MARKS, Reading, Results, read_block
 from .run import look_for_troughs
-from .run_names import final_name, integral_name, peak_name, peak_time_name
 from .settings import OK, STALLED, TOO_MANY_STEPS, Method, Settings
 from .timeline import element
-from .trough_warnings import came_back, is_lost
-from .troughs import Depths
 
-_MOST_LANES = 64
+_FEWEST_LANES, _MOST_LANES = 8, 64  # from one vector register to eight
+_MOST_BLOCKS = 16  # in one call, by when its overhead is spread thin
 _BLOCK_STATES = 2560  # of all its lanes, so that a step stays in the cache
 _TAYLOR_PAYS = 600_000  # runs, at which a model of plain rates has saved its longer compiling
+_TIME_PAYS_SOONER = 3  # if a rate uses t, since Tsit5 must then keep its steps short
 _RESULT_NUMBERS = 2_000_000  # of one call
-_CAME_BACK, _LOST = _MARKS = -1, -2  # in place of OK, for a trough. They never leave this file
+_FLOATS_IN_A_PAGE = 512
+# Taylor's order for a tolerance down to each of these, and for any tighter.
+_TAYLOR_ORDERS = {5e-5: 6, 5e-8: 8, 5e-11: 10, 0.0: 12}
+
 Layout = tuple[tuple[str, tuple[int, ...]], ...]  # each varied name, with the shape of a value
-Results = tuple[list[Array], Array]  # what is read, and the status
 
 
 def for_sweep(settings: Settings, model: Model, runs: int) -> Settings:
@@ -41,79 +42,48 @@ def for_sweep(settings: Settings, model: Model, runs: int) -> Settings:
 
     The choice rests on the job alone, and not on the machine or its cache, so results repeat.
     """
-    diagram, method = model.diagram, settings.method
-    if method.solver == "auto":
-        saving = diagram.width * (3 if diagram.uses_time else 1)
-        has_root_of_zero = diagram.needs_positive_states and not np.all(model.start())
-        if runs * saving < _TAYLOR_PAYS or has_root_of_zero:
-            return settings.for_few_runs()
-    elif method.solver != "taylor":
+    method = settings.method
+    if method.solver not in ("auto", "taylor"):
         return settings
-    order = 6 + 2 * sum(float(settings.rtol) < edge for edge in (5e-5, 5e-8, 5e-11))
+    if method.solver == "auto" and not _taylor_pays(model, runs):
+        return settings.for_few_runs()
+    order = next(order for rtol, order in _TAYLOR_ORDERS.items() if float(settings.rtol) >= rtol)
     return settings._replace(method=Method("taylor", method.max_steps, order=order))
 
 
-class Reading(NamedTuple):
-    """What is kept of each run. With nothing named, each of `diagram.height` at each time.
-
-    `numbers` may use the parameters, and names such as `peak_name(0)`. A curve may be an
-    integral's name, for its total so far.
-    """
-
-    numbers: tuple[Expr, ...] = ()
-    curves: tuple[Expr, ...] = ()
-    integrands: tuple[Expr, ...] = ()
-    watched: tuple[Expr, ...] = ()
-    finals: tuple[Expr, ...] = ()
-
-    def shapes(self, model: Model, times: int) -> list[tuple[int, ...]]:
-        if not any(self):
-            return [(times, *model.diagram.row_shape)] * model.diagram.height
-        return [()] * len(self.numbers) + [(times,)] * len(self.curves)
+def _taylor_pays(model: Model, runs: int) -> bool:
+    diagram = model.diagram
+    if diagram.needs_positive_states and not np.all(model.start()):
+        return False  # a root has no series at zero, so every run would be redone
+    work = runs * diagram.width
+    if diagram.uses_time:
+        work *= _TIME_PAYS_SOONER
+    return work >= _TAYLOR_PAYS
 
 
-def _marked(status: Array, depths: Depths, settings: Settings) -> Array:
-    mark = jnp.where(is_lost(depths, settings), _LOST, OK)
-    mark = jnp.where(came_back(depths), _CAME_BACK, mark)
-    return jnp.where(status == OK, mark, status)
+def _power_of_two(wanted: float, fewest: int, most: int) -> int:
+    """Rounded down, so that similar jobs share their compiled code."""
+    return 2 ** int(np.log2(np.clip(wanted, fewest, most)))
 
 
-def read_block(
-    model: Model, block: Values, times: Array, settings: Settings, reading: Reading
-) -> Results:
-    """The reading's arrays and the status, with lanes last."""
-    diagram, count = model.diagram, model.diagram.height
-    if any(reading[1:]) or not reading.numbers:
-        solution = solve_block(model, block, times, settings, reading.integrands, reading.watched)
-        saved, peaks, status = solution.saved, solution.peaks, solution.status
-        if solution.depths:
-            status = _marked(status, solution.depths, settings)
-    else:
-        lanes = max([1, *(v.shape[-1] for v in block.values())])
-        saved, peaks, status = (), [], jnp.zeros(lanes, int)
-    if not any(reading):
-        return list(saved), status
+def _packed(
+    points: Mapping[str, np.ndarray], count: int, blocks: int, lanes: int
+) -> Float[np.ndarray, "blocks numbers lanes"]:
+    """The runs' values as one array, which is quicker to pass. The last run fills any spare lanes."""
+    by_name = [values.reshape(count, -1).T for values in points.values()]
+    columns = np.concatenate([np.zeros((0, count)), *by_name])
+    if count < blocks * lanes:
+        columns = np.pad(columns, ((0, 0), (0, blocks * lanes - count)), mode="edge")
+    return np.ascontiguousarray(columns.reshape(-1, blocks, lanes).swapaxes(0, 1))
 
-    def lane(point: Values, saved: tuple[Array, ...], peaks: list[Peak], _: Array) -> list[Array]:
-        values = model.with_values(point).resolved_values()
-        states = jnp.stack(saved[:count], axis=1) if saved else jnp.zeros(0)
-        known = {integral_name(i): row[-1].ravel()[0] for i, row in enumerate(saved[count:])}
-        for i, peak in enumerate(peaks):
-            known |= {peak_name(i): peak.value, peak_time_name(i): peak.time}
-        for i, tree in enumerate(reading.finals):
-            known[final_name(i)] = along(diagram, values, tree, times[-1:], states[-1:])[0]
-        scope = Scope(diagram, values_at(values, 0.0) | known)
-        numbers = [jnp.asarray(scope.evaluate(tree), float) for tree in reading.numbers]
-        so_far = {
-            name(integral_name(i)): row.reshape(len(times), -1)[:, 0]
-            for i, row in enumerate(saved[count:])
-        }
-        return numbers + [
-            so_far[tree] if tree in so_far else along(diagram, values, tree, times, states)
-            for tree in reading.curves
-        ]
 
-    return jax.vmap(lane, -1, -1)(block, saved, peaks, status), status
+def _unpacked(numbers: Float[Array, "numbers lanes"], layout: Layout) -> Values:
+    block, first = {}, 0
+    for key, shape in layout:
+        size = math.prod(shape)
+        block[key] = numbers[first : first + size].reshape(*shape, numbers.shape[-1])
+        first += size
+    return block
 
 
 def _solve_blocks(
@@ -127,27 +97,30 @@ def _solve_blocks(
     results: Results,
 ) -> Results:
     """The first `count` blocks, into the memory of `results`."""
-    ends, lanes = np.cumsum([math.prod(shape) for _, shape in layout]), packed.shape[-1]
+    is_alone = packed.shape[-1] == 1
 
-    def add(i: Array, results: Results) -> Results:
-        parts = zip(layout, jnp.split(element(packed, i), ends[:-1]), strict=False)
-        run, block = model, {key: x.reshape(*shape, lanes) for (key, shape), x in parts}
-        if lanes == 1:  # on its own, a run may switch at its own times
-            run, block = model.with_values({k: v[..., 0] for k, v in block.items()}), {}
-        return jax.tree.map(
-            lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x.astype(a.dtype), i, 0),
-            results,
-            read_block(run, block, times, settings, reading),
-        )
+    def add_block(i: Array, results: Results) -> Results:
+        block = _unpacked(element(packed, i), layout)
+        if is_alone:
+            # With its values in the model, and none varied, a run may switch at its own times.
+            run = model.with_values({key: values[..., 0] for key, values in block.items()})
+            found = read_block(run, {}, times, settings, reading)
+        else:
+            found = read_block(model, block, times, settings, reading)
 
-    return jax.lax.fori_loop(0, count, add, results)
+        def put(of_all: Array, own: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(of_all, own.astype(of_all.dtype), i, 0)
+
+        return jax.tree.map(put, results, found)
+
+    return jax.lax.fori_loop(0, count, add_block, results)
 
 
 _BLOCKS = Program(_solve_blocks, 2, donates_last=True, options={"xla_cpu_prefer_vector_width": 512})
 
 
 def _touch(numbers: np.ndarray) -> None:
-    numbers[::512] = 0
+    numbers[::_FLOATS_IN_A_PAGE] = 0
 
 
 class Batches:
@@ -159,11 +132,9 @@ class Batches:
         features.check(model, features.SWEEPS)
         self.model, self.settings, self.reading = model, settings, reading
         self.shapes = tuple(reading.shapes(model, len(times)))
-        self._lanes = min(
-            _MOST_LANES, 2 ** int(max(3, np.log2(_BLOCK_STATES / model.diagram.size)))
-        )
-        numbers = sum(map(math.prod, self.shapes)) * self._lanes
-        self._blocks = 2 ** int(np.clip(np.log2(_RESULT_NUMBERS / numbers), 0, 4))
+        self._lanes = _power_of_two(_BLOCK_STATES / model.diagram.size, _FEWEST_LANES, _MOST_LANES)
+        numbers_in_block = sum(map(math.prod, self.shapes)) * self._lanes
+        self._blocks = _power_of_two(_RESULT_NUMBERS / numbers_in_block, 1, _MOST_BLOCKS)
         self.size = self._lanes * self._blocks
         self._times, self._bare = times, model.bare()
         self._bound: dict[tuple[int, Layout], Callable[..., Results]] = {}
@@ -171,42 +142,44 @@ class Batches:
             lambda varied: can_share_steps(model, varied, settings, reading.integrands)
         )
         self._spare: dict[tuple[int, int], Results] = {}
-        self._first_with = {mark: threading.Lock() for mark in _MARKS}  # each is taken for good
+        self._first_with = {
+            mark: threading.Lock() for mark in TROUGH_MARKS
+        }  # each is taken for good
 
     def _buffers(self, blocks: int, lanes: int) -> Results:
         arrays = [np.zeros((blocks, *shape, lanes)) for shape in self.shapes]
         return jax.device_put((arrays, np.zeros((blocks, lanes), int)), may_alias=False)
 
-    def _call(
-        self, points: Mapping[str, np.ndarray], count: int, lanes: int
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Arrays by block, then their own axes, then lane."""
-        blocks = self._blocks if lanes > 1 else self._lanes
-        layout = tuple((key, values.shape[1:]) for key, values in points.items())
-        columns = np.concatenate(
-            [np.zeros((0, count)), *(v.reshape(count, -1).T for v in points.values())]
-        )
-        if count < blocks * lanes:
-            columns = np.pad(columns, ((0, 0), (0, blocks * lanes - count)), mode="edge")
-        packed = np.ascontiguousarray(columns.reshape(-1, blocks, lanes).swapaxes(0, 1))
+    def _compiled(self, layout: Layout, lanes: int) -> Callable[..., Results]:
         if (lanes, layout) not in self._bound:
             settings = self.settings if lanes > 1 else self.settings.for_few_runs()
             fixed = (self.reading, layout, self._bare, self._times, settings)
             self._bound[lanes, layout] = _BLOCKS.bind(*fixed)
-        compiled = self._bound[lanes, layout]
+        return self._bound[lanes, layout]
+
+    def _call(
+        self, points: Mapping[str, np.ndarray], count: int, lanes: int
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Arrays by block, then their own axes, then lane. With one lane, a block is one run."""
+        room = self._blocks if lanes > 1 else self._lanes
+        layout = tuple((key, values.shape[1:]) for key, values in points.items())
+        packed = _packed(points, count, room, lanes)
+
         # Each thread uses its buffers again, since fresh memory costs as much as the solve.
-        key = (threading.get_ident(), lanes)
-        buffers = self._spare.pop(key, None) or self._buffers(blocks, lanes)
-        arrays, status = self._spare[key] = compiled(packed, -(-count // lanes), buffers)
+        owner = (threading.get_ident(), lanes)
+        buffers = self._spare.pop(owner, None) or self._buffers(room, lanes)
+        arrays, status = self._compiled(layout, lanes)(packed, math.ceil(count / lanes), buffers)
+        self._spare[owner] = arrays, status
+
         status = np.array(status).ravel()[:count]
         if status.any():
             self._tell_of_troughs(points, status)
-            status[np.isin(status, _MARKS)] = OK
+            status[np.isin(status, TROUGH_MARKS)] = OK
         return [np.asarray(array) for array in arrays], status
 
     def _tell_of_troughs(self, points: Mapping[str, np.ndarray], status: np.ndarray) -> None:
         """One run speaks for all, since a look at it costs as much as a thousand lanes."""
-        for mark in _MARKS:
+        for mark in TROUGH_MARKS:
             marked = np.flatnonzero(status == mark)
             if len(marked) and self._first_with[mark].acquire(blocking=False):
                 point = {key: values[marked[0]] for key, values in points.items()}
@@ -216,26 +189,42 @@ class Batches:
 
     def solve_into(self, points: Mapping[str, np.ndarray], out: list[np.ndarray]) -> np.ndarray:
         """Up to `size` runs into `out`, whose last axis is the runs. Returns their status."""
-        count = out[0].shape[-1]
-        status = np.full(count, STALLED)
         if points and self._can_share(frozenset(points)):
-            arrays, status = self._call(points, count, self._lanes)
-            for target, array in zip(out, arrays, strict=True):
-                by_block = np.moveaxis(array, 0, -2)
-                if count == self.size:
-                    target.reshape(by_block.shape)[...] = by_block
-                else:
-                    target[...] = by_block.reshape(*target.shape[:-1], -1)[..., :count]
-        if status.any():
-            again = np.flatnonzero(np.isin(status, (STALLED, TOO_MANY_STEPS)))
-            for rows in (again[i : i + self._lanes] for i in range(0, len(again), self._lanes)):
-                arrays, status[rows] = self._call(
-                    {k: v[rows] for k, v in points.items()}, len(rows), 1
-                )
-                for target, array in zip(out, arrays, strict=True):
-                    target[..., rows] = np.moveaxis(array[: len(rows), ..., 0], 0, -1)
-            for target in out:
-                target[..., status != OK] = np.nan
+            status = self._solve_together(points, out)
+        else:
+            status = np.full(out[0].shape[-1], STALLED)
+        if not status.any():
+            return status
+
+        # One stiff or failing run stops its whole block, so each of those gets a try of its own.
+        stopped = np.flatnonzero(np.isin(status, (STALLED, TOO_MANY_STEPS)))
+        for first in range(0, len(stopped), self._lanes):
+            runs = stopped[first : first + self._lanes]
+            status[runs] = self._solve_alone(points, runs, out)
+        for target in out:
+            target[..., status != OK] = np.nan
+        return status
+
+    def _solve_together(
+        self, points: Mapping[str, np.ndarray], out: list[np.ndarray]
+    ) -> np.ndarray:
+        count = out[0].shape[-1]
+        arrays, status = self._call(points, count, self._lanes)
+        for target, array in zip(out, arrays, strict=True):
+            by_block = np.moveaxis(array, 0, -2)
+            if count == self.size:  # straight into place, with no copy between
+                target.reshape(by_block.shape)[...] = by_block
+            else:
+                target[...] = by_block.reshape(*target.shape[:-1], -1)[..., :count]
+        return status
+
+    def _solve_alone(
+        self, points: Mapping[str, np.ndarray], runs: np.ndarray, out: list[np.ndarray]
+    ) -> np.ndarray:
+        chosen = {key: values[runs] for key, values in points.items()}
+        arrays, status = self._call(chosen, len(runs), lanes=1)
+        for target, array in zip(out, arrays, strict=True):
+            target[..., runs] = np.moveaxis(array[: len(runs), ..., 0], 0, -1)
         return status
 
     def solve(

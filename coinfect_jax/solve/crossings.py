@@ -68,7 +68,9 @@ class Crossings:
     def saltation(self, before: Moment, after: Moment) -> list[Array]:
         """Zeros, to add to the end of a step. Their derivative is what a switch in it contributes.
 
-        That is the jump in the field, times the movement of the switch's time.
+        That is the jump in the field, times the movement of the switch's time. A condition whose
+        level is moved by d turns -d / speed later. Below, `old - moving` is such a -d: its value is
+        zero, and only `moving` has a derivative.
         """
         moving = self.levels(before)
         before, after, old = stop_gradient((before, after, moving))
@@ -78,6 +80,7 @@ class Crossings:
         )
         field = jnp.stack(self._field(before, old))
         speeds = self._speeds(before, list(field), drift)
+
         has_turned = (old > 0) != (new > 0)
         # A condition such as t % 7 - 5 also turns by jumping, at the time of another's crossing.
         is_near = jnp.abs(old) <= _MOST_SPEEDING_UP * jnp.abs(speeds) * length
@@ -100,12 +103,12 @@ class Crossings:
                 self._speeds(moment, self._field(moment, jnp.where(chosen, side, levels)), still)
                 for side in (1.0, -1.0)
             )
+            # Near enough that the two sides would close the gap in a thousandth of the time so far.
             on_edge = jnp.abs(levels) <= 1e-3 * moment.t * (below - above)
             return chosen & on_edge & (above < 0) & (below > 0)
 
-        return (
-            jnp.any(self._for_each(is_trapped, levels), axis=0).reshape(len(levels), -1).any(axis=1)
-        )
+        by_group = jnp.any(self._for_each(is_trapped, levels), axis=0)
+        return by_group.reshape(len(levels), -1).any(axis=1)
 
 
 def crossings_in(

@@ -33,22 +33,27 @@ from .troughs import ONE_ARRAY, ROWS_APART, Limits, follower
 
 def _linked(model: Model, varied: Collection[str], field: str) -> set[str]:
     """The schedules whose times or values use a varied parameter."""
-    return {
-        name
-        for name in model.scheduled
-        for link in model.values[name].links
-        if link.field == field and model.diagram.reads([link.tree]) & set(varied)
-    }
+    linked = set()
+    for name in model.scheduled:
+        formulas = [link.tree for link in model.values[name].links if link.field == field]
+        if model.diagram.reads(formulas) & set(varied):
+            linked.add(name)
+    return linked
 
 
 def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr, ...]) -> bool:
     """Whether runs that differ in these values switch at different times."""
-    timed = comparisons(model.diagram, model.values, integrands).timed
+    diagram = model.diagram
+    if any(event.conditions for event in diagram.events):
+        return bool(varied)  # each run's own state says when
+    if _linked(model, varied, "times"):
+        return True
+
+    timing = list(comparisons(diagram, model.values, integrands).timed)
+    for event in diagram.events:
+        timing += event.timing
     differing = set(varied) | _linked(model, varied, "values")
-    timed += tuple(tree for event in model.diagram.events for tree in event.timing)
-    if any(event.conditions for event in model.diagram.events):
-        return bool(varied)
-    return bool(_linked(model, varied, "times") or model.diagram.reads(timed) & differing)
+    return bool(diagram.reads(timing) & differing)
 
 
 def can_share_steps(
@@ -102,30 +107,41 @@ class _Block:
     ) -> None:
         self.model, self.diagram, self.settings = model, model.diagram, settings
         self.integrands, self.watched = integrands, watched
-        self.varied = set(block) - set(model.diagram.entry) | _linked(model, block, "values")
+        varied_parameters = set(block) - set(model.diagram.entry)
+        self.varied = varied_parameters | _linked(model, block, "values")
+
         lanes = max([1, *(values.shape[-1] for values in block.values())])
         prepare = jax.vmap(self._prepare, -1, -1, axis_size=lanes)
         levels, self.start, self.limits, self.sound = prepare(block)
-        usual = model.resolved_values()
-        self.values = usual | levels
-        replaced = {name for name, lanes in block.items() if lanes.ndim == 1}
-        for name in self.varied & (set(model.scheduled) - replaced):
-            self.values[name] = updated(usual[name], values=levels[name])
+        self.values = self._values_with(levels, block)
+
         self.crossings = crossings_in(self.diagram, self.values, integrands)
         self.sloped = [
             name for name, v in self.values.items() if isinstance(v, Knots) and v.shape == "linear"
         ]
-        may_expand = settings.method.order and settings.method.mode == "none"
-        self.series = Series.of(self.diagram, integrands, self.sloped) if may_expand else None
+        self.series = None
+        if settings.method.order and settings.method.mode == "none":
+            self.series = Series.of(self.diagram, integrands, self.sloped)
+
+    def _values_with(self, levels: Values, block: Values) -> Values:
+        """A varied schedule keeps its times, unless each lane replaces it with one number."""
+        usual = self.model.resolved_values()
+        values = usual | levels
+        for name in self.varied & set(self.model.scheduled):
+            is_replaced = name in block and block[name].ndim == 1
+            if not is_replaced:
+                values[name] = updated(usual[name], values=levels[name])
+        return values
 
     def _prepare(self, point: Values) -> tuple[Values, Array, Limits, Array]:
+        """One lane's varied values, start and limits, and whether its rates are sound there."""
         run = self.model.with_values(point)
         values = run.resolved_values()
         start = jnp.asarray(run.start(values))
-        levels = {
-            name: values[name].values if isinstance(values[name], Knots) else values[name]
-            for name in self.varied
-        }
+        levels = {}
+        for name in self.varied:
+            value = values[name]
+            levels[name] = value.values if isinstance(value, Knots) else value
         limits = Limits.of(start, self.settings)
         return levels, start, limits, starts_soundly(run, values, start)
 
@@ -177,33 +193,43 @@ class _Block:
 
         return self._each_lane(lane, (y, memory), *tables)
 
+    def _may_miss_a_pulse(self) -> bool:
+        """Whether a long step could pass over something that time alone brings."""
+        if "t" in self.diagram.reads(self.watched):
+            return True
+        if self.series:
+            return not self.series.sees_ahead
+        return self.diagram.uses_time or "t" in self.diagram.reads(self.integrands)
+
     def problem(self, end: Array) -> InitialValueProblem:
         diagram = self.diagram
-        smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
-        uses_time = diagram.uses_time or "t" in diagram.reads(self.integrands)
-        may_miss_pulse = not self.series.sees_ahead if self.series else uses_time
         layout = ROWS_APART if self.series else ONE_ARRAY
+        peaks = events = None
+        if self.watched:
+            smooth = tuple(_is_smooth(diagram, tree) for tree in self.watched)
+            peaks = PeakTracker(self._watch, smooth)
+        if diagram.events:
+            events = Events(diagram, self.integrands, end, self._on_rows)
+
         return InitialValueProblem(
             self._field,
             self._state(list(first_state(diagram, self.start, len(self.integrands)))),
             timeline(diagram, self.values, end, self.integrands),
-            may_miss_pulse or "t" in diagram.reads(self.watched),
+            uses_time=self._may_miss_a_pulse(),
             lanes=True,
             saltation=self._saltation if self.crossings else None,
             series=self._expand if self.series else None,
-            peaks=PeakTracker(self._watch, smooth) if self.watched else None,
-            events=Events(diagram, self.integrands, end, self._on_rows) if diagram.events else None,
+            peaks=peaks,
+            events=events,
             follower=follower(diagram, self.limits, self.settings, layout),
         )
 
     def status(self, shared: Array, saved: tuple[Array, ...]) -> Array:
         """Of each lane, given the status of the solve that they share."""
         rows = stop_gradient(saved[: len(self.start)])
-        rows = tuple(map(jnp.abs, rows)) if self.diagram.signed else rows
-        lowest, highest = (
-            _down(pick, functools.reduce(pick, rows).reshape(-1, len(self.sound)))
-            for pick in (jnp.minimum, jnp.maximum)
-        )
+        if self.diagram.signed:
+            rows = tuple(map(jnp.abs, rows))
+        lowest, highest = _extreme(jnp.minimum, rows), _extreme(jnp.maximum, rows)
         code = verdict(shared, lowest, highest, self.values, self.settings)
         return jnp.where(self.sound, code, status.INVALID)
 
@@ -245,9 +271,11 @@ def solve_every_lane(
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
 
 
-def _down(pick: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """A reduction over the first axis that keeps the lanes in vectors."""
-    return jax.lax.scan(lambda best, row: (pick(best, row), None), rows[0], rows)[0]
+def _extreme(pick: Callable[[Array, Array], Array], rows: tuple[Array, ...]) -> Array:
+    """Of each lane, over the rows, times and groups. Unlike `min`, a scan keeps lanes in vectors."""
+    over_rows = functools.reduce(pick, rows)
+    flat = over_rows.reshape(-1, over_rows.shape[-1])
+    return jax.lax.scan(lambda best, row: (pick(best, row), None), flat[0], flat)[0]
 
 
 def _is_smooth(diagram: Diagram, tree: Expr) -> bool:

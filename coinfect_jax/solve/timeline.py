@@ -51,8 +51,10 @@ class Timeline(NamedTuple):
 
     def next_turn(self, t: Numeric) -> Array:
         """The first switch after `t` of a schedule that repeats."""
-        places = {name: self._in_cycle(name, t) for name in self.periods}
-        turns = [element(self.switches[name], i + 1) + shift for name, (i, shift) in places.items()]
+        turns = []
+        for name in self.periods:
+            i, shift = self._in_cycle(name, t)
+            turns.append(element(self.switches[name], i + 1) + shift)
         return functools.reduce(jnp.minimum, turns)
 
     def during_step_from(self, t: Numeric) -> Inputs:
@@ -61,20 +63,19 @@ class Timeline(NamedTuple):
         A step keeps them to its very end, so it never sees the far side of a switch, and its
         result is smooth in the time of that switch.
         """
+        return Inputs(self.constants, {name: self._piece_after(name, t) for name in self.pieces})
 
-        def current(name: str) -> Piece:
-            repeats = name in self.periods
-            i, shift = (
-                self._in_cycle(name, t) if repeats else (jnp.sum(self.switches[name] <= t), 0)
-            )
-            piece = jax.tree.map(lambda all_pieces: element(all_pieces, i), self.pieces[name])
-            return (
-                piece._replace(anchor=piece.anchor + shift)
-                if repeats and piece.slope is not None
-                else piece
-            )
+    def _piece_after(self, name: str, t: Numeric) -> Piece:
+        def numbered(i: Array) -> Piece:
+            return jax.tree.map(lambda of_all: element(of_all, i), self.pieces[name])
 
-        return Inputs(self.constants, {name: current(name) for name in self.pieces})
+        if name not in self.periods:
+            return numbered(jnp.sum(self.switches[name] <= t))
+        i, shift = self._in_cycle(name, t)
+        piece = numbered(i)
+        if piece.anchor is None:
+            return piece
+        return piece._replace(anchor=piece.anchor + shift)
 
     def at(self, t: Numeric) -> Values:
         return self.during_step_from(t).at(t)
@@ -82,7 +83,9 @@ class Timeline(NamedTuple):
     def stops(self) -> Float[Array, " stops"] | None:
         """Every switch that does not repeat, in order, then infinity."""
         once = [times for name, times in self.switches.items() if name not in self.periods]
-        return jnp.sort(jnp.concatenate([*once, jnp.array([jnp.inf])])) if once else None
+        if not once:
+            return None
+        return jnp.sort(jnp.concatenate([*once, jnp.array([jnp.inf])]))
 
     def jumps(self) -> bool:
         return any(piece.slope is None for piece in self.pieces.values())
@@ -99,34 +102,58 @@ def timeline(
     """The model's schedules, and one for each comparison in its rates that is linear in time."""
     signs = signs_over_time(diagram, values, integrands)
     values = values | {side_of(tree): knots for tree, knots in signs.items()}
-    constants = {name: v for name, v in values.items() if not isinstance(v, Knots)}
+    constants = {name: value for name, value in values.items() if not isinstance(value, Knots)}
+
     switches: dict[str, Array] = {}
-    pieces, periods, count = {}, {}, 0
+    pieces, periods = {}, {}
+    jumps_so_far = 0
     for name in sorted(values.keys() - constants.keys()):
-        times, levels = jnp.asarray(values[name].times), jnp.asarray(values[name].values)
-        if period := values[name].period:
-            cycle = values[name].one_cycle()
-            switches[name], periods[name] = jnp.asarray(cycle.times), period
-            gaps = jnp.diff(cycle.times).reshape(-1, *[1] * (levels.ndim - 1))
-            rises = jnp.diff(cycle.values, axis=0) / jnp.where(gaps > 1e-12 * period, gaps, jnp.inf)
-            pieces[name] = Piece(levels) if cycle.shape == "step" else Piece(levels, rises, times)
-        elif values[name].shape == "step":
+        knots = values[name]
+        if knots.period:
+            periods[name] = knots.period
+            switches[name], pieces[name] = _of_cycle(knots)
+        elif knots.shape == "linear":
+            switches[name], pieces[name] = _of_lines(knots)
+        else:
             # Switches that coincide are set a rounding error apart. Each then ends a step of its
             # own, and so has its own gradient.
-            order = count + jnp.arange(1, len(times))
-            switches[name] = times[1:] + order * 1e-15 * stop_gradient(end)
-            pieces[name] = Piece(levels)
-            count += len(order)
-        else:
-            gaps = jnp.diff(times).reshape(-1, *[1] * (levels.ndim - 1))
-            flat = jnp.zeros_like(levels[:1])
-            switches[name] = times
-            pieces[name] = Piece(
-                jnp.concatenate([levels[:1], levels]),
-                jnp.concatenate([flat, jnp.diff(levels, axis=0) / gaps, flat]),
-                jnp.concatenate([times[:1], times]),
-            )
+            places = jumps_so_far + jnp.arange(1, len(knots.times))
+            switches[name] = jnp.asarray(knots.times)[1:] + places * 1e-15 * stop_gradient(end)
+            pieces[name] = Piece(jnp.asarray(knots.values))
+            jumps_so_far += len(places)
     return Timeline(constants, switches, pieces, periods)
+
+
+def _gaps(times: Array, levels: Array) -> Array:
+    """Between the times, in a shape that divides the levels of every group."""
+    return jnp.diff(times).reshape(-1, *[1] * (levels.ndim - 1))
+
+
+def _of_lines(knots: Knots) -> tuple[Array, Piece]:
+    """The switches and pieces of a linear schedule, which is flat before and after its times."""
+    times, levels = jnp.asarray(knots.times), jnp.asarray(knots.values)
+    flat = jnp.zeros_like(levels[:1])
+    slopes = jnp.diff(levels, axis=0) / _gaps(times, levels)
+    return times, Piece(
+        value=jnp.concatenate([levels[:1], levels]),
+        slope=jnp.concatenate([flat, slopes, flat]),
+        anchor=jnp.concatenate([times[:1], times]),
+    )
+
+
+def _of_cycle(knots: Knots) -> tuple[Array, Piece]:
+    """The switches and pieces of one cycle of a schedule that repeats."""
+    assert knots.period
+    cycle, levels = knots.one_cycle(), jnp.asarray(knots.values)
+    switches = jnp.asarray(cycle.times)
+    if cycle.shape == "step":
+        return switches, Piece(levels)
+
+    # The last time may fall on the start of the next cycle, which leaves a piece of no length.
+    gaps = _gaps(switches, levels)
+    gaps = jnp.where(gaps > 1e-12 * knots.period, gaps, jnp.inf)
+    slopes = jnp.diff(cycle.values, axis=0) / gaps
+    return switches, Piece(levels, slopes, jnp.asarray(knots.times))
 
 
 def in_order(values: Values) -> Array:

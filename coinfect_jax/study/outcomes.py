@@ -11,7 +11,7 @@ from ..core.topology import carrying_hosts, gained, hosts, is_new_infection
 from ..core.totals import over_groups
 from ..errors import listing, quote, unknown
 from ..language.checks import read_expression
-from ..solve.batches import Reading
+from ..solve.readings import Reading
 from ..solve.run_names import final_name, integral_name, peak_name, peak_time_name
 from ..support.document import Location, Table
 
