@@ -4,8 +4,12 @@ from ..core.expression import number
 from ..errors import listing
 from ..study.control_section import ControlSection
 from .plan import Strategy
+from .search import TIE
 
-_TIE = 1e-4  # objectives within this share of each other are equal, as far as the search can tell
+
+def _icer(before: Strategy, row: Strategy) -> float:
+    """The extra cost of each further unit averted."""
+    return (row["cost"] - before["cost"]) / (row["averted"] - before["averted"])
 
 
 def with_icers(rows: list[Strategy]) -> list[Strategy]:
@@ -19,17 +23,19 @@ def with_icers(rows: list[Strategy]) -> list[Strategy]:
         {**row, "status": row.get("status", "efficient"), "icer": None} for row in ordered
     ]
     frontier: list[Strategy] = []
-
-    def ratio(before: Strategy, row: Strategy) -> float:
-        return (row["cost"] - before["cost"]) / (row["averted"] - before["averted"])
-
-    for row in (row for row in results if row["status"] == "efficient"):
+    for row in results:
+        if row["status"] != "efficient":  # its search failed, so it is not compared
+            continue
         if frontier and row["averted"] <= frontier[-1]["averted"]:
             row["status"] = "dominated"
             continue
-        while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], row):
-            frontier.pop().update({"status": "extendedly dominated", "icer": None})
-        row["icer"] = ratio(frontier[-1], row) if frontier else None
+        # ICERs must rise along the frontier. Where they would fall, a mixture beats the middle one.
+        while len(frontier) > 1 and _icer(frontier[-2], frontier[-1]) > _icer(frontier[-1], row):
+            beaten = frontier.pop()
+            beaten["status"] = "extendedly dominated"
+            beaten["icer"] = None
+        if frontier:
+            row["icer"] = _icer(frontier[-1], row)
         frontier.append(row)
     return results
 
@@ -41,7 +47,7 @@ def _beats_its_rivals(row: Strategy, rows: list[Strategy]) -> bool:
     else:
         rivals = [r for r in rows if r["status"] == "efficient"]
     return all(
-        row["objective"] < rival["objective"] - _TIE * abs(rival["objective"])
+        row["objective"] < rival["objective"] - TIE * abs(rival["objective"])
         for rival in rivals
         if rival is not row
     )
@@ -58,7 +64,9 @@ def effect_warnings(section: ControlSection, rows: list[Strategy]) -> list[str]:
     ]
     if not misjudged:
         return []
-    example = "" if section.burden == number(0) else f', such as effect = "{section.burden}"'
+    example = ""
+    if section.burden != number(0):
+        example = f', such as effect = "{section.burden}"'
     return [
         f"The default `effect` labels {listing(misjudged)} as dominated, despite a lower objective. "
         "It counts every new infection, reinfections included, so a plan that cures people, or that "

@@ -1,11 +1,13 @@
 """The plan that minimises a study's cost, why it is optimal, and how strategies compare."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..core.diagram import Diagram
 from ..core.expression import Expr, name, number, total
 from ..core.model import Model
 from ..core.topology import mask
@@ -23,7 +25,9 @@ from .objective import ControlProblem, Score
 from .plan import Plan, Strategy
 from .search import Candidate, improve, residuals
 
-_STARTS = (0.5, 0.02, 0.98)  # shares of each control's range
+# The cost may have several minima, so the search starts from half, hardly any and nearly all of
+# each control's range.
+_STARTS = (0.5, 0.02, 0.98)
 
 
 class _Planned(NamedTuple):
@@ -40,11 +44,9 @@ def _check_effects(
     sound = [result.finite for result in results]
     if not any(sound):
         status = int(results[0].score.status)
-        reason = (
-            failure(status, None, study.settings)
-            if status != OK
-            else "The cost or its gradient is not a number."
-        )
+        reason = "The cost or its gradient is not a number."
+        if status != OK:
+            reason = str(failure(status, None, study.settings))
         raise ComputationError(f"No starting plan could be scored. {reason}")
     moves = np.any([result.by_plan.any(axis=1) for result in results if result.finite], axis=0)
     if not moves.all() and not problem.section.ceilings:
@@ -58,15 +60,22 @@ def _check_effects(
 def _best_plans(
     problem: ControlProblem, starts: list[np.ndarray], progress: bool
 ) -> dict[frozenset[str], Candidate]:
-    subsets = list(
-        dict.fromkeys(map(frozenset, (problem.names, *problem.section.strategies.values())))
-    )
-    tasks = [(used, plan) for used in subsets for plan in starts]
+    """The best plan with all the controls, and with those of each strategy."""
+    subsets = [frozenset(problem.names)]
+    for controls in problem.section.strategies.values():
+        if frozenset(controls) not in subsets:
+            subsets.append(frozenset(controls))
+    tasks = list(itertools.product(subsets, starts))
+
+    def search(task: tuple[frozenset[str], np.ndarray]) -> Candidate:
+        used, start = task
+        return improve(problem, start, used)
+
     best: dict[frozenset[str], Candidate] = {}
     with Progress("Optimising", len(tasks), progress) as bar:
-        found = runtime.in_threads(lambda task: improve(problem, task[1], task[0]), tasks)
-        for (used, _), candidate in zip(tasks, found, strict=True):
-            best[used] = min(best.get(used, candidate), candidate, key=lambda c: c.rank)
+        for (used, _), candidate in zip(tasks, runtime.in_threads(search, tasks), strict=True):
+            if used not in best or candidate.rank < best[used].rank:
+                best[used] = candidate
             bar.advance()
     return best
 
@@ -100,31 +109,49 @@ def _outcomes_averted(
         return averted
     trees = [tree.substitute(problem.formulas) for tree in study.outcomes.values()]
     values = _measured(study, problem, draws, plans, trees)
-    for key, falls in zip(study.outcomes, (values[0] - values).swapaxes(0, 1), strict=True):
-        for entry, row in zip(averted, falls, strict=True):
-            defined = row[np.isfinite(row)]
-            entry[key] = float(defined.mean()) if len(defined) else np.nan
-        if (gaps := np.isnan(falls)).any():
-            labels = [plan.label for plan, row in zip(plans, gaps, strict=True) if row.any()]
-            where = f" in {gaps.any(axis=0).sum():,} of {gaps.shape[1]:,} draws" if draws else ""
-            notes.append(
-                f"The outcome {quote(key)} is not defined{where}, so its difference under "
-                f"{listing(labels)} {'leaves those out' if draws else 'is NaN'}."
-            )
+    for index, key in enumerate(study.outcomes):
+        falls = values[0, index] - values[:, index]  # by strategy and draw
+        for entry, by_draw in zip(averted, falls, strict=True):
+            defined = by_draw[np.isfinite(by_draw)]
+            entry[key] = np.nan
+            if len(defined):
+                entry[key] = float(defined.mean())
+        if np.isnan(falls).any():
+            notes.append(_undefined_note(key, plans, np.isnan(falls), has_draws=bool(draws)))
     return averted
+
+
+def _undefined_note(outcome: str, plans: list[_Planned], gaps: np.ndarray, has_draws: bool) -> str:
+    """`gaps` says, by strategy and draw, where the outcome's difference is NaN."""
+    labels = listing([plan.label for plan, row in zip(plans, gaps, strict=True) if row.any()])
+    opening = f"The outcome {quote(outcome)} is not defined"
+    if not has_draws:
+        return f"{opening}, so its difference under {labels} is NaN."
+    return (
+        f"{opening} in {gaps.any(axis=0).sum():,} of {gaps.shape[1]:,} draws, so its difference "
+        f"under {labels} leaves those out."
+    )
 
 
 def _infections_averted_ratios(
     study: Study, problem: ControlProblem, draws: dict[str, np.ndarray], plans: list[_Planned]
 ) -> list[float | None]:
     """Infections that each plan averts against the first, over the recoveries under it."""
-    model = problem.model
-    if not (flows := infections(model)) or (cured := recoveries(model)) == number(0):
-        return [None] * len(plans)
-    trees = [Expr("integral", (x,)) for x in (Expr("sum", (total([*map(name, flows)]),)), cured)]
+    ratios: list[float | None] = [None] * len(plans)
+    flows = infections(problem.model)
+    if not flows:
+        return ratios
+    recovering = recoveries(problem.model)
+    if recovering == number(0):
+        return ratios
+    incidence = Expr("sum", (total([name(flow) for flow in flows]),))
+    trees = [Expr("integral", (incidence,)), Expr("integral", (recovering,))]
     caught, recovered = _measured(study, problem, draws, plans, trees).mean(axis=2).T
-    ratios = (caught[0] - caught) / np.where(recovered > 0, recovered, np.nan)
-    return [None, *(float(ratio) if np.isfinite(ratio) else None for ratio in ratios[1:])]
+    for index in range(1, len(plans)):
+        averted = caught[0] - caught[index]
+        if recovered[index] > 0 and np.isfinite(averted / recovered[index]):
+            ratios[index] = float(averted / recovered[index])
+    return ratios
 
 
 def _strategies(
@@ -135,12 +162,13 @@ def _strategies(
     without: Candidate,
     notes: list[str],
 ) -> list[Strategy]:
-    plans = [_Planned("none", (), without)] + [
-        _Planned(label, used, best[frozenset(used)])
-        for label, used in problem.section.strategies.items()
-    ]
+    """A row for each strategy, and for doing nothing, compared by their costs and effects."""
+    plans = [_Planned("none", (), without)]
+    for label, used in problem.section.strategies.items():
+        plans.append(_Planned(label, used, best[frozenset(used)]))
     averted = _outcomes_averted(study, problem, draws, plans, notes)
-    ratios, rows = _infections_averted_ratios(study, problem, draws, plans), []
+    ratios = _infections_averted_ratios(study, problem, draws, plans)
+    rows = []
     for (label, used, found), outcomes, iar in zip(plans, averted, ratios, strict=True):
         row = Strategy(
             strategy=label,
@@ -150,7 +178,9 @@ def _strategies(
             averted=float(without.score.effect - found.score.effect),
             outcomes_averted=outcomes,
         )
-        row["acer"] = row["cost"] / row["averted"] if row["averted"] > 0 else None
+        row["acer"] = None
+        if row["averted"] > 0:
+            row["acer"] = row["cost"] / row["averted"]
         row["iar"] = iar
         if not found.converged:
             row["status"] = _status(found)
@@ -161,20 +191,19 @@ def _strategies(
 def _status(found: Candidate) -> str:
     if not found.feasible:
         return "infeasible"
-    return "optimal" if found.converged else "not converged"
+    if not found.converged:
+        return "not converged"
+    return "optimal"
 
 
 def _limits(section: ControlSection, score: Score) -> dict[str, dict[str, float]]:
-    found = (
-        {}
-        if section.budget is None
-        else {"budget": {"limit": section.budget, "reached": float(score.spending)}}
-    )
-    pairs = zip(section.ceilings.items(), score.levels, strict=True)
-    return found | {
-        text: {"limit": limit, "reached": float(levels.max())}
-        for (text, (_, limit)), levels in pairs
-    }
+    limits = {}
+    if section.budget is not None:
+        limits["budget"] = {"limit": section.budget, "reached": float(score.spending)}
+    for text, levels in zip(section.ceilings, score.levels, strict=True):
+        _, limit = section.ceilings[text]
+        limits[text] = {"limit": limit, "reached": float(levels.max())}
+    return limits
 
 
 def _notes(found: Candidate, limits: dict[str, dict[str, float]]) -> list[str]:
@@ -196,44 +225,74 @@ def _notes(found: Candidate, limits: dict[str, dict[str, float]]) -> list[str]:
     ]
 
 
+def _over_time(times: np.ndarray, values: Array, names: Sequence[str]) -> pd.DataFrame:
+    columns = values.reshape(len(times), -1).T
+    return pd.DataFrame({"time": times, **dict(zip(names, columns, strict=True))})
+
+
+def _costate_table(
+    problem: ControlProblem, diagram: Diagram, by_inflow: np.ndarray, weight: float
+) -> pd.DataFrame:
+    """In the cost's own units. The merit has the cost times `weight`."""
+    costates = problem.costates(by_inflow).reshape(len(problem.grid), -1)
+    # One more person in a compartment with stages is one more in the first.
+    first_stages = mask(diagram, [diagram.entry[key] for key in diagram.shown])
+    values = diagram.in_columns(costates * first_stages) / weight
+    return _over_time(problem.grid, values, diagram.columns(diagram.shown))
+
+
+def _optimality_table(
+    problem: ControlProblem, found: Candidate, slopes: np.ndarray
+) -> pd.DataFrame:
+    # The cost's slope by a knot is dH/du, added up over the time that the knot stands for.
+    hamiltonian_slopes = slopes / found.penalty.weight / problem.widths
+    values = np.vstack([hamiltonian_slopes, residuals(problem, found.plan, slopes)])
+    names = [f"dH/du of {key}" for key in problem.names]
+    names += [f"residual of {key}" for key in problem.names]
+    return _over_time(problem.knots, values.T, names)
+
+
+def _trajectory_table(
+    problem: ControlProblem, diagram: Diagram, found: Candidate, without: Candidate
+) -> pd.DataFrame:
+    tables = []
+    for label, candidate in (("with", found), ("without", without)):
+        mean_of_draws = candidate.score.states.mean(axis=-1)
+        values = diagram.in_columns(mean_of_draws.reshape(len(problem.times), -1))
+        table = _over_time(problem.times, values, diagram.columns(diagram.shown))
+        tables.append(table.assign(plan=label))
+    return pd.concat(tables)
+
+
+def _without_control(study: Study, problem: ControlProblem, any_plan: np.ndarray) -> Candidate:
+    score = problem.evaluate(any_plan, used=(), penalty=problem.penalty()).score
+    if score.status != OK:
+        raise ComputationError(
+            f"Without control: {failure(int(score.status), None, study.settings)}"
+        )
+    return Candidate(any_plan, score, problem.penalty(), residual=0.0)
+
+
 def optimise(
     study: Study, model: Model, draws: dict[str, np.ndarray], source: str, progress: bool
 ) -> Plan:
     """The best plan for `model`, in the mean over `draws`. `source` says where those come from."""
     section = study.known_control
     problem = ControlProblem(model, section, draws, study.until, study.settings)
-    starts = [
-        np.repeat(problem.low + share * (problem.high - problem.low), len(problem.knots), axis=1)
-        for share in _STARTS
-    ]
+    starts = []
+    for share in _STARTS:
+        levels = problem.low + share * (problem.high - problem.low)
+        starts.append(np.repeat(levels, len(problem.knots), axis=1))
     best = _best_plans(problem, _check_effects(study, problem, starts), progress)
     found = best[frozenset(problem.names)]
-    without = Candidate(
-        starts[0], problem.evaluate(starts[0], (), problem.penalty()).score, problem.penalty(), 0.0
-    )
-    if without.score.status != OK:
-        raise ComputationError(
-            f"Without control: {failure(int(without.score.status), None, study.settings)}"
-        )
-    _, slopes, by_inflow, _ = problem.evaluate(found.plan, problem.names, found.penalty)
-    diagram, scale = model.diagram, found.penalty.weight
-    columns = diagram.columns(diagram.shown)
-    # One more person in a compartment with stages is one more in the first.
-    costates = problem.costates(by_inflow).reshape(len(problem.grid), -1)
-    costates = costates * mask(diagram, [diagram.entry[key] for key in diagram.shown])
+    without = _without_control(study, problem, starts[0])
+    at_best = problem.evaluate(found.plan, problem.names, found.penalty)
 
-    def table(times: np.ndarray, values: Array, names: Sequence[str]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {"time": times, **dict(zip(names, values.reshape(len(times), -1).T, strict=True))}
-        )
-
-    evidence = np.vstack([slopes / scale / problem.widths, residuals(problem, found.plan, slopes)])
-    runs = {"with": found.score.states, "without": without.score.states}
     limits = _limits(section, found.score)
     notes = _notes(found, limits)
-    strategies = (
-        _strategies(study, problem, draws, best, without, notes) if section.strategies else []
-    )
+    strategies = []
+    if section.strategies:
+        strategies = _strategies(study, problem, draws, best, without, notes)
     notes += effect_warnings(section, strategies)
     for note in notes:
         warn(note)
@@ -251,18 +310,9 @@ def optimise(
         draws=section.draws,
         source=source,
         warnings=notes,
-        controls=table(problem.knots, found.plan.T, problem.names),
-        costates=table(problem.grid, diagram.in_columns(costates) / scale, columns),
-        optimality=table(
-            problem.knots,
-            evidence.T,
-            [f"{kind} {key}" for kind in ("dH/du of", "residual of") for key in problem.names],
-        ),
-        trajectories=pd.concat(
-            table(
-                problem.times, diagram.in_columns(y.mean(axis=-1).reshape(len(y), -1)), columns
-            ).assign(plan=k)
-            for k, y in runs.items()
-        ),
+        controls=_over_time(problem.knots, found.plan.T, problem.names),
+        costates=_costate_table(problem, model.diagram, at_best.by_inflow, found.penalty.weight),
+        optimality=_optimality_table(problem, found, at_best.by_plan),
+        trajectories=_trajectory_table(problem, model.diagram, found, without),
         study=study,
     )

@@ -91,18 +91,24 @@ class Plan:
 
     def to_pandas(self) -> pd.DataFrame:
         """The strategies, in order of cost. `NAME averted` is the fall in each outcome."""
-        return pd.DataFrame(
-            {k: v for k, v in row.items() if k not in ("controls", "outcomes_averted")}
-            | {f"{name} averted": value for name, value in row["outcomes_averted"].items()}
-            for row in self.strategies
-        )
+        rows = []
+        for strategy in self.strategies:
+            row = dict(strategy)
+            del row["controls"], row["outcomes_averted"]
+            for name, value in strategy["outcomes_averted"].items():
+                row[f"{name} averted"] = value
+            rows.append(row)
+        return pd.DataFrame(rows)
 
     def comparison(self) -> pd.DataFrame:
         """`to_pandas`, with `change in NAME` for each outcome that counts no infections or deaths."""
-        table, outcomes = self.to_pandas(), self.study.outcomes
-        counted = avertable(self.study.model, outcomes)
-        for name in outcomes if self.strategies else ():
+        table = self.to_pandas()
+        if not self.strategies:
+            return table
+        counted = avertable(self.study.model, self.study.outcomes)
+        for name in self.study.outcomes:
             if name not in counted:
+                # A bare minus sign would turn 0 into -0.
                 table[f"change in {name}"] = 0 - table.pop(f"{name} averted")
         return table
 

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 PRICE = "#price"  # before the number of a limit: its Lagrange multiplier
 _AGREES = 0.02  # the co-states are those of a plan on a grid
-_REFINED = 8
+_REFINED = (
+    8  # steps in each of the plan's intervals, so that the trapezoidal rule adds little error
+)
 
 
 class Agreement(NamedTuple):
@@ -68,15 +70,19 @@ def limited(section: ControlSection) -> list[tuple[Expr, float]]:
 
 
 def discounted(section: ControlSection, tree: Expr) -> Expr:
+    if not section.discount:
+        return tree
     exponent = Expr("neg", (product(name("#discount"), name("t")),))
-    return product(Expr("exp", (exponent,)), tree) if section.discount else tree
+    return product(Expr("exp", (exponent,)), tree)
 
 
 def _running_cost(section: ControlSection) -> Expr:
     """With each limit at its price. The budget is discounted, and ceilings are not."""
     priced = [product(name(f"{PRICE}{k}"), x) for k, (x, _) in enumerate(limited(section))]
-    paid = 0 if section.budget is None else 1
-    return total([discounted(section, total([section.cost, *priced[:paid]])), *priced[paid:]])
+    money = [section.cost]
+    if section.budget is not None:
+        money.append(priced.pop(0))
+    return total([discounted(section, total(money)), *priced])
 
 
 def _scope_at(model: Model, times: np.ndarray, known: dict[str, np.ndarray]) -> Scope:
@@ -87,29 +93,69 @@ def _scope_at(model: Model, times: np.ndarray, known: dict[str, np.ndarray]) -> 
     return Scope(model.diagram, values | varying | known | {"t": times})
 
 
+def _at_each_time(scope: Scope, tree: Expr, times: np.ndarray) -> np.ndarray:
+    """Even if it is a constant."""
+    return np.broadcast_to(scope.evaluate(tree), times.shape)
+
+
 def _adjoints_solved(formulas: "Derivation", scope: Scope, times: np.ndarray) -> np.ndarray:
-    """Backwards by the trapezoidal rule. They are linear in the co-states."""
+    """The co-states by time, solved backwards from the end by the trapezoidal rule.
+
+    The equations are linear: dp/dt = A(t) p + b(t). So each implicit step is one linear solve.
+    """
     from ..algebra.symbolic.hamiltonian import COSTATE
 
     keys = [COSTATE + c for c in formulas.adjoints]
 
     def rates(costates: np.ndarray) -> np.ndarray:
         own = scope.knowing(dict(zip(keys, costates, strict=True)))
-        return np.array([own.evaluate(x) + 0 * times for x in formulas.adjoints.values()]).T
+        return np.array([_at_each_time(own, x, times) for x in formulas.adjoints.values()]).T
 
-    eye = np.eye(len(keys))
-    forcing = rates(0 * eye[0])
-    matrices = np.stack([rates(row) - forcing for row in eye], axis=-1)
-    found = [np.array([(scope.evaluate(x) + 0 * times)[-1] for x in formulas.final.values()])]
+    # b is the rate at p = 0, and each unit vector then gives a column of A.
+    identity = np.eye(len(keys))
+    b = rates(np.zeros(len(keys)))
+    a = np.stack([rates(unit) - b for unit in identity], axis=-1)
+
+    costates = np.empty((len(times), len(keys)))
+    costates[-1] = [_at_each_time(scope, x, times)[-1] for x in formulas.final.values()]
     for k in range(len(times) - 1, 0, -1):
-        half = (times[k] - times[k - 1]) / 2
-        right = found[-1] - half * (matrices[k] @ found[-1] + forcing[k] + forcing[k - 1])
-        found.append(np.linalg.solve(eye + half * matrices[k - 1], right))
-    return np.array(found[::-1])
+        half_step = (times[k] - times[k - 1]) / 2
+        known = costates[k] - half_step * (a[k] @ costates[k] + b[k] + b[k - 1])
+        costates[k - 1] = np.linalg.solve(identity + half_step * a[k - 1], known)
+    return costates
 
 
-def _spread(differences: np.ndarray) -> np.ndarray:
+def _root_mean_square(differences: np.ndarray) -> np.ndarray:
     return np.sqrt(np.mean(differences**2, axis=0))
+
+
+def _problem_at_fixed_prices(study: Study, constants: dict[str, float]) -> ControlProblem:
+    """The problem that the formulas describe: continuous controls, and limits only as priced costs."""
+    section = study.known_control
+    numbers = {key: number(value) for key, value in constants.items()}
+    free = replace(
+        section,
+        cost=_running_cost(section).substitute(numbers),
+        final_cost=discounted(section, section.final_cost).substitute(numbers),
+        discount=0.0,  # it is written into those two
+        every=None,
+        budget=None,
+        ceilings={},
+    )
+    return ControlProblem(study.model, free, {}, study.until, study.settings)
+
+
+def _costate_gap(solved: np.ndarray, numerical: np.ndarray) -> float:
+    """The worst co-state's, as a share of its largest size."""
+    sizes = np.abs(numerical).max(axis=0)
+    sizes = sizes + 1e-6 * sizes.max() + 1e-300  # one that is always 0 has no size of its own
+    return float(np.max(_root_mean_square(solved - numerical) / sizes))
+
+
+def _size_of_terms(scope: Scope, tree: Expr) -> float:
+    """A scale for a sum whose terms cancel, as those of dH/du do at an optimum."""
+    terms = tree.args if tree.op == "+" else (tree,)
+    return sum(np.abs(scope.evaluate(term)).max() for term in terms) or 1.0
 
 
 def agreement_of(study: Study, formulas: "Derivation") -> Agreement:
@@ -119,43 +165,41 @@ def agreement_of(study: Study, formulas: "Derivation") -> Agreement:
     section, model = study.known_control, study.model
     constants = {f"{PRICE}{k}": 1.0 for k in range(len(limited(section)))}
     constants["#discount"] = section.discount
-    numbers = {key: number(value) for key, value in constants.items()}
-    costs = _running_cost(section), discounted(section, section.final_cost)
-    cost, final = (tree.substitute(numbers) for tree in costs)
-    free = replace(
-        section, cost=cost, final_cost=final, discount=0.0, every=None, budget=None, ceilings={}
-    )
-    problem = ControlProblem(model, free, {}, study.until, study.settings)
+    problem = _problem_at_fixed_prices(study, constants)
     middle = np.repeat((problem.low + problem.high) / 2, len(problem.knots), axis=1)
     best = improve(problem, middle, problem.names)
-    result, grid = problem.evaluate(best.plan, problem.names, problem.penalty()), problem.grid
+    result = problem.evaluate(best.plan, problem.names, problem.penalty())
     if not result.finite:
         raise ComputationError(f"{study.place}: no plan could be solved, so nothing was checked.")
+
+    # The states and controls of that optimum, on a finer grid.
+    grid = problem.grid
     times = np.linspace(0, study.until, _REFINED * (len(grid) - 1) + 1)
     states = interpolate.CubicSpline(grid, result.score.states[..., 0])(times)
     known = dict(zip(model.compartments, states.T, strict=True))
-    known |= {u: np.interp(times, grid, x) for u, x in zip(problem.names, best.plan, strict=True)}
-    scope = _scope_at(model, times, known | {key: np.array(x) for key, x in constants.items()})
-    solved, numerical = _adjoints_solved(formulas, scope, times), problem.costates(result.by_inflow)
-    sizes = np.abs(numerical).max(axis=0)
-    costates = _spread(solved[::_REFINED] - numerical) / (sizes + 1e-6 * sizes.max() + 1e-300)
+    for key, row in zip(problem.names, best.plan, strict=True):
+        known[key] = np.interp(times, grid, row)
+    known |= {key: np.array(value) for key, value in constants.items()}
+    scope = _scope_at(model, times, known)
+
+    solved = _adjoints_solved(formulas, scope, times)
+    costate_gap = _costate_gap(solved[::_REFINED], problem.costates(result.by_inflow))
     scope = scope.knowing(
         {COSTATE + c: x for c, x in zip(model.compartments, solved.T, strict=True)}
     )
-    controls = {}
-    for k, (key, (slope, curvature, root)) in enumerate(formulas.controls.items()):
-        low, high = section.bounds[key]
-        if root and best.converged and np.all(scope.evaluate(curvature) > 0):
-            gaps = (np.clip(scope.evaluate(root), low, high) - known[key]) / (high - low)
-        else:
-            size = sum(
-                np.abs(scope.evaluate(x)).max()
-                for x in (slope.args if slope.op == "+" else [slope])
-            )
-            ours = (scope.evaluate(slope) + 0 * times)[::_REFINED]
-            gaps = (ours - result.by_plan[k] / problem.widths) / (size or 1.0)
-        controls[key] = float(_spread(gaps))
-    return Agreement(float(costates.max()), controls)
+
+    control_gaps = {}
+    for k, (key, control) in enumerate(formulas.controls.items()):
+        if control.root and best.converged and np.all(scope.evaluate(control.curvature) > 0):
+            low, high = section.bounds[key]
+            by_formula = np.clip(scope.evaluate(control.root), low, high)
+            gaps = (by_formula - known[key]) / (high - low)
+        else:  # no formula gives the control itself, so compare dH/du
+            by_formula = _at_each_time(scope, control.slope, times)[::_REFINED]
+            numerical = result.by_plan[k] / problem.widths
+            gaps = (by_formula - numerical) / _size_of_terms(scope, control.slope)
+        control_gaps[key] = float(_root_mean_square(gaps))
+    return Agreement(costate_gap, control_gaps)
 
 
 def optimality_system(study: Study) -> OptimalitySystem:
