@@ -17,6 +17,13 @@ from ..study.measuring import measure
 from ..study.scenarios import Scenario, Variant
 from ..support import runtime
 
+# The size of a chunk.
+_CHUNKS_TO_SHARE = 32  # so that no core waits long for the last one
+_WORTH_A_TASK = 1024  # runs, beside which handing a chunk out and storing it cost little
+_MOST_RUNS = 32_768  # so that little is lost when a sweep is stopped
+_MOST_NUMBERS = 4e6  # about 30 MB
+_FEWEST_RUNS = 64  # however much each one keeps
+
 
 class Chunk(NamedTuple):
     """Some consecutive runs. `results` and `status` are by scenario, then run."""
@@ -53,25 +60,26 @@ class Job:
 
     @property
     def chunk(self) -> int:
-        """Runs in each: enough chunks to share out, and none over about 30 MB."""
-        numbers = (1 + len(self.design.section.keep) * len(self.times)) * (1 + len(self.scenarios))
-        for_sharing = np.clip(np.log2(self.runs / 32), 10, 15)
-        for_memory = np.log2(4e6 / numbers)
-        return 2 ** int(max(6, min(for_sharing, for_memory)))
+        """Runs in each: a power of two, with enough chunks to share out and none too large."""
+        for_sharing = np.clip(self.runs / _CHUNKS_TO_SHARE, _WORTH_A_TASK, _MOST_RUNS)
+        numbers_in_a_run = 1 + len(self.design.section.keep) * len(self.times)
+        for_memory = _MOST_NUMBERS / (numbers_in_a_run * (1 + len(self.scenarios)))
+        runs = max(_FEWEST_RUNS, min(for_sharing, for_memory))
+        return 2 ** int(np.log2(runs))
 
     def span(self, index: int) -> tuple[int, int]:
         return index * self.chunk, min((index + 1) * self.chunk, self.runs)
 
     def _solve(self, variant: Variant, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """One scenario's results and the solver's codes, each with the runs on its first axis."""
         model, points, formulas = variant
-        outcomes, curves = (
-            [tree.substitute(formulas) for tree in part.values()]
-            for part in (self.outcomes, self.design.section.keep)
-        )
+        outcomes = [tree.substitute(formulas) for tree in self.outcomes.values()]
+        curves = [tree.substitute(formulas) for tree in self.design.section.keep.values()]
         found = measure(model, points, outcomes, curves, self.times, self.settings, self.settling)
-        arrays = [
-            np.broadcast_to(a, (*a.shape[:-1], count)).T for a in (*found.outcomes, *found.curves)
-        ]
+        arrays = []
+        for values in (*found.outcomes, *found.curves):
+            # If nothing is varied, one run stands for all.
+            arrays.append(np.broadcast_to(values, (*values.shape[:-1], count)).T)
         return arrays, np.broadcast_to(found.status, count)
 
     def why_failed(self, scenario: str, run: int, status: int) -> str:
@@ -86,15 +94,16 @@ class Job:
     def __call__(self, index: int) -> Chunk:
         first, last = self.span(index)
         points = self.design.points(first, last)
-        variants = [
-            Variant(self.model, points, {}),
-            *(s.apply(self.model, points) for s in self.scenarios.values()),
-        ]
-        arrays, status = zip(
-            *(self._solve(variant, last - first) for variant in variants), strict=True
-        )
-        results = [np.stack(each) for each in zip(*arrays, strict=True)]
-        return Chunk(index, points, results, np.stack(status))
+        variants = [Variant(self.model, points, {})]  # the baseline
+        for scenario in self.scenarios.values():
+            variants.append(scenario.apply(self.model, points))
+        by_scenario, codes = [], []
+        for variant in variants:
+            arrays, status = self._solve(variant, last - first)
+            by_scenario.append(arrays)
+            codes.append(status)
+        results = [np.stack(one_result) for one_result in zip(*by_scenario, strict=True)]
+        return Chunk(index, points, results, np.stack(codes))
 
 
 def in_window(
@@ -108,7 +117,9 @@ def in_window(
     running: set[_P] = set()
     try:
         while True:
-            running.update(map(submit, itertools.islice(waiting, max(0, width() - len(running)))))
+            room = max(0, width() - len(running))
+            for index in itertools.islice(waiting, room):
+                running.add(submit(index))
             if not running:
                 return
             done = first_done(running)

@@ -1,5 +1,6 @@
 """Running a sweep's job, here or on a cluster, into a store from which it can resume."""
 
+import math
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -35,8 +36,10 @@ def run_sweep(
     progress: bool,
 ) -> Sweep:
     """`source` says in words where the job's values come from. The caller has locked `out`."""
-    folder = None if out is None else Path(out) / CHECKPOINT
-    if folder:
+    folder = None
+    if out is not None:
+        folder = Path(out) / CHECKPOINT
+        # All that the runs depend on, so that only the same sweep resumes them.
         parts = (
             job.model,
             dict(job.design.draws),
@@ -49,9 +52,8 @@ def run_sweep(
             key: released_prior(x) for key, x in job.design.section.vary.items()
         }
         section = replace(job.design.section, vary=vary)
-        claim(
-            folder, fingerprint(*parts, repr((section, job.outcomes, list(job.scenarios)))), restart
-        )
+        asked_for = repr((section, job.outcomes, list(job.scenarios)))
+        claim(folder, fingerprint(*parts, asked_for), restart)
     try:
         store = Store(job, folder)
         _fill(job, store, client, progress)
@@ -68,14 +70,21 @@ def run_sweep(
         raise
     for note in result.warnings:
         warn(note)
-    return _publish(result, folder) if folder else result
+    if folder:
+        return _publish(result, folder)
+    return result
 
 
 def _fill(job: Job, store: Store, client: "Client | None", progress: bool) -> None:
-    left = [index for index in range(-(-job.runs // job.chunk)) if index not in store.done]
+    """Run the chunks that the store lacks."""
+    left = [index for index in range(math.ceil(job.runs / job.chunk)) if index not in store.done]
     with Progress("Resuming" if store.done else "Sweeping", job.runs, progress) as bar:
         bar.advance(sum(last - first for first, last in map(job.span, store.done)))
-        for chunk in run_on_cluster(job, left, client) if client else run_here(job, left):
+        if client:
+            chunks = run_on_cluster(job, left, client)
+        else:
+            chunks = run_here(job, left)
+        for chunk in chunks:
             store.write(chunk)
             bar.advance(chunk.status.shape[1])
 

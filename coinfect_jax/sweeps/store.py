@@ -22,19 +22,22 @@ class Store:
     """In `folder`, or in memory. Outcomes have a first axis `scenario` only if there are scenarios."""
 
     def __init__(self, job: Job, folder: Path | None) -> None:
-        self._job, self._record = job, folder and folder / "done"
+        self._job = job
+        self._record = folder and folder / "done"  # a line with the number of each whole chunk
         self.place = folder / "sweep.zarr" if folder else zarr.storage.MemoryStore()
         self.done: set[int] = set()
         self.kept = {text: column_name(text, job.outcomes) for text in job.design.section.keep}
         self._results = [*job.outcomes, *self.kept.values()]
         first = job.design.points(0, 1)
-        self.inputs = {
-            key: column_name(f"{key}(0)" if key in job.model.diagram.entry else key, self._results)
-            for key in first
-        }
+        self.inputs = {}  # the variable of each varied name
+        for key in first:
+            is_initial_value = key in job.model.diagram.entry
+            self.inputs[key] = column_name(f"{key}(0)" if is_initial_value else key, self._results)
         self._folders = portable_names([*AXES, *self._results, *self.inputs.values()])
         if self._record and self._record.exists():
-            self.done = set(map(int, self._record.read_text().split("\n")[:-1]))
+            # A kill may have cut the last line short. It does not count, and is not written back.
+            *whole_lines, _ = self._record.read_text().split("\n")
+            self.done = {int(line) for line in whole_lines}
             self._record.write_text("".join(f"{index}\n" for index in self.done))
             self._group = zarr.open_group(self.place, mode="r+", zarr_format=2)
         else:

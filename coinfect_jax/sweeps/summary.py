@@ -15,7 +15,7 @@ from .job import Job
 from .result import Comparison, PrccOverTime, SobolIndices, Sweep, baseline
 from .store import Store
 
-_RUNS_OVER_TIME = 20_000
+_RUNS_OVER_TIME = 20_000  # a PRCC is found at every time, and these give it to about 0.01
 
 
 def spread(values: np.ndarray) -> dict[str, float]:
@@ -31,13 +31,17 @@ def _independent(job: Job, values: np.ndarray) -> np.ndarray:
     """NaN in place of the runs of a Sobol design that repeat other runs' parameters."""
     if job.design.section.design != "sobol":
         return values
-    turn = np.arange(values.shape[-1]) % (len(job.design.section.vary) + 2)
-    return np.where(turn < 2, values, np.nan)
+    # Each base point has two independent runs, and then a mixture of those for each parameter.
+    runs_of_a_point = 2 + len(job.design.section.vary)
+    is_independent = np.arange(values.shape[-1]) % runs_of_a_point < 2
+    return np.where(is_independent, values, np.nan)
 
 
 def _scenarios(job: Job, data: xr.Dataset) -> dict[str, dict[str, Comparison]]:
     found: dict[str, dict[str, Comparison]] = {name: {} for name in job.scenarios}
-    for outcome in job.outcomes if job.scenarios else ():
+    if not job.scenarios:
+        return found
+    for outcome in job.outcomes:
         usual = baseline(data, outcome).values
         for i, name in enumerate(job.scenarios, 1):
             values = _independent(job, data[outcome][i].values)
@@ -80,7 +84,9 @@ def _correlations(job: Job, data: xr.Dataset, notes: list[str]) -> dict[str, Ran
         )
         return {}
     found = dict(zip(job.outcomes, results, strict=True))
-    notes += filter(None, (_prcc_note(job, outcome, result) for outcome, result in found.items()))
+    for outcome, result in found.items():
+        if note := _prcc_note(job, outcome, result):
+            notes.append(note)
     return found
 
 
@@ -140,7 +146,9 @@ def _undefined(job: Job, data: xr.Dataset, codes: np.ndarray, notes: list[str]) 
     for name, tree in job.outcomes.items():
         missing = np.isnan(np.atleast_2d(data[name].values))
         any_number |= not missing.all()
-        undefined = missing & (codes == OK) if needs_solve(tree) else missing
+        undefined = missing
+        if needs_solve(tree):
+            undefined = missing & (codes == OK)
         counts[name] = int(undefined.any(axis=0).sum())
         if not counts[name]:
             continue
@@ -169,9 +177,8 @@ def summarise(job: Job, store: Store, data: xr.Dataset, source: str) -> Sweep:
     notes: list[str] = []
     _note_failures(job, codes, notes)
     undefined = _undefined(job, data, codes, notes)
-    if any(R0_NAME in tree.names() for tree in job.outcomes.values()) and (
-        late := [k for k, s in job.scenarios.items() if s.begin]
-    ):
+    late = [name for name, scenario in job.scenarios.items() if scenario.begin]
+    if late and any(R0_NAME in tree.names() for tree in job.outcomes.values()):
         notes.append(
             f"r0() is taken at t = 0, so it does not show the later changes of {listing(late)}."
         )

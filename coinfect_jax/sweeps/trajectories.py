@@ -1,6 +1,6 @@
 """`sweep`: the trajectories of many runs, on all cores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import InputError, warn
 from ..language.changes import settable
 from ..solve.batches import Batches, for_sweep
 from ..solve.settings import OK, Solver, check_size, failure, read_settings, read_times
+from ..support.arrays import Array
 from ..support.document import Location
 
 if TYPE_CHECKING:
@@ -81,8 +82,6 @@ def sweep(
         >>> runs["I"].sel(time=10).values.round(1).tolist()
         [36.8, 13.5]
     """
-    import xarray as xr
-
     settings = read_settings(
         dict(rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_step_size=max_step_size)
     )
@@ -99,17 +98,35 @@ def sweep(
             f"{failed.sum():,} of {count:,} runs failed, and are NaN. Run {first} is the first. "
             f"{failure(status[first], None, settings)}"
         )
-    taken = {"run", "time", "group", "failed"}
-    axes = ("run", "time", "group") if model.groups else ("run", "time")
-    coords: dict[str, object] = {"run": np.arange(count), "time": grid}
+    return _as_dataset(model, points, grid, saved, failed)
+
+
+def _as_dataset(
+    model: Model,
+    points: Mapping[str, np.ndarray],
+    times: Array,
+    saved: Sequence[np.ndarray] | np.ndarray,
+    failed: np.ndarray,
+) -> "xr.Dataset":
+    """`saved` has each row of the state, with the runs on its last axis."""
+    import xarray as xr
+
+    coords: dict[str, object] = {"run": np.arange(len(failed)), "time": times}
     if model.groups:
         coords["group"] = list(model.groups)
     if "failed" not in model.diagram.shown:
         coords["failed"] = ("run", failed)
     for name, array in points.items():
-        label = f"{name}(0)" if name in model.diagram.entry else name
-        coords[f"{label}_" if label in taken else label] = (("run", "group")[: array.ndim], array)
-    diagram, variables = model.diagram, {}
+        label = name
+        if name in model.diagram.entry:  # an initial value; the bare name is the trajectory's
+            label = f"{name}(0)"
+        elif name in ("run", "time", "group", "failed"):
+            label = f"{name}_"
+        coords[label] = (("run", "group")[: array.ndim], array)
+
+    diagram = model.diagram
+    axes = ("run", "time", "group")
+    variables = {}
     for name in diagram.shown:
         rows = np.asarray(add([saved[diagram.index[row]] for row in diagram.rows(name)]))
         by_run = diagram.without_spares(name, np.moveaxis(rows, -1, 0))

@@ -110,11 +110,27 @@ def _coinfection_table(study: Study, pairs: list[burden.Pair], runs: np.ndarray)
     return pd.concat(parts, ignore_index=True)
 
 
+def _effects_table(labels: list[str], totals: dict[str, np.ndarray], rtol: float) -> "pd.DataFrame":
+    """Each outcome's `totals` are by world and set. World 0 is the real one, and each other lacks a label."""
+    import pandas as pd
+
+    rows = []
+    for world, label in enumerate(labels, 1):
+        for outcome, by_world in totals.items():
+            actual = by_world[0]
+            caused = actual - by_world[world]
+            is_solver_error = np.abs(caused) <= 10 * rtol * actual
+            caused = np.where(is_solver_error, 0.0, caused)
+            low, median, high = Band.of(caused)
+            share = Band.of(caused / np.where(actual > 0, actual, np.nan)).median
+            rows.append((label, outcome, float(median), float(low), float(high), float(share)))
+    return pd.DataFrame(rows, columns=["interaction", "outcome", "caused", "low", "high", "share"])
+
+
 def effects_in(
     study: Study, fit: "Fit | None", posterior: "Posterior | None", draws: int, progress: bool
 ) -> InteractionEffects:
     """One batch holds every set of values: with all interactions, then without each, then with none."""
-    import pandas as pd
 
     features.check(study.model, features.SWEEPS)
     study.need_one_model("Interactions")
@@ -126,28 +142,26 @@ def effects_in(
     model, points, source = _sets(study, fit, posterior, draws, progress)
     count = len(next(iter(points.values()))) if points else 1
     found = interactions_in(model.diagram)
-    labels = [*map(str, found), *([ALL] if len(found) > 1 else [])]
-    switches = np.vstack([np.ones(len(found)), 1 - np.eye(len(found)), np.zeros(len(found))])
-    switches = switches[: 1 + len(labels)]
+    labels = [str(interaction) for interaction in found]
+    # A row for each world, and a column for each interaction: 1 if it acts there.
+    switches = np.vstack([np.ones(len(found)), 1 - np.eye(len(found))])
+    if len(found) > 1:
+        labels.append(ALL)
+        switches = np.vstack([switches, np.zeros(len(found))])
     batch = {key: np.concatenate([values] * len(switches)) for key, values in points.items()}
     batch |= {switch_name(k): np.repeat(on, count) for k, on in enumerate(switches.T)}
+
     harms = _harms(study) if found else {}
-    trees = [*harms.values(), *(tree for pair in pairs for tree in pair[1:])]
+    trees = list(harms.values())
+    for pair in pairs:
+        trees += [pair.coinfected, pair.independent]
     if found:  # rates that are written out in a harm have their switches too
         model, trees = with_switches(model, trees)
     runs = curves_of(study, Variant(model, batch, {}), trees, "the interactions' effects")
-    runs = runs.reshape(len(trees), -1, len(switches), count)
-    rows = []
-    for k, label in enumerate(labels, 1):
-        for outcome, totals in zip(harms, runs[:, -1], strict=False):
-            caused = totals[0] - totals[k]
-            caused = np.where(np.abs(caused) <= 10 * study.settings.rtol * totals[0], 0.0, caused)
-            low, median, high = Band.of(caused)
-            share = Band.of(caused / np.where(totals[0] > 0, totals[0], np.nan)).median
-            rows.append((label, outcome, *map(float, (median, low, high, share))))
-    effects = pd.DataFrame(
-        rows, columns=["interaction", "outcome", "caused", "low", "high", "share"]
-    )
+    runs = runs.reshape(len(trees), -1, len(switches), count)  # by tree, time, world and set
+
+    final_totals = dict(zip(harms, runs[: len(harms), -1], strict=True))
+    effects = _effects_table(labels, final_totals, float(study.settings.rtol))
     coinfection = _coinfection_table(study, pairs, runs[len(harms) :, :, 0])
     return InteractionEffects(study, coinfection, effects, count, source)
 

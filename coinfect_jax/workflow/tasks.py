@@ -129,8 +129,9 @@ def start_tasks(
     study: Study, out: PathLike, scheduler: "str | Client | None", restart: bool, progress: bool
 ) -> Iterator[Tasks]:
     """Fit, sample, backtest and plan, then start the rest in threads. Leaving cancels what has not begun."""
-    fit, posterior, plan = _fit(study, progress), None, None
-    sound = fit is None or fit.converged or not fit.starts
+    fit = _fit(study, progress)
+    posterior, plan = None, None
+    sound = fit is None or fit.converged or not fit.starts  # with no starts, nothing was estimated
     if not sound:
         warn("Nothing is sampled, swept or planned, since the fit did not converge.")
     if sound and study.asks_to_sample:
@@ -167,14 +168,28 @@ def start_tasks(
     # In this context, so that the thread shares the run's lock on the folder.
     swept = pool.submit(contextvars.copy_context().run, sweep_and_job)
 
+    def sweep_alone() -> "Sweep | None":
+        done = swept.result()
+        if done is None:
+            return None
+        sweep, _ = done
+        return sweep
+
     def courses() -> dict[str, Course] | None:
-        done = None if swept.exception() else swept.result()
-        return courses_of(study, done[1]) if done else None
+        if swept.exception():  # the sweep's own task reports it
+            return None
+        done = swept.result()
+        if done is None:
+            return None
+        _, job = done
+        return courses_of(study, job)
 
     def optional(
         name: str, work: Callable[[], _T | None], wanted: bool = True
     ) -> Future[_T | None]:
-        return pool.submit(_attempt, name, work, run) if wanted else pool.submit(lambda: None)
+        if not wanted:
+            return pool.submit(lambda: None)
+        return pool.submit(_attempt, name, work, run)
 
     try:
         yield Tasks(
@@ -198,7 +213,7 @@ def start_tasks(
                 lambda: effects_in(study, fit, posterior, DRAWS, False),
                 sound and bool(pairs(model.diagram)),
             ),
-            sweep=pool.submit(lambda: (swept.result() or [None])[0]),
+            sweep=pool.submit(sweep_alone),
             courses=optional("scenarios over time", courses, bool(study.scenarios)),
             profiles=optional("profiles", lambda: _profiles(study, fit, posterior), sound),
             bands=optional("bands", lambda: _bands(study, posterior)),
