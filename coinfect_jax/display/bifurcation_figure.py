@@ -1,7 +1,7 @@
 """The bifurcation diagram."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,31 +20,43 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MARKERS = {"fold": "s", "Hopf point": "D", "invasion": "^"}
+_CELLS = 16  # across and up a panel. Branches' numbers in one cell would overlap
+
+
+class _Panel(NamedTuple):
+    heading: str
+    compartments: Sequence[str]  # which are added up
+    unit: str
 
 
 def _draw_branch(ax: "Axes", x: np.ndarray, y: np.ndarray, branch: Branch, colour: str) -> None:
+    """Solid where it is stable, and dashed where it is not."""
     growth = np.array(branch["growth"])
-    stable = growth[:-1] + growth[1:] < 0
-    for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
-        if len(run):
-            part = slice(run[0], run[-1] + 2)
-            if stable[run[0]]:
-                ax.plot(x[part], y[part], color=colour, lw=1.8, zorder=2.5)
-            else:  # White gaps keep dashes that overlap from adding up to a solid line.
-                ax.plot(x[part], y[part], "--", color=colour, gapcolor="white", lw=1.4, zorder=2)
+    stable = growth[:-1] + growth[1:] < 0  # of each segment, from one point to the next
+    changes = np.flatnonzero(np.diff(stable)) + 1
+    for segments in np.split(np.arange(len(stable)), changes):
+        if not len(segments):
+            continue
+        part = slice(segments[0], segments[-1] + 2)
+        if stable[segments[0]]:
+            ax.plot(x[part], y[part], color=colour, lw=1.8, zorder=2.5)
+        else:  # White gaps keep dashes that overlap from adding up to a solid line.
+            ax.plot(x[part], y[part], "--", color=colour, gapcolor="white", lw=1.4, zorder=2)
 
 
-def _number_branches(ax: "Axes", curves: list[tuple[np.ndarray, np.ndarray]]) -> None:
+def _number_branches(ax: "Axes", xs: list[np.ndarray], ys: list[np.ndarray]) -> None:
     """Each at its highest point. Those that share one are listed together."""
-    spans = [np.ptp(limits) or 1.0 for limits in (ax.get_xlim(), ax.get_ylim())]
-    places: dict[tuple[int, int], tuple[tuple[float, float], list[str]]] = {}
-    for number, (x, y) in enumerate(curves, 1):
-        i = np.lexsort((x, np.round(y / spans[1], 6)))[-1]
-        cell = round(16 * x[i] / spans[0]), round(16 * y[i] / spans[1])
-        places.setdefault(cell, ((x[i], y[i]), []))[1].append(str(number))
-    for point, numbers in places.values():
-        text = ", ".join(numbers)
+    width = np.ptp(ax.get_xlim()) or 1.0
+    height = np.ptp(ax.get_ylim()) or 1.0
+    points: dict[tuple[int, int], tuple[float, float]] = {}  # both by cell
+    numbers: dict[tuple[int, int], list[str]] = {}
+    for number, (x, y) in enumerate(zip(xs, ys, strict=True), 1):
+        top = np.lexsort((x, np.round(y / height, 6)))[-1]  # on a level branch, its right end
+        cell = round(_CELLS * x[top] / width), round(_CELLS * y[top] / height)
+        points.setdefault(cell, (x[top], y[top]))
+        numbers.setdefault(cell, []).append(str(number))
+    for cell, point in points.items():
+        text = ", ".join(numbers[cell])
         ax.annotate(text, point, (0, 3), textcoords="offset points", ha="right", size=SMALL)
 
 
@@ -54,59 +66,98 @@ def _across(result: Bifurcation, against: str) -> Callable[[Sequence[float]], np
     return lambda values: r0_many(result.model, {result.parameter: np.array(values)}, result.at)[0]
 
 
-def plot_bifurcation(result: Bifurcation, compartments: Sequence[str], against: str) -> "Figure":
-    from matplotlib.lines import Line2D
-
-    model, across = result.model, _across(result, against)
+def _panels_for(result: Bifurcation, compartments: Sequence[str]) -> list[_Panel]:
+    """One for each compartment that is named, or else for those who carry each disease."""
+    model = result.model
     check_compartments(model, compartments)
-    shown = [(symbol(c), (c,), unit_of(model, c)) for c in compartments] or [
-        (plain(disease), members, carriers_label(model, disease))  # type: ignore[misc]
+    if compartments:
+        return [_Panel(symbol(c), (c,), unit_of(model, c)) for c in compartments]
+    return [
+        _Panel(plain(disease), members, carriers_label(model, disease))
         for disease, members in carrying_hosts(model.diagram).items()
     ]
-    figure, axes = panels(len(shown), columns=2, height=3.2)
-    kinds = [branch_label(branch) for branch in result.branches]
-    colours = {kinds[0]: GREY}  # the disease-free branch
-    for kind in kinds:
-        colours.setdefault(kind, COLOURS[(len(colours) - 1) % len(COLOURS)])
+
+
+def _colours(kinds: list[str]) -> dict[str, str]:
+    """Branches with the same diseases share a colour. The first is the disease-free one."""
+    disease_free, *others = dict.fromkeys(kinds)
+    colours = {disease_free: GREY}
+    for index, kind in enumerate(others):
+        colours[kind] = COLOURS[index % len(COLOURS)]
+    return colours
+
+
+def _keys_to_lines(kinds: list[str], colours: dict[str, str]) -> dict[str, "Artist"]:
+    from matplotlib.lines import Line2D
+
     keys: dict[str, Artist] = {}
     for kind, colour in colours.items():
         numbers = [str(number) for number, own in enumerate(kinds, 1) if own == kind]
         keys[f"{', '.join(numbers)}: {kind}"] = Line2D([], [], color=colour)
-    keys["stable"], keys["unstable"] = (Line2D([], [], color="black", ls=ls) for ls in ("-", "--"))
+    keys["stable"] = Line2D([], [], color="black", ls="-")
+    keys["unstable"] = Line2D([], [], color="black", ls="--")
+    return keys
+
+
+def _mark_special_points(
+    ax: "Axes", result: Bifurcation, number: int, x: np.ndarray, y: np.ndarray
+) -> dict[str, "Artist"]:
+    """The folds, Hopf points and invasions on the branch of this number. Returns the legend's keys."""
+    invasions = [entry["value"] for entry in result.invasions]
+    keys: dict[str, Artist] = {}
+    for label, values, marker, face in (
+        (f"fold on {number}", result.folds, "s", "black"),
+        (f"Hopf point on {number}", result.hopf, "D", "white"),
+        ("invasion", invasions, "^", "black"),
+    ):
+        here = np.isin(result.branches[number - 1]["values"], values)
+        if here.any():
+            (keys[label],) = ax.plot(
+                x[here], y[here], marker, color="black", mfc=face, ms=5, zorder=3
+            )
+    return keys
+
+
+def plot_bifurcation(result: Bifurcation, compartments: Sequence[str], against: str) -> "Figure":
+    model = result.model
+    across = _across(result, against)
+    shown = _panels_for(result, compartments)
     xs = [across(branch["values"]) for branch in result.branches]
-    if against == "r0" and not np.nanmax(xs[0]) - np.nanmin(xs[0]) > 1e-9 * np.nanmax(xs[0]):
-        raise NotApplicableError(
-            f"R0 does not change with {quote(result.parameter)}. Draw against the parameter instead."
-        )
-    special = {"fold": result.folds, "Hopf point": result.hopf}
-    special["invasion"] = [entry["value"] for entry in result.invasions]
+    x_label = parameter_label(model, result.parameter)
+    if against == "r0":
+        x_label = phrase(symbol("R0"), ", as ", symbol(result.parameter), " varies")
+        lowest, highest = np.nanmin(xs[0]), np.nanmax(xs[0])
+        changes = highest - lowest > 1e-9 * highest  # by more than rounding
+        if not changes:
+            raise NotApplicableError(
+                f"R0 does not change with {quote(result.parameter)}. Draw against the parameter instead."
+            )
+
+    figure, axes = panels(len(shown), columns=2, height=3.2)
+    kinds = [branch_label(branch) for branch in result.branches]
+    colours = _colours(kinds)
+    keys = _keys_to_lines(kinds, colours)
     critical = [threshold["value"] for threshold in result.thresholds]
-    for ax, (heading, members, unit) in zip(axes, shown, strict=True):
-        columns = model.diagram.columns(members)
-        ys = [np.sum([b["state"][name] for name in columns], axis=0) for b in result.branches]
-        for number, (branch, x, y) in enumerate(zip(result.branches, xs, ys, strict=True), 1):
+    for ax, panel in zip(axes, shown, strict=True):
+        columns = model.diagram.columns(panel.compartments)
+        ys = []
+        for number, (branch, x) in enumerate(zip(result.branches, xs, strict=True), 1):
+            y = np.sum([branch["state"][name] for name in columns], axis=0)
             _draw_branch(ax, x, y, branch, colours[branch_label(branch)])
-            for name, values in special.items():
-                if (here := np.isin(branch["values"], values)).any():
-                    label = name if name == "invasion" else f"{name} on {number}"
-                    face = "white" if name == "Hopf point" else "black"
-                    (keys[label],) = ax.plot(
-                        x[here], y[here], _MARKERS[name], color="black", mfc=face, ms=5, zorder=3
-                    )
-        if critical:
-            order = np.argsort(free := result.branches[0]["values"])
-            heights = np.interp(critical, np.array(free)[order], ys[0][order])
+            keys |= _mark_special_points(ax, result, number, x, y)
+            ys.append(y)
+        if critical:  # these lie on the disease-free branch
+            values = np.array(result.branches[0]["values"])
+            order = np.argsort(values)
+            heights = np.interp(critical, values[order], ys[0][order])
             (keys[phrase(symbol("R0"), " = 1")],) = ax.plot(
                 across(critical), heights, "o", color="black", mfc="white", zorder=3
             )
-        ax.margins(y=0.09)
-        _number_branches(ax, list(zip(xs, ys, strict=True)))
-        title(ax, heading)
-        varied = phrase(symbol("R0"), ", as ", symbol(result.parameter), " varies")
-        ax.set_xlabel(
-            varied if against == "r0" else parameter_label(model, result.parameter), size=9
-        )
-        ax.set_ylabel(plain(unit), fontsize=9)
+        ax.margins(y=0.09)  # room for the branches' numbers
+        _number_branches(ax, xs, ys)
+        title(ax, panel.heading)
+        ax.set_xlabel(x_label, size=9)
+        ax.set_ylabel(plain(panel.unit), fontsize=9)
         ax.yaxis.set_major_formatter(short_number)
         ax.xaxis.set_major_formatter(short_number)
         ax.locator_params(axis="x", nbins=5)

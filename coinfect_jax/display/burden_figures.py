@@ -38,37 +38,40 @@ def plot_course(study: Study, outcome: str, course: Course, is_averted: bool) ->
     for number, band in enumerate(course.compared(is_averted).values(), 1):
         _draw(right, when, band, number)
     right.axhline(0, color=GREY, lw=0.8)
-    unit = (
-        f"per {study.model.time_unit}"
-        if course.is_total
-        else unit_of(study.model, str(course.quantity))
-    )
-    is_named = (
-        course.is_total or len(str(course.quantity)) > 30
-    )  # a peak's words would not fit its curve
-    _finish(left, study, study.words_for(outcome) if is_named else symbol(course.quantity), unit)
-    heading = "averted" if is_averted else "change from the baseline"
-    _finish(right, study, heading, "total so far" if course.is_total else unit)
+    heading = study.words_for(outcome)
+    if course.is_total:
+        left_unit, right_unit = f"per {study.model.time_unit}", "total so far"
+    else:
+        left_unit = right_unit = unit_of(study.model, str(course.quantity))
+        # Words such as "peak cases" would misname the whole curve, so a short formula is better.
+        if len(str(course.quantity)) <= 30:
+            heading = symbol(course.quantity)
+    _finish(left, study, heading, left_unit)
+    _finish(right, study, "averted" if is_averted else "change from the baseline", right_unit)
     legend_below(figure, keys)
     return figure
 
 
+def _band_of(rows: "pd.DataFrame", column: str) -> Band:
+    low, high = rows[f"{column}_low"], rows[f"{column}_high"]
+    return Band(low.to_numpy(), rows[column].to_numpy(), high.to_numpy())
+
+
 def plot_coinfection(study: Study, table: "pd.DataFrame") -> "Figure":
+    """For each pair of diseases, the co-infected, and beside them their ratio to independence."""
+    model = study.model
     figure, axes = panels(2 * table["diseases"].nunique(), columns=2, height=2.6)
-    when, model, keys = study.calendar.axis(times_of(study)), study.model, {}
-    people = unit_of(
-        model, next(c for c in model.compartments if len(model.diagram.carried(c)) > 1)
-    )
-    for k, (diseases, rows) in enumerate(table.groupby("diseases", sort=False)):
-        independent, both, ratio = (
-            Band(*(rows[key + end].to_numpy() for end in ("_low", "", "_high")))
-            for key in ("independent", "coinfected", "ratio")
-        )
-        keys["if the diseases were independent"] = _draw(axes[2 * k], when, independent, 0)
-        keys["the model"] = _draw(axes[2 * k], when, both, 1)
-        _finish(axes[2 * k], study, f"infected with {diseases}", people)
-        _draw(axes[2 * k + 1], when, ratio, 1)
-        axes[2 * k + 1].axhline(1, color=GREY, lw=1.5)
-        _finish(axes[2 * k + 1], study, "the model over independence", "ratio")
+    when = study.calendar.axis(times_of(study))
+    coinfected = next(c for c in model.compartments if len(model.diagram.carried(c)) > 1)
+    keys = {}
+    by_pair = table.groupby("diseases", sort=False)
+    for left, right, (diseases, rows) in zip(axes[::2], axes[1::2], by_pair, strict=True):
+        independent = _band_of(rows, "independent")
+        keys["if the diseases were independent"] = _draw(left, when, independent, 0)
+        keys["the model"] = _draw(left, when, _band_of(rows, "coinfected"), 1)
+        _finish(left, study, f"infected with {diseases}", unit_of(model, coinfected))
+        _draw(right, when, _band_of(rows, "ratio"), 1)
+        right.axhline(1, color=GREY, lw=1.5)
+        _finish(right, study, "the model over independence", "ratio")
     legend_below(figure, keys)
     return figure

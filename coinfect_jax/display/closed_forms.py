@@ -34,8 +34,11 @@ class Formulary:
         self._explained: dict[str, str] = {}
 
     def style(self, stars: str = "*", more: dict[str, str] | None = None) -> Latex:
+        """One star marks the disease-free state, and two an endemic one. `more` adds symbols."""
         plain, diagram = self.plain, self.model.diagram
-        starred = [*diagram.compartments, *({"N", *diagram.totals} if len(stars) > 1 else ())]
+        starred = list(diagram.compartments)
+        if stars == "**":
+            starred += ["N", *diagram.totals]
         symbols = {c: plain.script(plain.name(c), plain.sign(stars), above=True) for c in starred}
         return self._kind(symbols | self._explained | (more or {}))
 
@@ -81,7 +84,9 @@ class Formulary:
         return fresh
 
     def largest(self, left: str, formulas: list[Expr], stars: str = "*") -> list[Line]:
-        tree = formulas[0] if len(formulas) == 1 else Expr("max", tuple(formulas))
+        tree = formulas[0]
+        if len(formulas) > 1:
+            tree = Expr("max", tuple(formulas))
         return self.lines([(left, tree)], stars)
 
     def r0(self) -> list[Line]:
@@ -120,69 +125,75 @@ class Formulary:
                 self.largest(invading, own.invasion.formulas, "**"),
             )
 
+    def _force_symbols(self, form: Endemic) -> dict[str, str]:
+        """A force that the model does not name is "#force", and gets a letter that is free."""
+        plain = self.plain
+        letter = free_letter(self.model, ("lambda", "xi", "zeta", "F"))
+        unnamed = [key for key in form.forces if key.startswith("#")]
+        symbols = {}
+        for key in form.forces:
+            if len(unnamed) > 1:
+                written = key.replace("#force", letter)
+            else:
+                written = re.sub("#.*", letter, key)  # a lone force needs no subscript
+            symbols[key] = plain.script(plain.name(written), plain.sign("**"), above=True)
+        return symbols
+
     def _endemic(self, form: Endemic) -> Iterator[Passage]:
-        plain, stem = self.plain, free_letter(self.model, ("lambda", "xi", "zeta", "F"))
-        count = sum(key.startswith("#") for key in form.forces)
-        forces = {
-            key: plain.script(
-                plain.name(key.replace("#force", stem) if count > 1 else re.sub("#.*", stem, key)),
-                plain.sign("**"),
-                above=True,
-            )
-            for key in form.forces
-        }
-        off = ", ".join(f"`{key}`" for key in form.switched_off)
-        off += " are" if form.switched_off[1:] else " is" if off else ""
-        style, first = self.style("**", forces), next(iter(forces))
-        yield Passage(
-            (f"As in the model, {off} 0 here. " if off else "")
-            + "At an endemic equilibrium, marked by two stars, the force of infection is:",
-            self.lines(((forces[key], tree) for key, tree in form.forces.items()), "**", forces),
-        )
-        yield Passage(
-            "In terms of that:",
-            self.lines(((style.name(key), tree) for key, tree in form.state.items()), "**", forces),
-        )
-        letter, degree = free_letter(self.model, "cABPq"), len(form.polynomial) - 1
-        sizes = [name(f"{letter}{power}") for power in range(degree, -1, -1)]
-        powers = [Expr("**", (name(first), number(p))) for p in range(degree, 1, -1)] + [
-            name(first)
-        ]
-        polynomial = total([*map(product, sizes, powers), sizes[-1]])
-        solved = Expr("neg", (Expr("/", tuple(sizes[::-1])),))
-        yield Passage(
-            "There is one for each positive root of a polynomial:"
-            if degree > 1
-            else "There is one if this is positive, and otherwise none:",
-            self.lines(
-                [
-                    (plain.digits("0"), polynomial) if degree > 1 else (forces[first], solved),
-                    *zip(map(plain.formula, sizes), form.polynomial, strict=True),
-                ],
-                "**",
-                forces,
-            ),
-        )
+        forces = self._force_symbols(form)
+        style = self.style("**", forces)
+        text = "At an endemic equilibrium, marked by two stars, the force of infection is:"
+        if form.switched_off:
+            names = ", ".join(f"`{key}`" for key in form.switched_off)
+            verb = "are" if len(form.switched_off) > 1 else "is"
+            text = f"As in the model, {names} {verb} 0 here. {text}"
+        definitions = [(forces[key], tree) for key, tree in form.forces.items()]
+        yield Passage(text, self.lines(definitions, "**", forces))
+        state = [(style.name(key), tree) for key, tree in form.state.items()]
+        yield Passage("In terms of that:", self.lines(state, "**", forces))
+        yield self._condition_on_force(form, forces)
+
+    def _condition_on_force(self, form: Endemic, forces: dict[str, str]) -> Passage:
+        """The polynomial that the first force solves, and its coefficients."""
+        force = next(iter(forces))
+        degree = len(form.polynomial) - 1
+        letter = free_letter(self.model, "cABPq")
+        coefficients = [name(f"{letter}{power}") for power in range(degree, -1, -1)]
+        if degree > 1:
+            powers = [Expr("**", (name(force), number(p))) for p in range(degree, 1, -1)]
+            powers.append(name(force))
+            terms = [product(c, x) for c, x in zip(coefficients[:-1], powers, strict=True)]
+            text = "There is one for each positive root of a polynomial:"
+            formulas = [(self.plain.digits("0"), total([*terms, coefficients[-1]]))]
+        else:
+            root = Expr("neg", (Expr("/", tuple(reversed(coefficients))),))  # -c0 / c1
+            text = "There is one if this is positive, and otherwise none:"
+            formulas = [(forces[force], root)]
+        for coefficient, tree in zip(coefficients, form.polynomial, strict=True):
+            formulas.append((self.plain.formula(coefficient), tree))
+        return Passage(text, self.lines(formulas, "**", forces))
 
     def _normal_form(self, form: NormalForm) -> Iterator[Passage]:
         plain = self.plain
-        letters = {"w": free_letter(self.model, "wxz"), "v": free_letter(self.model, "vyu")}
-        entries = {f"#w.{c}": x for c, x in form.right.items()}
-        entries |= {f"#v.{c}": x for c, x in form.left.items()}
-        symbols = {
-            key: plain.script(plain.word(letters[key[1]]), plain.name(key[3:]), above=False)
-            for key in entries
-        }
+        symbols, entries = {}, []
+        for prefix, letters, vector in (("#w", "wxz", form.right), ("#v", "vyu", form.left)):
+            letter = plain.word(free_letter(self.model, letters))
+            for compartment, tree in vector.items():
+                symbol = plain.script(letter, plain.name(compartment), above=False)
+                symbols[f"{prefix}.{compartment}"] = symbol
+                entries.append((symbol, tree))
         yield Passage(
             "Its reproduction number is 1 where:",
             self.lines([(plain.name(form.parameter), form.critical)]),
         )
         yield Passage(
             "There the Jacobian has these right and left null vectors:",
-            self.lines(((symbols[key], x) for key, x in entries.items()), more=symbols),
+            self.lines(entries, more=symbols),
         )
-        is_taken = free_letter(self.model, "ac") + free_letter(self.model, "bc") != "ab"
-        a, b = (plain.name(f"{letter}_CS" if is_taken else letter) for letter in "ab")
+        if free_letter(self.model, "ac") == "a" and free_letter(self.model, "bc") == "b":
+            a, b = plain.name("a"), plain.name("b")
+        else:  # the model has an a or a b of its own
+            a, b = plain.name("a_CS"), plain.name("b_CS")
         yield Passage(
             "The coefficients of Castillo-Chavez and Song (2004) follow. The bifurcation is backward "
             "if both are positive.",

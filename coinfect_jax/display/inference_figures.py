@@ -74,12 +74,24 @@ def _shade_misfits(
     return keys
 
 
+def _series_panels(study: Study, height: float = 2.3) -> tuple["Figure", list["Axes"]]:
+    """One for each series. They are as wide as the page while that leaves them on one page."""
+    count = len(study.observations)
+    return panels(count, columns=1 if count < 7 else 3, height=height)
+
+
+def _data_label(study: Study) -> str:
+    if any(series.simulated for series in study.data.values()):
+        return "simulated data"
+    return "data"
+
+
 def plot_fit(study: Study, fitted: "pd.DataFrame", misfits: Sequence["Misfit"]) -> "Figure":
-    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
-    simulated = any(series.simulated for series in study.data.values())
+    figure, axes = _series_panels(study)
     keys: dict[str, Artist] = {}
     for ax, observation in zip(axes, study.observations, strict=True):
-        points = keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
+        points = draw_data(ax, study, observation)
+        keys[_data_label(study)] = points
         when, rows = points.get_xdata(), fitted[fitted["series"] == observation.name]
         keys["model"] = ax.plot(when, rows["expected"], color=BLUE, lw=1.5)[0]
         if "q05" in rows:  # a stored fit may have no band
@@ -92,8 +104,7 @@ def plot_fit(study: Study, fitted: "pd.DataFrame", misfits: Sequence["Misfit"]) 
 
 
 def plot_residuals(study: Study, fitted: "pd.DataFrame", misfits: Sequence["Misfit"]) -> "Figure":
-    count = len(study.observations)
-    figure, axes = panels(count, columns=1 if count < 7 else 3, height=1.7)
+    figure, axes = _series_panels(study, height=1.7)
     keys: dict[str, Artist] = {}
     for ax, observation in zip(axes, study.observations, strict=True):
         when = study.calendar.axis((observation.start + observation.stop) / 2)
@@ -161,11 +172,10 @@ def plot_predictive(
     wide: bool = False,
 ) -> "Figure":
     """`cut` is the length of time that was held out. `wide` suits a prior, with a log scale."""
-    figure, axes = panels(len(study.observations), columns=1 if len(study.observations) < 7 else 3)
-    simulated = any(series.simulated for series in study.data.values())
+    figure, axes = _series_panels(study)
     keys: dict[str, Artist] = {}
     for ax, observation in zip(axes, study.observations, strict=True):
-        keys["simulated data" if simulated else "data"] = draw_data(ax, study, observation)
+        keys[_data_label(study)] = draw_data(ax, study, observation)
         rows = table[table["series"] == observation.name]
         keys |= _fan(ax, study.calendar.axis(rows["time"]), rows, BLUE)
         if forecast is not None and len(rows := forecast[forecast["series"] == observation.name]):
@@ -182,6 +192,47 @@ def plot_predictive(
     return figure
 
 
+def _draw_forecasts(
+    ax: "Axes", study: Study, observation: Observation, rows: "pd.DataFrame"
+) -> dict[str, "Artist"]:
+    """A fan from each origin, over the part of the series that was tested."""
+    keys: dict[str, Artist] = {}
+    for _, forecast in rows.groupby("origin"):
+        if len(forecast) == 1:  # a band needs a width, so it gets a third of a period to each side
+            reach = np.ptp(observation.stop) / len(observation.stop) / 3
+            time = forecast["time"].iloc[0]
+            forecast = forecast.iloc[[0, 0]].assign(time=[time - reach, time + reach])
+        keys |= _fan(ax, study.calendar.axis(forecast["time"]), forecast, BLUE)
+
+    first_origin = rows["origin"].min()
+    lead_in = (study.until - first_origin) / 4  # some of the data that the first forecast saw
+    left = max(first_origin - lead_in, 0)
+    ax.set_xlim(*study.calendar.axis([left, study.until]))
+
+    in_view = np.r_[observation.series.values[observation.stop >= left], rows["median"]]
+    lowest, highest = np.nanmin(in_view), np.nanmax(in_view)
+    if lowest > 0 and highest > 30 * lowest:  # a linear axis would flatten the low stretches
+        ax.set_yscale("log")
+        ax.set_ylim(lowest / 3, highest * 3)
+        ax.yaxis.set_major_formatter(short_number)
+    return keys
+
+
+def _draw_scores(ax: "Axes", scores: "pd.DataFrame") -> dict[str, "Artist"]:
+    """By horizon, each with a dotted line to judge it by."""
+    keys: dict[str, Artist] = {}
+    for column, label, colour, aim in (
+        ("coverage_90", "share inside the 90% interval", BLUE, 0.9),
+        ("relative_wis", "WIS over the baseline's", RED, 1.0),
+    ):
+        (keys[label],) = ax.plot(scores["horizon"], scores[column], "o-", color=colour, ms=4)
+        ax.axhline(aim, color=colour, lw=0.8, ls=":")
+    ax.set_ylim(bottom=0)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set_xlabel("rows ahead", fontsize=9)
+    return keys
+
+
 def plot_backtest(study: Study, rows: "pd.DataFrame", scores: "pd.DataFrame") -> "Figure":
     """For each series, the forecasts over the data, and beside them the scores by horizon."""
     tested = [o for o in study.observations if o.name in set(rows["series"])]
@@ -190,31 +241,8 @@ def plot_backtest(study: Study, rows: "pd.DataFrame", scores: "pd.DataFrame") ->
     keys: dict[str, Artist] = {}
     for ax, beside, observation in zip(axes[::2], axes[1::2], tested, strict=True):
         keys["data"] = draw_data(ax, study, observation)
-        own = rows[rows["series"] == observation.name]
-        for _, part in own.groupby("origin"):
-            if len(part) == 1:  # a band needs a width
-                width = np.ptp(observation.stop) / len(observation.stop) / 3
-                part = part.iloc[[0, 0]].assign(time=part["time"].iloc[0] + np.r_[-width, width])
-            keys |= _fan(ax, study.calendar.axis(part["time"]), part, BLUE)
-        first = max(own["origin"].min() - (study.until - own["origin"].min()) / 4, 0)
-        ax.set_xlim(*study.calendar.axis([first, study.until]))
-        shown = np.r_[observation.series.values[observation.stop >= first], own["median"]]
-        if np.nanmax(shown) > 30 * np.nanmin(shown) > 0:
-            ax.set_yscale("log")
-            ax.set_ylim(np.nanmin(shown) / 3, np.nanmax(shown) * 3)
-            ax.yaxis.set_major_formatter(short_number)
-        by_horizon = scores[scores["series"] == observation.name]
-        for column, label, colour, aim in (
-            ("coverage_90", "share inside the 90% interval", BLUE, 0.9),
-            ("relative_wis", "WIS over the baseline's", RED, 1.0),
-        ):
-            (keys[label],) = beside.plot(
-                by_horizon["horizon"], by_horizon[column], "o-", color=colour, ms=4
-            )
-            beside.axhline(aim, color=colour, lw=0.8, ls=":")
-        beside.set_ylim(bottom=0)
-        beside.locator_params(axis="x", integer=True, min_n_ticks=1)
-        beside.set_xlabel("rows ahead", fontsize=9)
+        keys |= _draw_forecasts(ax, study, observation, rows[rows["series"] == observation.name])
+        keys |= _draw_scores(beside, scores[scores["series"] == observation.name])
     legend_below(figure, keys)
     return figure
 

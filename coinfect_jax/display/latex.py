@@ -8,6 +8,7 @@ import numpy as np
 from ..algebra.symbolic.closed_form import TIME_LIMIT, closed_forms
 from ..algebra.symbolic.forms import ClosedForms
 from ..core import features
+from ..core.expression import Expr
 from ..core.forcing import forcing
 from ..core.model import Model
 from ..core.schedule import Schedule
@@ -111,36 +112,60 @@ def _parameters(model: Model) -> str:
     return "\n".join([head, *rows, r"\end{longtable}"])
 
 
-def _closed(model: Model, forms: ClosedForms) -> list[str]:
-    book, parts = Formulary(model, forms, Latex), []
-    if forms.state:
-        parts.append(r"\section*{Disease-free equilibrium}")
-        for name, tree in forms.state.items():
-            is_free = tree.op == "name" and tree.value == name
-            right = r"\text{ is set by the initial state}"
-            style = book.style()
-            parts.append(
-                fitted(style.name(name) + (right if is_free else f" = {style.formula(tree)}"))
-            )
-    held = " with the rates held at one time" if forcing(model).varies else ""
-    parts.append(rf"\section*{{Basic reproduction number{held}}}")
+def _disease_free_section(book: Formulary) -> list[str]:
+    if not book.forms.state:
+        return []
+    style = book.style()
+    parts = [r"\section*{Disease-free equilibrium}"]
+    for name, tree in book.forms.state.items():
+        if tree.op == "name" and tree.value == name:
+            parts.append(fitted(style.name(name) + r"\text{ is set by the initial state}"))
+        else:
+            parts.append(fitted(f"{style.name(name)} = {style.formula(tree)}"))
+    return parts
+
+
+def _matrix(rows: Sequence[Sequence[Expr]], style: Latex) -> str:
+    lines = [" & ".join(style.formula(entry) for entry in row) for row in rows]
+    body = " \\\\\n".join(lines)
+    centred = "c" * len(rows)
+    return rf"\left(\begin{{array}}{{{centred}}}{body}\end{{array}}\right)"
+
+
+def _r0_section(book: Formulary) -> list[str]:
+    model, forms = book.model, book.forms
+    heading = "Basic reproduction number"
+    if forcing(model).varies:
+        heading += " with the rates held at one time"
+    parts = [rf"\section*{{{heading}}}"]
     if forms.new:
         order = ", ".join(f"${Latex().name(name)}$" for name in model.diagram.infected)
         parts.append(f"With the infected compartments in the order {order}:")
-        short = book.abbreviate(tree for row in forms.transitions for tree in row)
-        for label, matrix in (("F", forms.new), ("V", forms.transitions)):
-            body = " \\\\\n".join(" & ".join(map(book.style().formula, row)) for row in matrix)
-            array = rf"\begin{{array}}{{{'c' * len(matrix)}}}{body}\end{{array}}"
-            parts.append(fitted(rf"{label} = \left({array}\right)"))
-        parts += ["where", aligned(book.lines(short))] if short else []
+        abbreviations = book.abbreviate(tree for row in forms.transitions for tree in row)
+        parts.append(fitted(f"F = {_matrix(forms.new, book.style())}"))
+        parts.append(fitted(f"V = {_matrix(forms.transitions, book.style())}"))
+        if abbreviations:
+            parts += ["where", aligned(book.lines(abbreviations))]
     if forms.roots:
         parts += ["The spectral radius of $FV^{-1}$ is:", aligned(book.r0())]
+    return parts
+
+
+def _closed(model: Model, forms: ClosedForms) -> list[str]:
+    book = Formulary(model, forms, Latex)
+    parts = _disease_free_section(book) + _r0_section(book)
     for disease, own in forms.by_disease.items():
         passages = list(book.disease(disease, own))
-        alone = " alone" if len(forms.by_disease) > 1 else ""
-        parts += [rf"\section*{{{latex_text(disease)}{alone}}}"] if passages else []
-        parts += [x for text, lines in passages for x in (sentence(text, Latex()), aligned(lines))]
-    return [*parts, r"\section*{Notes}", *(f"{latex_text(note)}\n" for note in forms.notes)]
+        heading = latex_text(disease)
+        if len(forms.by_disease) > 1:
+            heading += " alone"
+        if passages:
+            parts.append(rf"\section*{{{heading}}}")
+        for text, lines in passages:
+            parts += [sentence(text, Latex()), aligned(lines)]
+    parts.append(r"\section*{Notes}")
+    parts += [f"{latex_text(note)}\n" for note in forms.notes]
+    return parts
 
 
 def to_latex(model: Model, *, at: float = 0.0, time_limit: float = TIME_LIMIT) -> str:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from ..core.diagram import Arrow, Diagram
 from ..core.expression import Expr, name, product, total
 from ..core.model import Model
 from ..language.write import arrow_text, arrows_by_flow
@@ -235,34 +236,47 @@ class MathML(Latex):
         return self.word("R")
 
 
+def _change_in(diagram: Diagram, compartment: str, arrows: list[Arrow]) -> Expr:
+    """Its gains, then its losses, then what moves between its groups."""
+    terms = []
+    exit_rates: list[Expr] = []
+    for arrow in arrows:
+        if arrow.target == compartment and arrow.source:
+            terms.append(product(arrow.rate, name(arrow.source)))
+        elif arrow.target == compartment:
+            terms.append(arrow.rate)
+        if arrow.source == compartment and arrow.rate.op == "+":
+            exit_rates += arrow.rate.args
+        elif arrow.source == compartment:
+            exit_rates.append(arrow.rate)
+
+    # Papers write the losses as one bracket, (gamma + mu) I. But a line cannot break inside one.
+    brackets = []
+    if len(exit_rates) > 3 and len(str(total(exit_rates))) > 45:
+        brackets = [[rate] for rate in exit_rates]
+    elif exit_rates:
+        brackets = [exit_rates]
+    for rates in brackets:
+        terms.append(Expr("neg", (product(total(rates), name(compartment)),)))
+
+    moving = [m.flow for m in diagram.movements if compartment in (m.source, m.target)]
+    terms += [Expr(flow, (name(compartment),)) for flow in dict.fromkeys(moving)]
+    return total(terms)
+
+
 def equations(model: Model, style: Latex) -> list[tuple[str, list[str]]]:
     """The left side and the terms of each differential equation, then of each definition used."""
-    diagram, lines = model.diagram, []
+    diagram = model.diagram
     arrows = [arrow for arrow in diagram.arrows if not arrow.is_instant]
+    lines = []
     for compartment in model.compartments:
-        terms = [
-            product(a.rate, name(a.source)) if a.source else a.rate
-            for a in arrows
-            if a.target == compartment
-        ]
-        exits = [a.rate for a in arrows if a.source == compartment]
-        exits = [term for rate in exits for term in (rate.args if rate.op == "+" else [rate])]
-        groups = (
-            [[rate] for rate in exits]
-            if len(exits) > 3 and len(str(total(exits))) > 45
-            else [exits]
-        )
-        terms += [
-            Expr("neg", (product(total(rates), name(compartment)),)) for rates in groups if rates
-        ]
-        moving = [m.flow for m in diagram.movements if compartment in (m.source, m.target)]
-        terms += [Expr(flow, (name(compartment),)) for flow in dict.fromkeys(moving)]
         left = style.formula(Expr("d/dt", (name(compartment),)))
-        lines.append((left, style.terms(total(terms))))
+        lines.append((left, style.terms(_change_in(diagram, compartment, arrows))))
     used = diagram.reads(arrow.rate for arrow in arrows)
-    return lines + [
-        (style.name(key), style.terms(tree)) for key, tree in diagram.definitions if key in used
-    ]
+    for key, tree in diagram.definitions:
+        if key in used:
+            lines.append((style.name(key), style.terms(tree)))
+    return lines
 
 
 def mathml_line(left: str, terms: Sequence[str]) -> str:
@@ -275,12 +289,19 @@ def events_in_words(model: Model) -> list[str]:
     """A sentence for each event, since the equations hold only between them."""
     flows, sentences = arrows_by_flow(model.diagram), []
     for event in model.diagram.events:
-        start = f"when {event.when}" if event.when else f"at t = {', '.join(map(str, event.at))}"
-        start += f" and then every {event.every}" if event.every else ""
+        if event.when:
+            start = f"when {event.when}"
+        else:
+            start = f"at t = {', '.join(map(str, event.at))}"
+        if event.every:
+            start += f" and then every {event.every}"
         effects = [f"moves {arrow_text(arrow)}" for arrow in flows.get(event.name, [])]
         effects += [f"sets {key} to {tree}" for key, tree in event.set]
         effects += [f"multiplies {key} by {tree}" for key, tree in event.scale]
-        end = f", for a time of {event.lasts}" if event.lasts else ""
-        end += f", until {event.until}" if event.until else ""
+        end = ""
+        if event.lasts:
+            end += f", for a time of {event.lasts}"
+        if event.until:
+            end += f", until {event.until}"
         sentences.append(f"The event {event.name}, {start}, {'; '.join(effects)}{end}.")
     return sentences

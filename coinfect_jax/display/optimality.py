@@ -40,12 +40,16 @@ def _problem(system: OptimalitySystem, style: Latex) -> list[str]:
         rate = style.number(float(f"{section.discount:.6g}"))
         parts.append(f"The rate of discount is ${style.name('#discount')} = {rate}$.")
     for k, (tree, limit) in enumerate(limited(section)):
-        price, is_budget = style.name(f"{PRICE}{k}"), not k and section.budget is not None
-        held = style.formula(discounted(section, tree) if is_budget else tree)
-        held = rf"\int_0^{{t_f}} \left({held}\right) dt" if is_budget else held
+        price = style.name(f"{PRICE}{k}")
+        if k == 0 and section.budget is not None:  # the budget comes before the ceilings
+            held = rf"\int_0^{{t_f}} \left({style.formula(discounted(section, tree))}\right) dt"
+            course = "is constant"
+        else:
+            held = style.formula(tree)
+            course = "varies with time"
         parts.append(
             rf"The limit ${held} \le {style.number(limit)}$ has the multiplier ${price} \ge 0$, which "
-            f"{'is constant' if is_budget else 'varies with time'}, and is 0 unless the limit is reached."
+            f"{course}, and is 0 unless the limit is reached."
         )
     return parts
 

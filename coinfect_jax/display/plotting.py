@@ -31,7 +31,9 @@ SMALL, TITLE = 8.5, 10  # font sizes: of ticks and legends, and of a panel's tit
 
 
 def _column_count(count: int, most: int) -> int:
-    return 2 if count == 4 and most == 3 else max(1, min(most, count))
+    if count == 4 and most == 3:
+        return 2  # a square, rather than three and one
+    return max(1, min(most, count))
 
 
 def panels(
@@ -98,8 +100,10 @@ def line_colours(count: int) -> list["ColorType"]:
 
 
 def legend_columns(figure: "Figure", labels: Sequence[str]) -> int:
-    letters = int(14.5 * figure.get_figwidth())
-    return max(1, min(len(labels), 8, letters // (6 + max(map(visible_length, labels)))))
+    """As many as fit across the figure, up to eight."""
+    letters_across = int(14.5 * figure.get_figwidth())  # so many to the inch, at the size `SMALL`
+    letters_in_a_column = 6 + max(map(visible_length, labels))  # its key and gaps take six
+    return max(1, min(len(labels), 8, letters_across // letters_in_a_column))
 
 
 def legend_below(figure: "Figure", keys: Mapping[str, "Artist"]) -> None:
@@ -114,6 +118,28 @@ def legend_below(figure: "Figure", keys: Mapping[str, "Artist"]) -> None:
         handletextpad=0.5,
         fontsize=SMALL,
     )
+
+
+def _draw_lines(
+    ax: "Axes",
+    times: np.ndarray,
+    values: ArrayLike,
+    band: tuple[ArrayLike, ArrayLike] | None,
+    named_lines: int,
+) -> list["Line2D"]:
+    """A line for each column of `values`, each in its band if there is one."""
+    columns = np.asarray(values).reshape(len(times), -1).T
+    colours = line_colours(len(columns))
+    if len(columns) == 1 and named_lines > 1:
+        colours = [GREY]  # it is not split, so it is none of the legend's lines
+    drawn = []
+    for i, (column, colour) in enumerate(zip(columns, colours, strict=True)):
+        drawn += ax.plot(times, column, color=colour, lw=1.5, ls=DASHES[i % len(DASHES)])
+    if band is not None:
+        low, high = (np.asarray(edge).reshape(len(times), -1) for edge in band)
+        for i, colour in enumerate(colours):
+            ax.fill_between(times, low[:, i], high[:, i], color=colour, alpha=0.2, lw=0)
+    return drawn
 
 
 def plot_series(
@@ -133,18 +159,9 @@ def plot_series(
     figure, axes = panels(len(series), columns=columns)
     handles: list[Line2D] = []
     for ax, (name, values) in zip(axes, series.items(), strict=True):
-        values = np.asarray(values).reshape(len(times), -1)
-        is_whole = values.shape[1] == 1 and len(lines) > 1  # and so is none of the lines
-        colours = [GREY] if is_whole else line_colours(values.shape[1])
-        drawn = [
-            ax.plot(times, v, color=c, lw=1.5, ls=DASHES[i % len(DASHES)])[0]
-            for i, (v, c) in enumerate(zip(values.T, colours, strict=True))
-        ]
-        if bands and name in bands:
-            low, high = (np.asarray(edge).reshape(len(times), -1) for edge in bands[name])
-            for i, colour in enumerate(colours):
-                ax.fill_between(times, low[:, i], high[:, i], color=colour, alpha=0.2, lw=0)
-        handles = drawn if len(drawn) == len(lines) else handles
+        drawn = _draw_lines(ax, times, values, (bands or {}).get(name), len(lines))
+        if len(drawn) == len(lines):
+            handles = drawn
         title(ax, name)
         ax.yaxis.set_major_formatter(short_number)
         label_time(ax, times, unit)
@@ -205,7 +222,8 @@ def plot_contours(grid: "xr.DataArray", *, level: float | None = None) -> "Figur
         raise InputError(
             "A contour plot needs a grid of two parameters, with several values of each."
         )
-    level = 1.0 if level is None and grid.name == "R0" else level
+    if level is None and grid.name == "R0":
+        level = 1.0
     figure, (ax,) = panels(height=4.2, width=6.4)
     x, y = (grid[name].values for name in grid.dims)
     z = np.ma.masked_invalid(grid.values.T)

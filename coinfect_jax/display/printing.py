@@ -26,23 +26,41 @@ def _column_height(figure: "Figure", axes: list["Axes"], rows: int) -> float:
     if any(ax.containers or ax.yaxis_inverted() for ax in axes):
         before = axes[0].get_gridspec().nrows  # type: ignore[union-attr]
         return 0.8 * figure.get_figheight() * math.ceil(rows / before)
-    return 0.7 + rows * (1.9 if rows == 1 else 1.6 if rows == len(axes) else 1.1)
+    if rows == 1:
+        row_height = 1.9
+    elif rows == len(axes):  # one below another
+        row_height = 1.6
+    else:  # two abreast
+        row_height = 1.1
+    return 0.7 + rows * row_height  # in inches, with room for the labels
+
+
+def _thin_ticks(ax: "Axes") -> None:
+    """Half a column has room for three labels."""
+    ticks = ax.get_xticks()
+    if len(ticks) <= 3:
+        return
+    low, high = ax.get_xlim()
+    in_view = ticks[(low <= ticks) & (ticks <= high)]
+    stride = max(1, math.ceil(len(in_view) / 3))
+    ax.set_xticks(in_view[::stride])
 
 
 def _regrid(figure: "Figure", axes: list["Axes"], rows: int, columns: int) -> None:
     """A label that all panels share goes along the bottom, or down the left."""
     grid = figure.add_gridspec(rows, columns)
-    xs, ys = {ax.get_xlabel() for ax in axes} - {""}, {ax.get_ylabel() for ax in axes} - {""}
+    x_labels = list({ax.get_xlabel() for ax in axes} - {""})
+    y_labels = list({ax.get_ylabel() for ax in axes} - {""})
     for i, ax in enumerate(axes):
         ax.set_subplotspec(grid[i])
-        if columns > 1 and len(ticks := ax.get_xticks()) > 3:
-            low, high = ax.get_xlim()
-            ticks = ticks[(low <= ticks) & (ticks <= high)]
-            ax.set_xticks(ticks[:: math.ceil(len(ticks) / 3) or 1])
-        if len(xs) == 1:
-            ax.xaxis.label.set_text(min(xs) if i >= len(axes) - columns else "")
-        if len(ys) == 1:
-            ax.yaxis.label.set_text(min(ys) if i % columns == 0 else "")
+        if columns > 1:
+            _thin_ticks(ax)
+        if len(x_labels) == 1:
+            is_at_bottom = i >= len(axes) - columns
+            ax.xaxis.label.set_text(x_labels[0] if is_at_bottom else "")
+        if len(y_labels) == 1:
+            is_at_left = i % columns == 0
+            ax.yaxis.label.set_text(y_labels[0] if is_at_left else "")
 
 
 def _in_one_column(figure: "Figure") -> "Figure":
@@ -62,9 +80,14 @@ def _in_one_column(figure: "Figure") -> "Figure":
     return fix_margins(figure)
 
 
+def _is_diagram(figure: "Figure") -> bool:
+    return not any(ax.axison for ax in figure.axes)
+
+
 def _for_print(figure: "Figure") -> "Figure":
-    is_diagram = not any(ax.axison for ax in figure.axes)
-    return _in_one_column(figure) if is_as_drawn(figure) and not is_diagram else figure
+    if is_as_drawn(figure) and not _is_diagram(figure):
+        return _in_one_column(figure)
+    return figure
 
 
 def _saved(figure: "Figure", kind: str) -> bytes:
@@ -73,7 +96,7 @@ def _saved(figure: "Figure", kind: str) -> bytes:
 
     buffer = io.BytesIO()
     undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}.get(kind)
-    is_cropped = kind == "pdf" and not any(ax.axison for ax in figure.axes)
+    is_cropped = kind == "pdf" and _is_diagram(figure)
     # Journals ask for TrueType fonts, which are type 42.
     with (
         matplotlib.rc_context({"svg.hashsalt": "coinfect", "pdf.fonttype": 42}),
@@ -90,8 +113,10 @@ def _saved(figure: "Figure", kind: str) -> bytes:
 
 
 def _close(*figures: "Figure") -> None:
-    for figure in figures if "matplotlib.pyplot" in sys.modules else ():
-        sys.modules["matplotlib.pyplot"].close(figure)
+    """pyplot keeps each figure alive, if the user has imported it."""
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        for figure in figures:
+            pyplot.close(figure)
 
 
 def render(figure: "Figure", kind: str = "svg") -> bytes:
@@ -110,11 +135,14 @@ class FigureFiles(NamedTuple):
 
 def figure_files(figure: "Figure") -> FigureFiles:
     """Of a figure that nothing will change again. It is then closed."""
-    narrow = _for_print(figure)
-    wide = _saved(fix_margins(figure) if is_as_drawn(figure) else figure, "svg")
-    files = FigureFiles(
-        wide, b"" if narrow is figure else _saved(narrow, "svg"), _saved(narrow, "pdf")
-    )
+    narrow = _for_print(figure)  # copied before the margins are fixed for the wide layout
+    if is_as_drawn(figure):
+        fix_margins(figure)
+    svg = _saved(figure, "svg")
+    narrow_svg = b""
+    if narrow is not figure:
+        narrow_svg = _saved(narrow, "svg")
+    files = FigureFiles(svg, narrow_svg, _saved(narrow, "pdf"))
     _close(figure, narrow)
     return files
 

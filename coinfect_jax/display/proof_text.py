@@ -29,25 +29,23 @@ def _steps(claim: Claim) -> list[Step]:
     return [*steps, "The state:"] if claim.state else steps
 
 
-def describe_proofs(proofs: "Proofs") -> str:
-    def line(step: Step) -> str:
-        first, rest = ("    ", "        ") if isinstance(step, Relation) else ("  ", "  ")
-        text = str(step).replace("`", "")
-        return textwrap.fill(text, 96, initial_indent=first, subsequent_indent=rest)
+def _wrapped(step: Step) -> str:
+    text = str(step).replace("`", "")
+    if isinstance(step, Relation):  # a formula stands out from the prose
+        return textwrap.fill(text, 96, initial_indent="    ", subsequent_indent="        ")
+    return textwrap.fill(text, 96, initial_indent="  ", subsequent_indent="  ")
 
-    return blocks(
-        (proofs.model.name, columns((title, claim.verdict) for title, claim in proofs.claims())),
-        *(
-            (
-                f"{title}: {claim.verdict}",
-                [
-                    *map(line, [f"Claim: {claim.statement}", *_steps(claim)]),
-                    *(f"  {row}" for row in columns((claim.state or {}).items())),
-                ],
-            )
-            for title, claim in proofs.claims()
-        ),
-    )
+
+def describe_proofs(proofs: "Proofs") -> str:
+    verdicts = [(title, claim.verdict) for title, claim in proofs.claims()]
+    parts = [(proofs.model.name, columns(verdicts))]
+    for title, claim in proofs.claims():
+        lines = [_wrapped(f"Claim: {claim.statement}")]
+        lines += [_wrapped(step) for step in _steps(claim)]
+        if claim.state:
+            lines += [f"  {row}" for row in columns(claim.state.items())]
+        parts.append((f"{title}: {claim.verdict}", lines))
+    return blocks(*parts)
 
 
 def steps_as_latex(steps: list[Step], style: Latex) -> list[str]:

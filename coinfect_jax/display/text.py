@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ..solve.ensemble import Ensemble
     from ..sweeps.result import Sweep
 
+Block = tuple[str, list[str]]  # a heading, and the lines under it
+
 
 def _cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -37,7 +39,7 @@ def bullets(notes: Iterable[str]) -> list[str]:
     ]
 
 
-def blocks(*parts: tuple[str, list[str]]) -> str:
+def blocks(*parts: Block) -> str:
     """Headed blocks of lines. Those with no lines are left out."""
     return "\n\n".join("\n".join([heading, *lines]) for heading, lines in parts if lines) + "\n"
 
@@ -62,8 +64,12 @@ def describe_fit(fit: "Fit") -> str:
 
     from ..inference.fit_result import describe_rows, numbers_of
 
-    unconverged = "NOT converged" if fit.starts else "starting values, not fitted"
-    state = "converged" if fit.converged else unconverged
+    if fit.converged:
+        state = "converged"
+    elif fit.starts:
+        state = "NOT converged"
+    else:
+        state = "starting values, not fitted"
     rows: list[Sequence[object]] = []
     for unknown in fit.known_study.unknowns:
         value = np.ravel(numbers_of(fit.estimates[unknown.name]))
@@ -90,62 +96,59 @@ def hold_out_rows(posterior: "Posterior") -> list[tuple[str, str, int, float, fl
 
 
 def describe_posterior(posterior: "Posterior") -> str:
-    rows = []
-    for name, s in posterior.parameters.items():
-        spread: list[object] = [s["mean"], s["sd"], s["q05"], s["q95"]]
-        if not isinstance(s["mean"], float):
+    has_chains = posterior.method == "nuts"
+    verdict = ["  Laplace approximation"]
+    if has_chains:
+        options = posterior.options
+        state = "converged" if posterior.converged else "NOT to be trusted: see the warnings"
+        verdict = [
+            f"  {options['chains']} chains of {options['draws']:,} draws, {state}",
+            f"  {posterior.divergences:,} divergences, {posterior.failed_solves:,} failed solves",
+        ]
+
+    rows: list[Sequence[object]] = [("", "mean", "sd", "5%", "95%", "ESS", "R-hat")]
+    for name, summary in posterior.parameters.items():
+        spread: list[object] = [summary["mean"], summary["sd"], summary["q05"], summary["q95"]]
+        if not isinstance(summary["mean"], float):  # it has a value for each group or knot
             spread = ["in posterior.json", "", "", ""]
-        mixing = (
-            (f"{s['ess']:.0f}", f"{s['r_hat']:.3f}") if posterior.method == "nuts" else ("", "")
-        )
+        mixing = ["", ""]
+        if has_chains:
+            mixing = [f"{summary['ess']:.0f}", f"{summary['r_hat']:.3f}"]
         rows.append((name, *spread, *mixing))
-    state = "converged" if posterior.converged else "NOT to be trusted: see the warnings"
-    head = f"{posterior.options['chains']} chains of {posterior.options['draws']:,} draws, {state}"
-    scores = [(name, label, *rest) for name, label, _, *rest in hold_out_rows(posterior)]
-    counts = f"  {posterior.divergences:,} divergences, {posterior.failed_solves:,} failed solves"
-    return blocks(
-        (
-            "Posterior",
-            [f"  {head}", counts] if posterior.method == "nuts" else ["  Laplace approximation"],
-        ),
-        ("Parameters", columns([("", "mean", "sd", "5%", "95%", "ESS", "R-hat"), *rows])),
-        (
-            "Held-out rows",
-            columns([("", "", "50% coverage", "90% coverage", "WIS"), *scores]) if scores else [],
-        ),
-    )
+
+    parts = [("Posterior", verdict), ("Parameters", columns(rows))]
+    scores = [(name, forecast, *rest) for name, forecast, _, *rest in hold_out_rows(posterior)]
+    if scores:
+        header = ("", "", "50% coverage", "90% coverage", "WIS")
+        parts.append(("Held-out rows", columns([header, *scores])))
+    return blocks(*parts)
+
+
+def _leaders(indices: dict[str, float]) -> str:
+    """The five parameters whose indices are largest in size."""
+    names = [name for name, value in indices.items() if not math.isnan(value)]
+    names.sort(key=lambda name: abs(indices[name]), reverse=True)
+    return ", ".join(f"{name} {indices[name]:+.3f}" for name in names[:5]) or "none"
 
 
 def describe_sweep(sweep: "Sweep") -> str:
-    def leaders(values: dict[str, float]) -> str:
-        ranked = sorted(
-            (item for item in values.items() if not math.isnan(item[1])),
-            key=lambda item: -abs(item[1]),
-        )
-        return ", ".join(f"{name} {value:+.3f}" for name, value in ranked[:5]) or "none"
-
+    counts = [
+        f"  {sweep.runs:,} runs ({sweep.design}; from {sweep.source}), {sweep.failed:,} failed"
+    ]
+    for name, runs in sweep.undefined.items():
+        if runs:
+            counts.append(f"  {name} is not defined in {runs:,}")
     averted, changes = sweep.comparisons()
     spreads = [(name, *spread.values()) for name, spread in sweep.outcomes.items()]
+    by_prcc = [(name, _leaders(values)) for name, values in sweep.prcc.items()]
+    by_sobol = [(name, _leaders(values["total"])) for name, values in sweep.sobol.items()]
     return blocks(
-        (
-            "Sweep",
-            [
-                f"  {sweep.runs:,} runs ({sweep.design}; from {sweep.source}), {sweep.failed:,} failed",
-                *(
-                    f"  {name} is not defined in {runs:,}"
-                    for name, runs in sweep.undefined.items()
-                    if runs
-                ),
-            ],
-        ),
+        ("Sweep", counts),
         ("Outcomes", columns([("", "mean", "2.5%", "median", "97.5%"), *spreads])),
         ("Scenarios: medians, and 95% intervals of what is averted", table(averted)),
         ("Scenarios: medians, and 95% intervals of the change from the baseline", table(changes)),
-        ("Largest PRCC", columns((name, leaders(values)) for name, values in sweep.prcc.items())),
-        (
-            "Largest total Sobol indices",
-            columns((name, leaders(values["total"])) for name, values in sweep.sobol.items()),
-        ),
+        ("Largest PRCC", columns(by_prcc)),
+        ("Largest total Sobol indices", columns(by_sobol)),
     )
 
 

@@ -27,6 +27,7 @@ from .plotting import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from ..analysis.equilibria.phase_portrait import PhasePortrait
@@ -46,33 +47,26 @@ def plot_rt(times: np.ndarray, numbers: Mapping[str, ArrayLike], unit: str) -> "
 
 
 def plot_global_behaviour(behaviour: GlobalBehaviour) -> "Figure":
-    figure, axes = panels(len(behaviour.model.diseases), columns=2, height=3)
-    columns, keys = list(behaviour.equilibria[0].state), {}
-    for ax, (disease, members) in zip(
-        axes, carrying_hosts(behaviour.model.diagram).items(), strict=True
-    ):
-        carrying = behaviour.states[
-            1:, np.isin(columns, behaviour.model.diagram.columns(members))
-        ].sum(axis=1)
+    model = behaviour.model
+    figure, axes = panels(len(model.diseases), columns=2, height=3)
+    columns = list(behaviour.equilibria[0].state)
+    times, states = behaviour.times[1:], behaviour.states[1:]  # a log axis has no t = 0
+    keys = {}
+    for ax, (disease, members) in zip(axes, carrying_hosts(model.diagram).items(), strict=True):
+        carries = np.isin(columns, model.diagram.columns(members))
+        carrying = states[:, carries].sum(axis=1)  # by time and run
         for line, end in zip(carrying.T, behaviour.reached, strict=True):
-            label = (
-                "not settled"
-                if end is None
-                else f"to equilibrium {end + 1} ({behaviour.equilibria[end].kind})"
-            )
-            colour = GREY if end is None else COLOURS[end % len(COLOURS)]
-            (keys[label],) = ax.loglog(
-                behaviour.times[1:],
-                line,
-                color=colour,
-                ls=DASHES[(end or 0) % len(DASHES)],
-                lw=0.6,
-                alpha=0.6,
-            )
+            if end is not None:
+                label = f"to equilibrium {end + 1} ({behaviour.equilibria[end].kind})"
+                colour, dashes = COLOURS[end % len(COLOURS)], DASHES[end % len(DASHES)]
+            else:
+                label, colour, dashes = "not settled", GREY, DASHES[0]
+            (keys[label],) = ax.loglog(times, line, color=colour, ls=dashes, lw=0.6, alpha=0.6)
+        # Ten decades, since a disease that dies out falls without end.
         ax.set_ylim(1e-10 * np.nanmax(carrying), 2 * np.nanmax(carrying))
-        ax.set_ylabel(plain(carriers_label(behaviour.model, disease)), fontsize=9)
+        ax.set_ylabel(plain(carriers_label(model, disease)), fontsize=9)
         title(ax, disease)
-        label_time(ax, behaviour.times, behaviour.model.time_unit)
+        label_time(ax, behaviour.times, model.time_unit)
     legend_below(figure, keys)
     return figure
 
@@ -87,32 +81,48 @@ def plot_elasticity_bars(
     whole: Mapping[str, float], by_disease: Mapping[str, Mapping[str, float]], kind: str = ""
 ) -> "Figure":
     """With several diseases a panel for each, since the whole model's R0 often feels only one."""
-    tables = {
-        heading: {name: value for name, value in table.items() if abs(value) > 1e-6}
-        for heading, table in (by_disease if len(by_disease) > 1 else {"": whole}).items()
-    }
-    height = 0.6 + 0.24 * max(map(len, tables.values()))
-    figure, axes = panels(len(tables), columns=2, height=height)
-    for ax, (disease, values) in zip(axes, tables.items(), strict=True):
+    if len(by_disease) > 1:
+        tables = {f"{disease} alone": _not_zero(own) for disease, own in by_disease.items()}
+    else:
+        tables = {"": _not_zero(whole)}
+    most_bars = max(len(table) for table in tables.values())
+    figure, axes = panels(len(tables), columns=2, height=0.6 + 0.24 * most_bars)
+    for ax, (heading, values) in zip(axes, tables.items(), strict=True):
         draw_bars(ax, values, phrase(f"elasticity of {kind}", symbol("R0")))
-        title(ax, disease and f"{disease} alone")
+        title(ax, heading)
     return figure
+
+
+def _not_zero(elasticities: Mapping[str, float]) -> dict[str, float]:
+    """Those that would show in the six decimals that are printed."""
+    return {name: value for name, value in elasticities.items() if abs(value) > 1e-6}
+
+
+def _mark_direction(ax: "Axes", path: np.ndarray, spans: np.ndarray, colour: str) -> None:
+    """An arrowhead early on the path, before paths crowd together. `spans` are those of the axes."""
+    across, up = (np.diff(path, axis=0) / spans).T
+    travelled = np.hypot(across, up).cumsum()  # as a share of the panel
+    if travelled[-1] > 0.05:  # a shorter path would be hidden by its arrowhead
+        i = int(np.searchsorted(travelled, min(0.2, travelled[-1] / 2)))
+        head = {"arrowstyle": "-|>", "color": colour, "lw": 0.7, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", path[i + 1], path[i], arrowprops=head)
 
 
 def plot_phase_portrait(portrait: "PhasePortrait") -> "Figure":
     figure, (ax,) = panels(height=4.2, width=6.4)
-    keys, scale = {}, np.ptp(portrait.paths, axis=(0, 1)) + 1e-300
-    for k, path in enumerate(portrait.paths):
-        label, colour = ("other starts", GREY) if k else ("the model's own run", BLUE)
-        (keys[label],) = ax.plot(*path.T, color=colour, lw=0.7 if k else 2, zorder=2 + (not k))
-        along = np.hypot(*(np.diff(path, axis=0) / scale).T).cumsum()
-        if along[-1] > 0.05:
-            i = int(np.searchsorted(along, min(0.2, along[-1] / 2)))
-            head = {"arrowstyle": "-|>", "color": colour, "lw": 0.7, "shrinkA": 0, "shrinkB": 0}
-            ax.annotate("", path[i + 1], path[i], arrowprops=head)
+    spans = np.ptp(portrait.paths, axis=(0, 1)) + 1e-300  # not 0, even if nothing moves
+    keys = {}
+    own_run, *others = portrait.paths
+    (keys["the model's own run"],) = ax.plot(*own_run.T, color=BLUE, lw=2, zorder=3)
+    _mark_direction(ax, own_run, spans, BLUE)
+    for path in others:
+        (keys["other starts"],) = ax.plot(*path.T, color=GREY, lw=0.7, zorder=2)
+        _mark_direction(ax, path, spans, GREY)
     for point, is_stable in portrait.equilibria:
-        label = f"{'stable' if is_stable else 'unstable'} equilibrium"
-        face = "black" if is_stable else "white"
+        if is_stable:
+            label, face = "stable equilibrium", "black"
+        else:
+            label, face = "unstable equilibrium", "white"
         (keys[label],) = ax.plot(*point, "o", color="black", mfc=face, zorder=4, clip_on=False)
     for axis, name in ((ax.xaxis, portrait.x), (ax.yaxis, portrait.y)):
         unit = unit_of(portrait.model, name)

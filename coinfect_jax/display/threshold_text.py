@@ -3,60 +3,91 @@
 from typing import TYPE_CHECKING
 
 from ..analysis.equilibria.labels import without
-from .text import blocks, bullets, columns
+from .text import Block, blocks, bullets, columns
 
 if TYPE_CHECKING:
     from ..analysis.equilibria.branches import Bifurcation, Branch
+    from ..analysis.equilibria.equilibrium import Equilibrium
     from ..analysis.equilibria.global_behaviour import GlobalBehaviour
     from ..analysis.reproduction.formula_check import FormulaCheck
     from ..analysis.summary import Analysis
 
+_MOST_EIGENVALUES = 20
 
-def _equilibria(analysis: "Analysis") -> list[tuple[str, list[str]]]:
-    parts = []
-    for number, found in enumerate(analysis.equilibria, 1):
-        present = f" ({', '.join(found.diseases)})" if found.diseases else ""
-        roots = [
-            f"{z.real:.4g}" + (f" ± {z.imag:.4g}i" if z.imag else "")
-            for z in found.eigenvalues
-            if z.imag >= 0
-        ]
-        notes = [found.continuum] if found.continuum else []
-        if found.lacks:
-            notes.append(f"Absent, and cannot arise unless introduced: {', '.join(found.lacks)}.")
-        notes += [f"Eigenvalues: {', '.join(roots[:20])}{', ...' if len(roots) > 20 else ''}."]
-        if found.routh_hurwitz:
-            failed = [str(c["order"]) for c in found.routh_hurwitz if not c["positive"]]
-            verdict = f"not positive at order {', '.join(failed)}" if failed else "all positive"
-            notes += [
-                f"Characteristic polynomial, highest power first: "
-                f"{', '.join(f'{c:.4g}' for c in found.characteristic_polynomial)}.",
-                f"Routh-Hurwitz: the minors are {verdict}.",
-            ]
-        otherwise = "unstable" if found.growth > 0 else "neutral"
-        state = "stable" if found.stable else otherwise
-        heading = (
-            f"Equilibrium {number}: {found.kind}{present}, {state}, growth rate {found.growth:.6g}"
-        )
-        heading += f", with the rates held{analysis.held}" if analysis.held else ""
-        parts.append(
-            (heading, columns(item for item in found.state.items() if item[1]) + bullets(notes))
-        )
-    return parts
+
+def _eigenvalues(found: "Equilibrium") -> str:
+    """A complex pair is written once."""
+    roots = []
+    for z in found.eigenvalues:
+        if z.imag > 0:
+            roots.append(f"{z.real:.4g} ± {z.imag:.4g}i")
+        elif z.imag == 0:
+            roots.append(f"{z.real:.4g}")
+    if len(roots) > _MOST_EIGENVALUES:
+        roots = [*roots[:_MOST_EIGENVALUES], "..."]
+    return ", ".join(roots)
+
+
+def _notes_on(found: "Equilibrium") -> list[str]:
+    notes = []
+    if found.continuum:
+        notes.append(found.continuum)
+    if found.lacks:
+        notes.append(f"Absent, and cannot arise unless introduced: {', '.join(found.lacks)}.")
+    notes.append(f"Eigenvalues: {_eigenvalues(found)}.")
+    if found.routh_hurwitz:
+        coefficients = ", ".join(f"{c:.4g}" for c in found.characteristic_polynomial)
+        notes.append(f"Characteristic polynomial, highest power first: {coefficients}.")
+        failed = [str(minor["order"]) for minor in found.routh_hurwitz if not minor["positive"]]
+        verdict = "all positive"
+        if failed:
+            verdict = f"not positive at order {', '.join(failed)}"
+        notes.append(f"Routh-Hurwitz: the minors are {verdict}.")
+    return notes
+
+
+def _equilibrium(number: int, found: "Equilibrium", held: str) -> Block:
+    kind: str = found.kind
+    if found.diseases:
+        kind += f" ({', '.join(found.diseases)})"
+    if found.stable:
+        stability = "stable"
+    elif found.growth > 0:
+        stability = "unstable"
+    else:
+        stability = "neutral"
+    heading = f"Equilibrium {number}: {kind}, {stability}, growth rate {found.growth:.6g}"
+    if held:
+        heading += f", with the rates held{held}"
+    occupied = [(name, size) for name, size in found.state.items() if size]
+    return heading, columns(occupied) + bullets(_notes_on(found))
+
+
+def _signed(elasticity: float | None) -> str | None:
+    if elasticity is None:
+        return None
+    return f"{elasticity:+z.6f}"  # z: what rounds to zero has no minus sign
 
 
 def _elasticities(whole: dict[str, float], by_disease: dict[str, dict[str, float]]) -> list[str]:
     """With several diseases, a column for each. Parameters that move nothing come last."""
-    tables = {"all": whole, **by_disease} if len(by_disease) > 1 else {"": whole}
-    names = sorted(whole, key=lambda p: [-round(abs(t.get(p, 0.0)), 6) for t in tables.values()])
-    rows = [
-        (name, *(f"{round(t[name], 6) + 0:+.6f}" if name in t else None for t in tables.values()))
-        for name in names
-    ]
-    return columns([("", *tables), *rows] if len(tables) > 1 and rows else rows)
+    tables = {"all": whole}
+    if len(by_disease) > 1:
+        tables |= by_disease
+
+    def largest_first(name: str) -> list[float]:
+        return [-round(abs(table.get(name, 0.0)), 6) for table in tables.values()]
+
+    rows: list[list[str | None]] = []
+    for name in sorted(whole, key=largest_first):
+        cells = [_signed(table.get(name)) for table in tables.values()]
+        rows.append([name, *cells])
+    if rows and len(tables) > 1:
+        rows.insert(0, ["", *tables])
+    return columns(rows)
 
 
-def _over_the_period(analysis: "Analysis") -> list[tuple[str, list[str]]]:
+def _over_the_period(analysis: "Analysis") -> list[Block]:
     number, alone = analysis.r0_periodic or 0.0, analysis.r0_periodic_by_disease or {}
     verdict = "can invade" if number > 1 else "dies out from a few cases"
     span = f"{analysis.period:.6g} {analysis.model.time_unit}s"
@@ -71,42 +102,52 @@ def _over_the_period(analysis: "Analysis") -> list[tuple[str, list[str]]]:
     ]
 
 
+def _invasion_numbers(analysis: "Analysis") -> list[str]:
+    lines = []
+    for disease, number in analysis.invasion.items():
+        note = analysis.invasion_notes[disease]
+        if number is None:
+            lines.append(f"{disease}: {note}")
+        else:
+            lines.append(f"{disease}: {number:.7g}. {note}")
+    return bullets(lines)
+
+
 def describe_analysis(analysis: "Analysis") -> str:
-    several, held = len(analysis.r0_by_disease) > 1, analysis.held
-    invasion = [
-        f"{disease}: {'' if number is None else f'{number:.7g}. '}{analysis.invasion_notes[disease]}"
-        for disease, number in analysis.invasion.items()
-    ]
-    r0 = bullets([analysis.r0_note]) if analysis.r0_note else [f"  R0 = {analysis.r0:.10g}{held}"]
+    held = analysis.held
+    if analysis.r0_note:
+        r0 = bullets([analysis.r0_note])
+    else:
+        r0 = [f"  R0 = {analysis.r0:.10g}{held}"]
     if analysis.start_note:
         r0 += bullets([analysis.start_note])
-    assumed = [note for note in analysis.assumptions if note != analysis.start_note]
-    heading = f"If the rates stayed as they are{held}, which they do not"
+
+    if analysis.period:
+        parts = _over_the_period(analysis)
+        parts.append((f"If the rates stayed as they are{held}, which they do not", r0))
+    else:
+        parts = [(analysis.model.name, r0)]
+    if len(analysis.r0_by_disease) > 1:
+        parts.append((f"R0 of each disease alone{held}", columns(analysis.r0_by_disease.items())))
+        parts.append((f"Invasion numbers{held}", _invasion_numbers(analysis)))
     slopes = _elasticities(analysis.r0_elasticities, analysis.r0_elasticities_by_disease)
-    return blocks(
-        *(_over_the_period(analysis) if analysis.period else []),
-        (heading if analysis.period else analysis.model.name, r0),
-        (
-            f"R0 of each disease alone{held}",
-            columns(analysis.r0_by_disease.items()) if several else [],
-        ),
-        (f"Invasion numbers{held}", bullets(invasion) if several else []),
-        (f"Elasticities of R0{held}", slopes),
-        *_equilibria(analysis),
-        ("Assumptions", bullets(filter(None, [*assumed, analysis.search]))),
-    )
+    parts.append((f"Elasticities of R0{held}", slopes))
+    for number, found in enumerate(analysis.equilibria, 1):
+        parts.append(_equilibrium(number, found, held))
+    assumed = [note for note in analysis.assumptions if note != analysis.start_note]
+    parts.append(("Assumptions", bullets(note for note in [*assumed, analysis.search] if note)))
+    return blocks(*parts)
 
 
 def describe_check(check: "FormulaCheck") -> str:
-    rows = [(name, *pair.values()) for name, pair in check.elasticities.items()]
-    worst = (
-        [] if check.matches or check.same_threshold else columns(check.worst["parameters"].items())
-    )
-    return blocks(
-        ("Check of the formula", bullets(check.findings)),
-        ("Elasticities that differ", columns([("", "formula", "R0"), *rows]) if rows else []),
-        ("The values at which it differs most", worst),
-    )
+    parts = [("Check of the formula", bullets(check.findings))]
+    if check.elasticities:
+        rows = [(name, *pair.values()) for name, pair in check.elasticities.items()]
+        parts.append(("Elasticities that differ", columns([("", "formula", "R0"), *rows])))
+    if not (check.matches or check.same_threshold):
+        worst = check.worst["parameters"]
+        parts.append(("The values at which it differs most", columns(worst.items())))
+    return blocks(*parts)
 
 
 def describe_behaviour(behaviour: "GlobalBehaviour") -> str:
@@ -126,46 +167,49 @@ def branch_label(branch: "Branch") -> str:
     return (" and ".join(branch["diseases"]) or "disease-free") + without(branch["lacks"])
 
 
+def _thresholds(result: "Bifurcation") -> list[str]:
+    lines = []
+    for point in result.thresholds:
+        verdict = "no endemic equilibrium branches off"
+        if point["direction"]:
+            verdict = f"{point['direction']}, a = {point['a']:.6g}, b = {point['b']:.6g}"
+        lines.append(f"{result.parameter} = {point['value']:.8g}: {verdict}")
+    return bullets(lines or ["nowhere in this range"])
+
+
+def _special_points(result: "Bifurcation", kind: str) -> list[str]:
+    lines = []
+    for point in result.points:
+        if point["kind"] == kind:
+            number = point["branch"]
+            label = branch_label(result.branches[number - 1])
+            lines.append(f"{result.parameter} = {point['value']:.8g}, on branch {number} ({label})")
+    return bullets(lines)
+
+
+def _invasions(result: "Bifurcation") -> list[str]:
+    lines = []
+    for point in result.invasions:
+        invaders = " and ".join(point["invaders"])
+        residents = " and ".join(point["residents"]) or "the uninfected"
+        line = f"{result.parameter} = {point['value']:.8g}: {invaders} among {residents}"
+        line += without(point["lacks"])
+        if point.get("direction"):
+            line += f" ({point['direction']}, a = {point['a']:.6g}, b = {point['b']:.6g})"
+        lines.append(line)
+    return bullets(lines)
+
+
 def describe_bifurcation(result: "Bifurcation") -> str:
-    name = result.parameter
-    thresholds = [
-        f"{name} = {t['value']:.8g}: "
-        + (
-            f"{t['direction']}, a = {t['a']:.6g}, b = {t['b']:.6g}"
-            if t["direction"]
-            else "no endemic equilibrium branches off"
-        )
-        for t in result.thresholds
-    ]
-    branches = [
-        (
-            number,
-            branch_label(b),
-            f"{min(b['values']):.6g} to {max(b['values']):.6g}",
-            _stability(b["stable"]),
-        )
-        for number, b in enumerate(result.branches, 1)
-    ]
-    invasions = [
-        f"{name} = {i['value']:.8g}: {' and '.join(i['invaders'])} among "
-        f"{' and '.join(i['residents']) or 'the uninfected'}{without(i['lacks'])}"
-        + (f" ({i['direction']}, a = {i['a']:.6g}, b = {i['b']:.6g})" if i.get("direction") else "")
-        for i in result.invasions
-    ]
-
-    def points(kind: str) -> list[str]:
-        return bullets(
-            f"{name} = {p['value']:.8g}, on branch {p['branch']} "
-            f"({branch_label(result.branches[p['branch'] - 1])})"
-            for p in result.points
-            if p["kind"] == kind
-        )
-
+    branches = []
+    for number, branch in enumerate(result.branches, 1):
+        span = f"{min(branch['values']):.6g} to {max(branch['values']):.6g}"
+        branches.append((number, branch_label(branch), span, _stability(branch["stable"])))
     return blocks(
-        (f"Where R0 is 1{result.held}", bullets(thresholds or ["nowhere in this range"])),
-        ("Folds", points("fold")),
-        ("Hopf points", points("Hopf point")),
-        ("Invasion thresholds", bullets(invasions)),
+        (f"Where R0 is 1{result.held}", _thresholds(result)),
+        ("Folds", _special_points(result, "fold")),
+        ("Hopf points", _special_points(result, "Hopf point")),
+        ("Invasion thresholds", _invasions(result)),
         ("Branches", columns(branches)),
         ("Assumptions", bullets(result.assumptions)),
     )
