@@ -51,18 +51,18 @@ def _plot(
 
 def plots_of(explorer: Explorer, is_log: bool) -> list[dict[str, Any]]:
     """The series of data, each disease, and one for a compartment that the user picks."""
-    plots = [
-        (o.title, f"expected {i}", "", (o.start + o.stop) / 2, o.series.values)
-        for i, o in enumerate(explorer.study.observations)
-    ]
-    lines = [(curve.title, f"curves {i}", curve.unit) for i, curve in enumerate(explorer.curves)]
-    return [
-        *(
-            {"title": title, "key": key, "item": _plot(explorer, key, unit, times, is_log, data)}
-            for title, key, unit, times, data in plots
-        ),
-        *(
-            {"title": title, "key": key, "item": _plot(explorer, key, unit, explorer.times, is_log)}
-            for title, key, unit in (*lines, ("", "compartments", ""))
-        ),
-    ]
+    plots = []
+
+    def add(
+        title: str, key: str, unit: str, times: np.ndarray, data: np.ndarray | None = None
+    ) -> None:
+        item = _plot(explorer, key, unit, times, is_log, data)
+        plots.append({"title": title, "key": key, "item": item})
+
+    for i, observation in enumerate(explorer.study.observations):
+        middles = (observation.start + observation.stop) / 2
+        add(observation.title, f"expected {i}", "", middles, observation.series.values)
+    for i, curve in enumerate(explorer.curves):
+        add(curve.title, f"curves {i}", curve.unit, explorer.times)
+    add("", "compartments", "", explorer.times)
+    return plots

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
+from ..core.about import ParameterInfo
 from ..core.model import Model
 from ..core.schedule import Schedule
 from ..language.changes import changed
@@ -24,24 +25,35 @@ class Slider(NamedTuple):
     is_factor: bool
 
 
+def _number_slider(
+    key: str, info: ParameterInfo, value: float, support: tuple[float, float] | None
+) -> Slider:
+    """It spans the parameter's range, or else from 0 to twice its value, within any prior."""
+    low, high = sorted((0.0, 2 * value))
+    if value == 0:
+        high = 1.0
+    if info.range:
+        lowest, highest = info.range
+        if np.isfinite(lowest):
+            low = lowest
+        if np.isfinite(highest):
+            high = highest
+    if support is not None:
+        low, high = np.clip([low, high], *support).tolist()
+    return Slider(key, info.description, value, min(low, value), max(high, value), is_factor=False)
+
+
 def sliders_of(model: Model, unknowns: Sequence[Unknown] = ()) -> list[Slider]:
-    """Each spans the parameter's range, or else from 0 to twice its value, within any prior."""
-    found, supports = [], {unknown.name: unknown.prior.support for unknown in unknowns}
+    supports = {unknown.name: unknown.prior.support for unknown in unknowns}
+    sliders = []
     for key, info in model.about.parameters:
         own = model.parameters[key]
-        is_factor = isinstance(own, Schedule) or np.ndim(own) > 0
-        value = 1.0 if is_factor else float(own)
-        low, high = sorted((0.0, 2 * value or 1.0))
-        if info.range and not is_factor:
-            low, high = (
-                x if np.isfinite(x) else y for x, y in zip(info.range, (low, high), strict=True)
-            )
-        if key in supports and not is_factor:
-            low, high = np.clip([low, high], *supports[key]).tolist()
-        found.append(
-            Slider(key, info.description, value, min(low, value), max(high, value), is_factor)
-        )
-    return found
+        if isinstance(own, Schedule) or np.ndim(own) > 0:
+            slider = Slider(key, info.description, value=1.0, low=0.0, high=2.0, is_factor=True)
+        else:
+            slider = _number_slider(key, info, float(own), supports.get(key))
+        sliders.append(slider)
+    return sliders
 
 
 def _scaled(model: Model, key: str, factor: float) -> object:
@@ -60,11 +72,16 @@ def _scaled(model: Model, key: str, factor: float) -> object:
 
 def settings_of(model: Model, positions: Mapping[str, float]) -> dict[str, object]:
     """The entries of a `[set]` table, for the sliders that have moved."""
-    return {
-        slider.name: _scaled(model, slider.name, position) if slider.is_factor else position
-        for slider in sliders_of(model)
-        if (position := positions.get(slider.name, slider.value)) != slider.value
-    }
+    settings: dict[str, object] = {}
+    for slider in sliders_of(model):
+        position = positions.get(slider.name, slider.value)
+        if position == slider.value:
+            continue
+        if slider.is_factor:
+            settings[slider.name] = _scaled(model, slider.name, position)
+        else:
+            settings[slider.name] = position
+    return settings
 
 
 def model_at(model: Model, positions: Mapping[str, float]) -> Model:
@@ -74,11 +91,10 @@ def model_at(model: Model, positions: Mapping[str, float]) -> Model:
 
 def set_table(model: Model, positions: Mapping[str, float], fitted: Collection[str]) -> str:
     """It also has the `fitted` values, which the files do not."""
-    starts = model.initial_values() if fitted else {}
-    kept = {
-        key: _scaled(model, key, 1.0)
-        if key in model.parameters
-        else np.asarray(starts[key]).tolist()
-        for key in fitted
-    }
+    kept = {}
+    for key in fitted:
+        if key in model.parameters:
+            kept[key] = _scaled(model, key, 1.0)
+        else:
+            kept[key] = np.asarray(model.initial_values()[key]).tolist()
     return tomli_w.dumps({"set": kept | settings_of(model, positions)})

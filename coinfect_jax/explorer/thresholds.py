@@ -62,14 +62,20 @@ class Thresholds:
         invasion: dict[str, float | None],
         periodic: float = np.nan,
     ) -> Numbers:
-        numbers = {"periodic R0": periodic} if self._period else {}
+        numbers = {}
+        if self._period:
+            numbers["periodic R0"] = periodic
         numbers[f"R0{self._held}"] = float(whole[0])
-        several = self._diseases if alone else []
-        numbers |= {f"R0 of {d} alone": float(alone[d][0]) for d in several}
-        return numbers | {
-            f"invasion number of {d}": np.nan if (x := invasion.get(d)) is None else x
-            for d in several
-        }
+        if not alone:  # there is one disease
+            return numbers
+        for disease in self._diseases:
+            numbers[f"R0 of {disease} alone"] = float(alone[disease][0])
+        for disease in self._diseases:
+            number = invasion.get(disease)
+            if number is None:
+                number = np.nan
+            numbers[f"invasion number of {disease}"] = number
+        return numbers
 
     def at_rest(self, model: Model) -> Numbers:
         periodic = float(periodic_r0(model)) if self._period else np.nan

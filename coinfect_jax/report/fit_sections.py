@@ -82,17 +82,15 @@ def add_estimates(page: Page, fit: "Fit") -> None:
     if not study.unknowns:
         return
     meanings = {name: info.description for name, info in study.model.about.parameters}
-    rows = [
-        (label, meanings.get(u.name, ""), float(value), float(error), str(u.prior))
-        for u in study.unknowns
-        if not u.knots
-        for label, value, error in zip(
-            u.labels,
-            np.ravel(numbers_of(fit.estimates[u.name])),
-            np.ravel(numbers_of(fit.standard_errors[u.name])),
-            strict=True,
-        )
-    ]
+    rows = []
+    for unknown in study.unknowns:
+        if unknown.knots:  # a walk gets a figure instead
+            continue
+        meaning = meanings.get(unknown.name, "")
+        values = np.ravel(numbers_of(fit.estimates[unknown.name]))
+        errors = np.ravel(numbers_of(fit.standard_errors[unknown.name]))
+        for label, value, error in zip(unknown.labels, values, errors, strict=True):
+            rows.append((label, meaning, float(value), float(error), str(unknown.prior)))
     section = page.section("Estimates")
     section.text(_HOW[fit.method])
     if rows:

@@ -91,24 +91,32 @@ class Page:
     def write(self, folder: Path) -> None:
         """`report.html`, and in `figures/` each figure as SVG and PDF, with its numbers as CSV."""
         taken: set[str] = set()
-        for block in (b for section in self.sections for b in section.blocks if "files" in b):
-            stem = file_stem(block["name"])
-            while stem.casefold() in taken:
-                stem += "_"
-            taken.add(stem.casefold())
-            (folder / "figures").mkdir(exist_ok=True)
-            (folder / "figures" / f"{stem}.svg").write_bytes(block["files"].svg)
-            (folder / "figures" / f"{stem}.pdf").write_bytes(block["files"].pdf)
-            (folder / "figures" / f"{stem}.csv").write_text(
-                to_csv(block["numbers"]), encoding="utf-8"
-            )
-            wide, narrow = (base64.b64encode(svg).decode() for svg in block["files"][:2])
-            block |= {"stem": stem, "data": wide, "narrow": narrow}
+        for section in self.sections:
+            for block in section.blocks:
+                if block["kind"] != "figure":
+                    continue
+                stem = file_stem(block["name"])
+                while stem.casefold() in taken:
+                    stem += "_"
+                taken.add(stem.casefold())
+                _save_figure(block, folder / "figures", stem)
         environment = jinja2.Environment(
             autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
         )
         template = environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8"))
         (folder / "report.html").write_text(template.render(page=self), encoding="utf-8")
+
+
+def _save_figure(block: Block, folder: Path, stem: str) -> None:
+    """Write its files, and put in the block what the page needs to show it and to link to them."""
+    files = block["files"]
+    folder.mkdir(exist_ok=True)
+    (folder / f"{stem}.svg").write_bytes(files.svg)
+    (folder / f"{stem}.pdf").write_bytes(files.pdf)
+    (folder / f"{stem}.csv").write_text(to_csv(block["numbers"]), encoding="utf-8")
+    block["stem"] = stem
+    block["data"] = base64.b64encode(files.svg).decode()
+    block["narrow"] = base64.b64encode(files.narrow_svg).decode()
 
 
 def file_stem(name: str) -> str:
@@ -122,9 +130,12 @@ def rounded(value: float) -> str:
 
 def with_interval(value: float, low: float, high: float, has_interval: bool) -> str:
     """The size of a change, whose sign the sentence gives."""
-    ends = (low, high) if value > 0 else (-high, -low)
-    interval = f" (95% interval {' to '.join(map(rounded, ends))})" if has_interval else ""
-    return rounded(abs(value)) + interval
+    size = rounded(abs(value))
+    if not has_interval:
+        return size
+    if value > 0:
+        return f"{size} (95% interval {rounded(low)} to {rounded(high)})"
+    return f"{size} (95% interval {rounded(-high)} to {rounded(-low)})"
 
 
 def show(value: object) -> str:

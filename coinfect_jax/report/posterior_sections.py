@@ -12,6 +12,8 @@ from .page import Page, show
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
 
+_MOST_MARGINALS = 24  # eight rows of three, which fill a page
+
 
 def add_posterior(page: Page, posterior: "Posterior", bands: pd.DataFrame | None) -> None:
     study, table, options = posterior.known_study, posterior.to_pandas(), posterior.options
@@ -34,7 +36,9 @@ def add_posterior(page: Page, posterior: "Posterior", bands: pd.DataFrame | None
     for rows, folded in ((table[~is_knot], ""), (table[is_knot], "The knots of the walks")):
         if len(rows):
             section.table(rows, folded)
-    if singles := {u.name: u.prior for u in [u for u in study.unknowns if not u.shape][:24]}:
+    scalars = [unknown for unknown in study.unknowns if not unknown.shape]
+    singles = {unknown.name: unknown.prior for unknown in scalars[:_MOST_MARGINALS]}
+    if singles:
         draws = {name: posterior[name] for name in singles}
         numbers = pd.DataFrame({name: values.ravel() for name, values in draws.items()})
         section.figure(

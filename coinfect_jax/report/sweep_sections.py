@@ -26,7 +26,9 @@ def _add_course(
     section: Section, study: Study, outcome: str, course: Course, is_averted: bool
 ) -> None:
     columns = {"time": times_of(study)}
-    compared = (" averted" if is_averted else " less the baseline") + " so far" * course.is_total
+    compared = " averted" if is_averted else " less the baseline"
+    if course.is_total:
+        compared += " so far"
     for kind, bands in (("", course.levels), (compared, course.compared(is_averted))):
         for label, band in bands.items():
             columns |= {f"{label}{kind}, {end}": x for end, x in band._asdict().items()}
@@ -78,8 +80,14 @@ def add_scenarios(
         story = study.scenarios[str(name)].description.strip()
         opening = f"{story.rstrip('.')}. That brings" if story else f"The scenario {name} brings"
         page.findings.append(f"{opening} {'; '.join(findings)}.")
-    if len(study.scenarios) < 2:
-        return
+    if len(study.scenarios) > 1:
+        _add_bars(section, study, sweep, averted, changes)
+
+
+def _add_bars(
+    section: Section, study: Study, sweep: "Sweep", averted: pd.DataFrame, changes: pd.DataFrame
+) -> None:
+    """For each outcome, the scenarios side by side."""
     for outcome in sweep.outcomes:
         words = study.words_for(outcome)
         if outcome in sweep.avertable:
@@ -124,13 +132,14 @@ def add_sweep(page: Page, study: Study, sweep: "Sweep") -> None:
 def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> None:
     table = sweep.to_pandas()
     for outcome, rows in table.dropna(subset="prcc").groupby("outcome", sort=False):
-        has_sobol = bool(sweep.sobol) and rows["total"].notna().any()
-        leader = rows.loc[rows["total" if has_sobol else "prcc"].abs().idxmax()]
-        measure = (
-            f"total Sobol index {leader['total']:.2f}"
-            if has_sobol
-            else f"PRCC {leader['prcc']:+.2f}"
-        )
+        if sweep.sobol and rows["total"].notna().any():
+            leader = rows.loc[rows["total"].abs().idxmax()]
+            measure = f"total Sobol index {leader['total']:.2f}"
+            drawn = {"first": "Sobol's first indices", "total": "Sobol's total indices"}
+        else:
+            leader = rows.loc[rows["prcc"].abs().idxmax()]
+            measure = f"PRCC {leader['prcc']:+.2f}"
+            drawn = {"prcc": "Partial rank correlations"}
         page.findings.append(
             f"Over the sweep, {study.words_for(outcome)} depends most on "
             f"{study.model.words_for(leader['parameter'])}: {measure}."
@@ -146,8 +155,7 @@ def _add_indices(page: Page, section: Section, study: Study, sweep: "Sweep") -> 
                 numbers,
                 f"{outcome} over the grid.",
             )
-        for index in ("first", "total") if has_sobol else ("prcc",):
-            name = "Partial rank correlations" if index == "prcc" else f"Sobol's {index} indices"
+        for index, name in drawn.items():
             section.figure(
                 f"{index}_{outcome}",
                 sweep.plot(outcome, index),

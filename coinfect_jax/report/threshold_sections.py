@@ -16,12 +16,19 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
     section = page.section("R0")
     if analysis.period:
         _add_periodic(page, section, analysis)
-    # What holds at one time of a cycle is no finding.
-    findings, held = [] if analysis.period else page.findings, analysis.held
+        _add_with_rates_held(section, analysis, forms)  # one time of a cycle makes no finding
+    else:
+        page.findings += _add_with_rates_held(section, analysis, forms)
+
+
+def _add_with_rates_held(
+    section: Section, analysis: Analysis, forms: ClosedForms | None
+) -> list[str]:
+    """R0, each disease's own number, and the elasticities. Returns the findings."""
     if analysis.r0_note:
-        findings.append(analysis.r0_note)
         section.text(analysis.r0_note, *analysis.assumptions)
-        return
+        return [analysis.r0_note]
+    held = analysis.held
     verdict = "can spread" if analysis.r0 > 1 else "cannot spread from a few cases"
     finding = (
         f"R0{held} is {show(analysis.r0)}, so infection {verdict} in a population that is free of it"
@@ -34,7 +41,7 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
             f" It responds most to {analysis.model.words_for(leader)}, with an elasticity of "
             f"{show(elasticities[leader])}."
         )
-    findings.append(finding)
+    findings = [finding]
     if analysis.start_note:
         findings.append(analysis.start_note)
     section.text(
@@ -63,6 +70,7 @@ def add_r0(page: Page, analysis: Analysis, forms: ClosedForms | None) -> None:
             _elasticity_table(analysis.r0_elasticities, analysis.r0_elasticities_by_disease),
             "The percentage by which R0 changes when a parameter rises by 1%. Those not shown have no effect.",
         )
+    return findings
 
 
 def _elasticity_table(
