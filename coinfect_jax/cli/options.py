@@ -105,7 +105,10 @@ def changes(texts: list[str] | None) -> dict[str, object]:
     values: dict[str, object] = {}
     for name, text in pairs("--set", texts):
         try:
-            values[name] = tomllib.loads(f"x = {text}")["x"] if text[:1] in ("[", "{") else text
+            if text.startswith(("[", "{")):  # a list by group or a schedule, written as in a file
+                values[name] = tomllib.loads(f"x = {text}")["x"]
+            else:
+                values[name] = text
         except (ValueError, RecursionError):
             raise InputError(
                 f"--set {name}: cannot read {quote(text)}. Write a list as [1, 2], and a schedule "

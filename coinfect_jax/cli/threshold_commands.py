@@ -213,7 +213,12 @@ def prove(
     if json and latex:
         raise InputError("--json and --latex each print the whole result. Choose one.")
     proofs = cj.prove(o.load_model(model, set_, disease))
-    o.emit(to_json(proofs.to_dict()) if json else proofs.to_latex() if latex else str(proofs), out)
+    if json:
+        o.emit(to_json(proofs.to_dict()), out)
+    elif latex:
+        o.emit(proofs.to_latex(), out)
+    else:
+        o.emit(str(proofs), out)
 
 
 COMMANDS = (analyse, prove, rt, critical, r0_grid, bifurcation, phase)

@@ -47,13 +47,23 @@ class Location:
         return kind(f"{self}: {message}{self._line()}")
 
     def _line(self) -> str:
+        """The line of the file to show under a message, if one can be found.
+
+        tomllib keeps no line numbers, so each key is sought in the text, from the line of the one before.
+        """
         lines = self.text.split("\n")
         found = None
         for key in self.keys:
-            pattern = re.compile(rf"""(^|[\[{{,.])\s*["']?{re.escape(key)}["']?\s*[=\].]""")
-            later = range(found or 0, len(lines))
-            found = next((i for i in later if pattern.search(lines[i].split("#")[0])), found)
-        return "" if found is None else _show_line(lines, found)
+            # As in `key =`, `[section.key]` or `{ "key" = ... }`.
+            as_a_key = re.compile(rf"""(^|[\[{{,.])\s*["']?{re.escape(key)}["']?\s*[=\].]""")
+            for index in range(found or 0, len(lines)):
+                before_comment, _, _ = lines[index].partition("#")
+                if as_a_key.search(before_comment):
+                    found = index
+                    break
+        if found is None:
+            return ""
+        return _show_line(lines, found)
 
     def table(
         self, value: object, allowed: Collection[str] | None = None, required: Iterable[str] = ()
@@ -129,7 +139,9 @@ def _show_line(lines: list[str], index: int) -> str:
 def read_toml(path: Path) -> tuple[dict[str, Any], Location]:
     content = read_bytes(path, limits.TOML_BYTES)
     text = re.sub(r"\r\n?", "\n", decode(content, path))
-    if b"\0" not in content and content.decode(errors="ignore").encode() != content:
+    is_utf8 = content.decode(errors="ignore").encode() == content
+    is_utf16_or_32 = b"\0" in content
+    if not is_utf8 and not is_utf16_or_32:
         warn(
             f"{path} is not UTF-8, so it is read as Windows-1252. If letters look wrong, save it as UTF-8."
         )

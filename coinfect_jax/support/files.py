@@ -55,13 +55,24 @@ def _nearest_file(path: Path) -> str:
     return "Check the path."
 
 
+def _encodings_to_try(content: bytes, named: str | None) -> list[str]:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return [encoding]
+    if named:
+        return [named]
+    # In UTF-16 each Latin letter has a zero byte: after it if the text is little-endian.
+    head = content[:2000]
+    if named is None and head.count(0) > len(head) // 4:
+        if head[1::2].count(0) > head[::2].count(0):
+            return ["utf-16-le"]
+        return ["utf-16-be"]
+    return ["utf-8", "cp1252", "latin-1"]
+
+
 def decode(content: bytes, source: object, encoding: str | None = None) -> str:
     """Text from bytes: by the byte-order mark, else UTF-16 or UTF-8, else Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+    for name in _encodings_to_try(content, encoding):
         try:
             text = content.decode(name)
         except UnicodeError:

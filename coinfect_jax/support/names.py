@@ -6,9 +6,8 @@ from collections.abc import Iterable
 
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]')  # by Windows
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³]) *(\..*)?", re.IGNORECASE)
-_LONGEST = (
-    60  # characters. At 4 bytes each they fit in 255, and Windows allows a whole path only 260
-)
+# In characters. At 4 bytes each they fit in 255, and Windows allows a whole path only 260.
+_LONGEST = 60
 
 
 def portable(name: str) -> str:

@@ -62,19 +62,21 @@ class _Packed(Record):
     @classmethod
     def of(cls, arguments: tuple[PyTree, ...]) -> "_Packed":
         leaves, layout = _leaves_and_layout(arguments)
-        arrays = {
-            kind: np.concatenate([np.ravel(x) for x in leaves if x.dtype.str == kind])
-            for kind in {x.dtype.str for x in leaves}
-        }
-        return cls(jax.device_put(arrays), layout, tuple((x.shape, x.dtype.str) for x in leaves))
+        by_kind: dict[str, list[np.ndarray]] = {}
+        for leaf in leaves:
+            by_kind.setdefault(leaf.dtype.str, []).append(np.ravel(leaf))
+        arrays = {kind: np.concatenate(parts) for kind, parts in by_kind.items()}
+        shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
+        return cls(jax.device_put(arrays), layout, shapes)
 
     def unpacked(self) -> tuple[PyTree, ...]:
-        taken, leaves = dict.fromkeys(self.arrays, 0), []
+        taken = dict.fromkeys(self.arrays, 0)  # how far each array has been read
+        leaves = []
         for shape, kind in self.shapes:
-            first, taken[kind] = taken[kind], taken[kind] + math.prod(shape)
-            leaves.append(
-                jax.lax.slice_in_dim(self.arrays[kind], first, taken[kind]).reshape(shape)
-            )
+            start = taken[kind]
+            stop = start + math.prod(shape)
+            leaves.append(jax.lax.slice_in_dim(self.arrays[kind], start, stop).reshape(shape))
+            taken[kind] = stop
         return self.layout.unflatten(leaves)
 
 
@@ -117,11 +119,16 @@ class _Executable:
 
         def flat(*leaves: Array) -> PyTree:
             first, *others = layout.unflatten(leaves)
-            given = first.unpacked() if isinstance(first, _Packed) else (first,)
+            if isinstance(first, _Packed):  # the arguments that `bind` fixed
+                given = first.unpacked()
+            else:
+                given = (first,)
             return program.function(*self._static, *given, *others)  # type: ignore[misc]
 
-        first_of_last = len(leaves) - layout.children()[-1].num_leaves
-        donated = range(first_of_last, len(leaves)) if program.donates_last else ()
+        donated = range(0)
+        if program.donates_last:
+            last_argument = layout.children()[-1]
+            donated = range(len(leaves) - last_argument.num_leaves, len(leaves))
         options = {k: v for k, v in program.options.items() if _is_supported((k, v))}
         return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
@@ -186,7 +193,9 @@ class Program(Generic[_Result]):
 
         def call(*others: PyTree) -> _Result:
             nonlocal compiled
-            compiled = compiled or self._ready((*first[: self.static], packed, *others))[0]
-            return compiled(*fixed, *_leaves_and_layout(others)[0])
+            if compiled is None:
+                compiled, _ = self._ready((*first[: self.static], packed, *others))
+            leaves, _ = _leaves_and_layout(others)
+            return compiled(*fixed, *leaves)
 
         return call
