@@ -81,15 +81,24 @@ class Event(NamedTuple):
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Event":
         """With every expression changed, and every parameter's name as if it were one."""
-        every, when, until, lasts = (
-            tree and change(tree) for tree in (self.every, self.when, self.until, self.lasts)
+
+        def if_given(tree: Expr | None) -> Expr | None:
+            if tree is None:
+                return None
+            return change(tree)
+
+        def of_parameters(pairs: Iterable[tuple[str, Expr]]) -> tuple[tuple[str, Expr], ...]:
+            return tuple((change(Expr("name", (), key)).value, change(tree)) for key, tree in pairs)
+
+        return self._replace(
+            at=tuple(map(change, self.at)),
+            every=if_given(self.every),
+            when=if_given(self.when),
+            until=if_given(self.until),
+            lasts=if_given(self.lasts),
+            set=of_parameters(self.set),
+            scale=of_parameters(self.scale),
         )
-        set_, scale = (
-            tuple((change(Expr("name", (), key)).value, change(tree)) for key, tree in pairs)
-            for pairs in (self.set, self.scale)
-        )
-        timed = self._replace(at=tuple(map(change, self.at)), every=every, lasts=lasts)
-        return timed._replace(when=when, until=until, set=set_, scale=scale)
 
 
 def started_row(event: str) -> str:
@@ -271,7 +280,9 @@ class Diagram:
 
     def without_spares(self, name: str, row: Array) -> Array:
         """A compartment's or flow's values, whose last axis is any groups."""
-        return row[..., 0] if name in self.unsplit else row
+        if name in self.unsplit:
+            return row[..., 0]
+        return row
 
     def read_out(self, name: str, states: Array) -> Array:
         """One compartment or stage, from states whose last axes are the rows and any groups."""
@@ -281,17 +292,20 @@ class Diagram:
 
     def columns(self, names: Iterable[str]) -> list[str]:
         """`I`, or with groups `I[young]`, `I[old]`, for each name. Stages give their total's."""
-        return [
-            f"{name}[{group}]" if group else name
-            for name in dict.fromkeys(map(self.written, names))
-            for group in (self.groups if self.groups and name not in self.unsplit else [""])
-        ]
+        columns = []
+        for name in dict.fromkeys(map(self.written, names)):
+            if self.groups and name not in self.unsplit:
+                columns += [f"{name}[{group}]" for group in self.groups]
+            else:
+                columns.append(name)
+        return columns
 
     def in_columns(self, flat: Array, axis: int = -1) -> np.ndarray:
         """With flattened states along `axis` turned into the `columns` of the compartments."""
         if not (self.stages or self.unsplit):
             return np.asarray(flat)
-        outer = (last := np.moveaxis(np.asarray(flat), axis, -1)).shape[:-1]
+        last = np.moveaxis(np.asarray(flat), axis, -1)
+        outer = last.shape[:-1]
         states = last.reshape(*outer, -1, *self.row_shape)
         parts = [np.reshape(self.read_out(name, states), (*outer, -1)) for name in self.shown]
         return np.moveaxis(np.concatenate(parts, axis=-1), -1, axis)
@@ -336,9 +350,11 @@ class Diagram:
     @cached_property
     def for_rates(self) -> "Diagram":
         """Without the definitions that no rate uses, so that changing one compiles nothing."""
+        if self.functions:  # a Python rate may read any of them
+            return self
         used = self.reads(self.rules)
         kept = tuple(pair for pair in self.definitions if pair[0] in used)
-        return self if self.functions else replace(self, definitions=kept)
+        return replace(self, definitions=kept)
 
     @cached_property
     def lasting(self) -> tuple[Event, ...]:

@@ -15,6 +15,10 @@ from .topology import gained
 
 _NONE = math.inf  # the period of what does not repeat
 _MOST_CYCLES = 1000  # of the shortest period in a common one
+_LARGEST_DENOMINATOR = (
+    30  # of the ratio of two periods: with a large one, any two would seem to fit
+)
+_ROUNDING = 2e-6  # relative, which lets a period be worked out from pi typed as 3.14159
 
 
 class Forcing(NamedTuple):
@@ -62,7 +66,8 @@ def _periods_in(model: Model, trees: list[Expr]) -> Iterator[float]:
             lengths, speeds = np.broadcast_arrays(start.evaluate(turn), speed)
             yield from np.abs(lengths[speeds != 0] / speeds[speeds != 0]).tolist()
         elif node.op != "name":
-            pending += node.args if node.op != "instant" else ()
+            if node.op != "instant":  # an event's move has the event's own period
+                pending += node.args
         elif node.value in diagram.defined:
             pending.append(diagram.defined[node.value])
         elif node.value == "t":
@@ -82,17 +87,32 @@ def repeats(event: Event) -> bool:
 
 
 def _common(periods: list[float]) -> float | None:
-    """A stated period comes first, and stays exact where one from `cos` is only near it."""
+    """Their least common multiple, if they have one.
+
+    It is a multiple of the first. A stated period comes first, and so stays exact where one from
+    `cos` is only near it.
+    """
     unit, multiple = periods[0], Fraction(1)
     for period in periods:
-        ratio = Fraction(max(period, unit) / min(period, unit)).limit_denominator(30)
-        ratio = ratio if period > unit else 1 / ratio
-        if abs(ratio * unit - period) > 2e-6 * period:
+        if period > unit:
+            ratio = Fraction(period / unit).limit_denominator(_LARGEST_DENOMINATOR)
+        else:
+            ratio = 1 / Fraction(unit / period).limit_denominator(_LARGEST_DENOMINATOR)
+        if abs(ratio * unit - period) > _ROUNDING * period:
             return None
-        shared = math.gcd(multiple.denominator, ratio.denominator)
-        multiple = Fraction(math.lcm(multiple.numerator, ratio.numerator), shared)
+        numerator = math.lcm(multiple.numerator, ratio.numerator)
+        denominator = math.gcd(multiple.denominator, ratio.denominator)
+        multiple = Fraction(numerator, denominator)
     common = float(multiple * unit)
-    return common if common <= _MOST_CYCLES * min(periods) else None
+    if common > _MOST_CYCLES * min(periods):
+        return None
+    return common
+
+
+def _period_of_event(model: Model, event: Event) -> float:
+    if event.every and repeats(event):
+        return float(model.scope_at_start().evaluate(event.every)) or _NONE
+    return _NONE
 
 
 def forcing(model: Model) -> Forcing:
@@ -103,11 +123,14 @@ def forcing(model: Model) -> Forcing:
         if event.when and not diagram.reads([event.when]) & set(model.compartments):
             periods.append(_NONE)
         elif event.at and not is_seeding(model, event):
-            every = event.every and float(model.scope_at_start().evaluate(event.every))
-            periods.append(every if every and repeats(event) else _NONE)
+            periods.append(_period_of_event(model, event))
             trees += event.changes.values()
     found = list(_periods_in(model, trees))
     periods += sorted(found, key=lambda period: not float(period).is_integer())
-    if model.about.period or not periods:
-        return Forcing(model.about.period is not None, model.about.period)
-    return Forcing(True, None if _NONE in periods else _common(periods))
+    if model.about.period:
+        return Forcing(varies=True, period=model.about.period)
+    if not periods:
+        return Forcing(varies=False)
+    if _NONE in periods:
+        return Forcing(varies=True)
+    return Forcing(varies=True, period=_common(periods))

@@ -89,13 +89,11 @@ def tallies(diagram: Diagram) -> tuple[str, ...]:
     read = diagram.reads(arrow.rate for arrow in diagram.arrows)
     drained = {arrow.source for arrow in diagram.arrows}
     born = {arrow.target for arrow in diagram.arrows if not (arrow.source or arrow.is_instant)}
-    return tuple(
-        name
-        for population in populations(diagram)
-        if born & set(population)
-        for name in population
-        if name not in read and name not in drained
-    )
+    found = []
+    for population in populations(diagram):
+        if born & set(population):
+            found += [name for name in population if name not in read and name not in drained]
+    return tuple(found)
 
 
 def gained(diagram: Diagram, arrow: Arrow) -> frozenset[str]:
@@ -111,11 +109,11 @@ def is_new_infection(diagram: Diagram, arrow: Arrow, disease: str | None = None)
     if disease is not None and len(diagram.diseases) > 1:
         named = arrow.flow in (diagram.new_infections or ())
         return disease in gained(diagram, arrow) and (named or arrow.source is not None)
-    if diagram.new_infections is not None and arrow.flow not in diagram.new_infections:
+    if not diagram.carried(arrow.target):
         return False
-    chosen = diagram.new_infections is not None
-    from_uninfected = arrow.source is not None and not diagram.carried(arrow.source)
-    return bool(diagram.carried(arrow.target)) and (chosen or from_uninfected)
+    if diagram.new_infections is not None:
+        return arrow.flow in diagram.new_infections
+    return arrow.source is not None and not diagram.carried(arrow.source)
 
 
 def needs_contact(diagram: Diagram, rate: Expr, sources: Collection[str]) -> bool:
@@ -128,7 +126,10 @@ def needs_contact(diagram: Diagram, rate: Expr, sources: Collection[str]) -> boo
         if node.op == "name" and node.value in diagram.defined and node.value not in seen:
             seen.add(node.value)
             stack.append(diagram.defined[node.value])
-        stack.extend(node.args[:1] if node.op == "/" else node.args)
+        if node.op == "/":
+            stack.append(node.args[0])
+        else:
+            stack.extend(node.args)
     return False
 
 
@@ -139,7 +140,9 @@ def entries(diagram: Diagram) -> set[str]:
     found = {a.target for a in diagram.arrows if a.source is None} - set(diagram.infected)
     found |= set(diagram.compartments) - after
     for population in populations(diagram):
-        if not found & set(population):
+        if not found & set(
+            population
+        ):  # all come after infection, as in SIS: take the first at risk
             exposed = {a.source for a in diagram.arrows if gained(diagram, a)}
             found.update([c for c in population if c in exposed and not diagram.carried(c)][:1])
     return {name for name in found if name is not None}
@@ -185,16 +188,19 @@ def head_counts(diagram: Diagram) -> list[Expr]:
             return members(diagram.defined[tree.value])
         if tree.op in ("+", "sum"):
             return [name for arg in tree.args for name in members(arg)]
-        return [tree.value if tree.op == "name" and tree.value in diagram.index else None]
+        if tree.op == "name" and tree.value in diagram.index:
+            return [tree.value]
+        return [None]  # a term that is no compartment
 
     found: dict[Expr, None] = {}
     for node in diagram.expand(arrow.rate for arrow in diagram.arrows):
-        for part in diagram.expand(node.args[1:]) if node.op == "/" and not is_count(node) else ():
-            if (
-                part.op == "+"
-                and None not in (names := members(part))
-                and not all(map(diagram.carried, names))
-            ):
+        if node.op != "/" or is_count(node):
+            continue
+        for part in diagram.expand([node.args[1]]):
+            if part.op != "+":
+                continue
+            names = members(part)
+            if None not in names and not all(map(diagram.carried, names)):
                 found[part] = None
     return list(found)
 
@@ -203,8 +209,11 @@ def hosts(diagram: Diagram) -> tuple[str, ...]:
     """The people. With no `[populations]`, the first joined set in which some are infected."""
     if diagram.populations:
         return diagram.people
-    mixed = (p for p in populations(diagram) if len({bool(diagram.carried(c)) for c in p}) == 2)
-    return next(mixed, diagram.compartments)
+    for population in populations(diagram):
+        infected = [name for name in population if diagram.carried(name)]
+        if 0 < len(infected) < len(population):
+            return population
+    return diagram.compartments
 
 
 def carrying_hosts(diagram: Diagram) -> dict[str, tuple[str, ...]]:
@@ -218,7 +227,9 @@ def carrying_hosts(diagram: Diagram) -> dict[str, tuple[str, ...]]:
 
 def in_one_population(diagram: Diagram, names: Sequence[str]) -> tuple[str, ...]:
     """Those that may be added up: the people among them, or else those in the first's population."""
-    home = "" if set(names) & set(diagram.people) else diagram.home(names[0])
+    home = diagram.home(names[0])
+    if set(names) & set(diagram.people):
+        home = ""
     return tuple(name for name in names if diagram.home(name) == home)
 
 

@@ -1,4 +1,9 @@
-"""Crossing single-disease models into one, as the tables of an ordinary model file."""
+"""Crossing single-disease models into one, as the tables of an ordinary model file.
+
+The people's compartments become cells, one for each choice of a compartment from every part, such as
+`I_S`. A part's own name for a compartment becomes the sum of its cells, so its rates read as they did.
+The combined file may then replace or add entries, and multiply flows by `[interactions]`.
+"""
 
 import datetime as dt
 import itertools
@@ -7,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..core import features
-from ..core.expression import Expr, name, product, total
+from ..core.expression import Expr, name, total
 from ..core.model import Model
 from ..core.parsing import parse
 from ..core.schedule import KEYS as SCHEDULE_KEYS
@@ -16,12 +21,14 @@ from ..errors import quote, unknown
 from ..support import limits
 from ..support.document import Location, Table, flatten
 from .build import PARAMETER_KEYS, from_tables
-from .interactions import Cell, Factor, Weigher, apply, read_factors
+from .crossed_flows import CrossedFlows
+from .interactions import Cell, Factor, Weigher, cell_name, read_factors
 from .part_tables import (
-    crossed_births,
     crossed_stages,
+    crossed_start,
     function_name,
     part_starts,
+    parts_diseases,
     parts_new_infections,
     uncrossed_compartments,
     uncrossed_populations,
@@ -69,7 +76,7 @@ class _Crossing:
         replaced = {*self._section("parameters"), *self._section("define")}
         self.parts, self.shared = name_parts(models, replaced, file.key("combine"))
         self.cells: list[Cell] = list(itertools.product(*(m.diagram.people for m in models)))
-        names = [*map("_".join, self.cells), *uncrossed_compartments(self.parts)]
+        names = [*map(cell_name, self.cells), *uncrossed_compartments(self.parts)]
         if len(set(names)) < len(names):
             raise file.key("combine").error(
                 "two pairs of compartments get the same name. Rename one."
@@ -77,11 +84,9 @@ class _Crossing:
         self.stages = crossed_stages(self.parts, self.cells)
         self.aliases: dict[str, str] = {}
         for part in self.parts:
-            self.aliases |= {
-                alias: part.names[key]
-                for alias, key in part.model.about.aliases
-                if key in part.names
-            }
+            for alias, key in part.model.about.aliases:  # it may be a combination itself
+                if key in part.names:
+                    self.aliases[alias] = part.names[key]
             self.aliases |= {f"{part.label}.{old}": new for old, new in part.names.items()}
         self.factors: list[tuple[Factor, Location]] = []
 
@@ -101,66 +106,71 @@ class _Crossing:
     def _new_name(self, key: str, place: Location) -> str:
         """For an entry of the combined file, which replaces a part's or else is new."""
         key, known = self.aliases.get(key, key), sorted(set(self.aliases.values()))
-        if (
-            key not in known
-            and ("." in key or any(k.endswith(f".{key}") for k in known))
-            and key != "N"
-        ):
+        if key in known or key == "N":
+            return key
+        is_misspelt = "." in key  # since only a part's names have a dot
+        is_ambiguous = any(qualified.endswith(f".{key}") for qualified in known)
+        if is_misspelt or is_ambiguous:
             raise place.error(unknown("name", key, known))
         return key
 
     def tables(self) -> Tables:
         models, weighers = [part.model for part in self.parts], self._weighers()
-        flows = self._flows(weighers)
+        flows = self._flows(weighers)  # first, since the weighers make definitions as they go
         tables = {
             "name": "_".join(part.label for part in self.parts),
             "time_unit": models[0].time_unit,
             "signed": any(model.diagram.signed for model in models),
-            **{
-                k: self.own[k]
-                for k in ("name", "description", "citation", "parameter_groups")
-                if k in self.own
-            },
             "compartments": self._compartments(),
             "stages": self.stages,
             "populations": uncrossed_populations(self.parts),
-            "diseases": self._diseases(),
+            "diseases": parts_diseases(self.parts, self.cells),
             "parameters": self._parameters(),
             "define": self._definitions(weighers),
             "flows": flows,
             "events": self._events(),
         }
-        if period := self.own.get("period") or next(
-            filter(None, (m.about.period for m in models)), None
-        ):
-            tables["period"] = period
-        # The combined file may turn a parameter into a definition, or the other way round.
-        for mine, other in (("define", "parameters"), ("parameters", "define")):
-            for key in self._section(mine).keys() - self._section(other).keys():
-                if any(
-                    self.aliases.get(key, key)
-                    in {p.names[k] for k in (*p.definitions, *p.model.parameters)}
-                    for p in self.parts
-                ):
-                    tables[other].pop(self.aliases.get(key, key), None)
-        known = {"t", "N", "pi", *tables["compartments"], *tables["parameters"], *tables["define"]}
-        known |= {*tables["stages"], *tables["populations"]}
-        for factor, place in self.factors:
-            for key in set(factor.value.names()) - known:
-                raise place.error(unknown("name", key, known))
+        for key in ("name", "description", "citation", "parameter_groups"):
+            if key in self.own:
+                tables[key] = self.own[key]
+        periods = [self.own.get("period"), *(model.about.period for model in models)]
+        if stated := list(filter(None, periods)):
+            tables["period"] = stated[0]
+        self._drop_replaced(tables)
+        self._check_factors(tables)
         if self.own.get("time_unit", models[0].time_unit) != models[0].time_unit:
             raise self.file.key("time_unit").error(
                 f"the combined models count in {models[0].time_unit}s. Remove it."
             )
         return tables | self._groups() | self._new_infections()
 
+    def _drop_replaced(self, tables: Tables) -> None:
+        """The combined file may turn a part's parameter into a definition, or the other way round."""
+        of_parts = set()
+        for part in self.parts:
+            of_parts |= {part.names[key] for key in (*part.definitions, *part.model.parameters)}
+        for section, other in (("define", "parameters"), ("parameters", "define")):
+            for given in self._section(section).keys() - self._section(other).keys():
+                key = self.aliases.get(given, given)
+                if key in of_parts:
+                    tables[other].pop(key, None)
+
+    def _check_factors(self, tables: Tables) -> None:
+        """Here, so that an unknown name is reported where it was typed and not in a crossed flow."""
+        known = {"t", "N", "pi"}
+        for section in ("compartments", "parameters", "define", "stages", "populations"):
+            known.update(tables[section])
+        for factor, place in self.factors:
+            for key in set(factor.value.names()) - known:
+                raise place.error(unknown("name", key, known))
+
     def _events(self) -> Tables:
         """The parts' own moves are among their flows."""
-        events = {
-            part.names[event.name]: event.mapped(part.rename)._replace(name=part.names[event.name])
-            for part in self.parts
-            for event in part.model.diagram.events
-        }
+        events = {}
+        for part in self.parts:
+            for event in part.model.diagram.events:
+                key = part.names[event.name]
+                events[key] = event.mapped(part.rename)._replace(name=key)
         own = self.file.at("[events]", "events").table(self.own.get("events", {}))
         for key in own.keys() & events.keys():
             raise self.file.entry("event", "events", key).error(
@@ -169,56 +179,37 @@ class _Crossing:
         return {**events, **own}
 
     def _groups(self) -> Tables:
+        if "groups" in self.own:
+            return {"groups": self.own["groups"]}
         stated = [groups_table(part.model) for part in self.parts if part.model.groups]
-        if "groups" not in self.own and any(table != stated[0] for table in stated):
+        if not stated:
+            return {}
+        if any(table != stated[0] for table in stated):
             raise self.file.key("combine").error(
                 "the models' [groups] differ. State them once, in this file."
             )
-        groups = self.own.get("groups", stated[0] if stated else None)
-        return {} if groups is None else {"groups": groups}
+        return {"groups": stated[0]}
 
     def _compartments(self) -> Tables:
-        """The diseases start independent: the first part's count, times each other's share."""
-        first, *others = (part.label for part in self.parts)
-        table: Tables = {}
-        for cell in self.cells:
-            shares = [
-                Expr("/", (name(f"{label}.initial.{c}"), name(f"{label}.initial_total")))
-                for label, c in zip(others, cell[1:], strict=True)
-            ]
-            described = [
-                dict(p.model.about.compartment_descriptions).get(c)
-                for p, c in zip(self.parts, cell, strict=True)
-            ]
-            table["_".join(cell)] = {
-                "value": product(name(f"{first}.initial.{cell[0]}"), *shares),
-                "description": "; ".join(filter(None, described)),
-            }
+        table = {cell_name(cell): crossed_start(self.parts, cell) for cell in self.cells}
         table |= uncrossed_compartments(self.parts)
         for given, value in self._section("compartments").items():
             place = self.file.entry("compartment", "compartments", given)
             key = self.aliases.get(given, given)
-            if (key := self.stages.get(key, [key])[0]) not in table:
+            if key in self.stages:  # people start in the first stage
+                key = self.stages[key][0]
+            if key not in table:
                 raise place.error(unknown("compartment", given, [*self.stages, *table]))
             table[key]["value"] = self._expression(value, place)
         return table
-
-    def _diseases(self) -> dict[str, list[str]]:
-        named = [disease for part in self.parts for disease in part.model.diseases]
-        return {
-            (disease if named.count(disease) == 1 else f"{part.label}.{disease}"): [
-                "_".join(cell) for cell in self.cells if cell[i] in members
-            ]
-            + [part.names[c] for c in members if c not in part.people]
-            for i, part in enumerate(self.parts)
-            for disease, members in part.model.diseases.items()
-        }
 
     def _parameters(self) -> Tables:
         def renamed(part: Part, entry: object) -> object:
             if isinstance(entry, list):
                 return [renamed(part, item) for item in entry]
-            return part.rename(entry) if isinstance(entry, Expr) else entry
+            if isinstance(entry, Expr):
+                return part.rename(entry)
+            return entry
 
         table: Tables = {}
         for part in self.parts:
@@ -227,18 +218,20 @@ class _Crossing:
                 table.setdefault(part.names[key], {k: renamed(part, v) for k, v in entries})
         for key, value in self._section("parameters").items():
             key = self._new_name(key, self.file.entry("parameter", "parameters", key))
+            # The part's description and range still hold for the new value.
             dropped = ("value", "source", *SCHEDULE_KEYS)
             kept = {k: v for k, v in table.get(key, {}).items() if k not in dropped}
-            table[key] = kept | (dict(value) if isinstance(value, Mapping) else {"value": value})
+            if not isinstance(value, Mapping):
+                value = {"value": value}
+            table[key] = kept | dict(value)
         return table
 
     def _definitions(self, weighers: list[Weigher]) -> Tables:
         table: Tables = {}
         for i, (part, weigher) in enumerate(zip(self.parts, weighers, strict=True)):
-            for c in part.model.diagram.people:
-                table[part.names[c]] = total(
-                    [name("_".join(cell)) for cell in self.cells if cell[i] == c]
-                )
+            for compartment in part.model.diagram.people:
+                members = [name(cell_name(cell)) for cell in self.cells if cell[i] == compartment]
+                table[part.names[compartment]] = total(members)
             table |= {part.names[key]: part.rename(tree) for key, tree in part.definitions.items()}
             table |= weigher.definitions
             names = tuple(part.names.items())
@@ -270,9 +263,8 @@ class _Crossing:
             members |= {disease: (i, carriers) for disease, carriers in part.model.diseases.items()}
         weights: list[dict[str, list[Factor]]] = [{} for _ in self.parts]
         owners = {key: i for key, (i, _) in members.items()}
-        for subject, factors in self._read(
-            "infectiousness", "disease or compartment", owners
-        ).items():
+        stated = self._read("infectiousness", "disease or compartment", owners)
+        for subject, factors in stated.items():
             i, compartments = members[subject]
             diagram = self.parts[i].model.diagram
             if diagram.functions:
@@ -285,55 +277,22 @@ class _Crossing:
                 weights[i].setdefault(compartment, []).extend(factors)
         return [Weigher(part, weights[i], i, self.cells) for i, part in enumerate(self.parts)]
 
-    def _flows(self, weighers: list[Weigher]) -> Tables:
-        owners = {
-            p.names[f]: None if f in self.shared else i
-            for i, p in enumerate(self.parts)
-            for f in p.flows
-        }
+    def _interactions(self) -> dict[str, list[Factor]]:
+        owners: dict[str, int | None] = {}
+        for index, part in enumerate(self.parts):
+            for flow in part.flows:
+                owners[part.names[flow]] = index
+                if flow in self.shared:
+                    owners[part.names[flow]] = None
         factors = self._read("interactions", "flow", owners)
-        for key, own in list(
-            factors.items()
-        ):  # the whole wait changes, and not just its last stage
-            factors[progress_flow(key)] = factors.get(progress_flow(key), []) + own
-        table: Tables = {}
-        for i, part in enumerate(self.parts):
-            for flow, arrows in part.flows.items():
-                key = part.names[flow]
-                if key in table:
-                    continue
-                table[key] = []
-                holders = [
-                    j
-                    for j, p in enumerate(self.parts)
-                    if j == i or (flow in self.shared and flow in p.flows)
-                ]
-                for n, arrow in enumerate(arrows):
-                    rate = with_named_functions(part, weighers[i].rate(arrow.rate))
-                    if part.population_of(flow):
-                        ends = [part.names[end] if end else "" for end in arrow[1:3]]
-                        table[key].append((" -> ".join(ends), rate))
-                        continue
-                    if arrow.source is None:
-                        targets = {j: self.parts[j].flows[flow][n].target for j in holders}
-                        made = crossed_births(self.parts, self.cells, targets, rate)
-                    else:
-                        made = [
-                            (
-                                cell,
-                                (*cell[:i], arrow.target, *cell[i + 1 :]) if arrow.target else (),
-                                rate,
-                            )
-                            for cell in self.cells
-                            if cell[i] == arrow.source
-                        ]
-                    table[key] += [
-                        (
-                            f"{'_'.join(source)} -> {'_'.join(target)}",
-                            apply(factors.get(key, ()), source or target, tree),
-                        )
-                        for source, target, tree in made
-                    ]
+        # A factor on an exit from stages changes the whole wait, and not just its last stage.
+        for flow, own in list(factors.items()):
+            factors[progress_flow(flow)] = factors.get(progress_flow(flow), []) + own
+        return factors
+
+    def _flows(self, weighers: list[Weigher]) -> Tables:
+        crossed = CrossedFlows(self.parts, self.cells, self.shared, self._interactions(), weighers)
+        table: Tables = crossed.table()
         for key, value in self._section("flows").items():
             if key in table:
                 raise self.file.entry("flow", "flows", key).error(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -25,39 +26,52 @@ def shares_by_rate(model: Model) -> bool:
 
 
 def _summands(rate: Expr) -> tuple[Expr, ...]:
-    is_sum = rate.op == "+" and all(arg.op != "neg" for arg in rate.args)
-    return rate.args if is_sum else (rate,)
+    """A difference stays whole, since its parts are no rates."""
+    if rate.op == "+" and all(arg.op != "neg" for arg in rate.args):
+        return rate.args
+    return (rate,)
 
 
-def _split_off_death(part: Part) -> None:
-    """Makes one background death of the rates at which people leave every compartment."""
-    if any(part.shareable(flow) == "death" for flow in part.flows):
-        return
+def _common_exits(part: Part) -> dict[Expr, Expr]:
+    """The rates at which people leave the model from every compartment, by their canonical forms."""
     exits: dict[str | None, list[Expr]] = {c: [] for c in part.model.diagram.people}
-    for arrow in (a for arrows in part.flows.values() for a in arrows):
-        if arrow.target is None and arrow.source in exits:
-            exits[arrow.source] += _summands(arrow.rate)
+    for arrows in part.flows.values():
+        for arrow in arrows:
+            if arrow.target is None and arrow.source in exits:
+                exits[arrow.source] += _summands(arrow.rate)
     first, *others = exits.values()
     common = {canonical(rate): rate for rate in first}
     for rates in others:
         common = {key: common[key] for key in map(canonical, rates) if key in common}
+    return common
+
+
+def _split_off_death(part: Part) -> None:
+    """Makes one background death of the rates at which people leave every compartment.
+
+    So `(mu + alpha) * I` becomes the background death at `mu`, and a flow of its own at `alpha`.
+    """
+    if any(part.shareable(flow) == "death" for flow in part.flows):
+        return
+    common, people = _common_exits(part), part.model.diagram.people
     if not common:
         return
-    to_remove = {(source, key) for source in exits for key in common}
-
-    def remainder(arrow: Arrow) -> list[Arrow]:
-        kept = []
-        for rate in _summands(arrow.rate):
-            if arrow.target is None and (arrow.source, canonical(rate)) in to_remove:
-                to_remove.remove((arrow.source, canonical(rate)))
-            else:
-                kept.append(rate)
-        return [arrow._replace(rate=total(kept))] if kept else []
-
-    left = {flow: [r for a in arrows for r in remainder(a)] for flow, arrows in part.flows.items()}
+    # Each is taken once from each compartment, even if it is there twice.
+    to_remove: set[tuple[str | None, Expr]] = set(itertools.product(people, common))
+    flows: dict[str, list[Arrow]] = {}
+    for flow, arrows in part.flows.items():
+        for arrow in arrows:
+            kept = []
+            for rate in _summands(arrow.rate):
+                if arrow.target is None and (arrow.source, canonical(rate)) in to_remove:
+                    to_remove.remove((arrow.source, canonical(rate)))
+                else:
+                    kept.append(rate)
+            if kept:
+                flows.setdefault(flow, []).append(arrow._replace(rate=total(kept)))
     death, rate = f"{part.label}.death", total(list(common.values()))
-    part.flows = {flow: arrows for flow, arrows in left.items() if arrows}
-    part.flows[death] = [Arrow(death, source, None, rate) for source in exits]
+    flows[death] = [Arrow(death, source, None, rate) for source in people]
+    part.flows = flows
 
 
 def _is_birth(part: Part, flow: str) -> bool:
@@ -69,11 +83,17 @@ def _is_birth(part: Part, flow: str) -> bool:
 
 def _common_name(holders: list[tuple[Part, str]], parts: Sequence[Part], kind: str) -> str:
     """One that a modeller chose if possible, and that stands for nothing else in any part."""
-    chosen = [flow for part, flow in holders if not part.model.about.from_equations]
-    same = [holders[0][1]] if len({flow for _, flow in holders}) == 1 else []
     held = {(part.label, flow) for part, flow in holders}
-    taken = {key for part in parts for key in part.own if (part.label, key) not in held}
-    names = [*chosen, *same, kind, *(f"{kind}_{i}" for i in range(len(taken) + 1))]
+    taken = set()
+    for part in parts:
+        taken |= {key for key in part.own if (part.label, key) not in held}
+
+    names = [flow for part, flow in holders if not part.model.about.from_equations]
+    in_use = {flow for _, flow in holders}
+    if len(in_use) == 1:
+        names += in_use
+    names.append(kind)
+    names += [f"{kind}_{i}" for i in range(len(taken) + 1)]  # one of these must be free
     return next(key for key in names if key not in taken and "." not in key)
 
 
@@ -85,11 +105,15 @@ def match_by_rate(parts: Sequence[Part], place: Location) -> None:
         _split_off_death(part)
         for flow, arrows in part.flows.items():
             kind = part.shareable(flow)
-            if kind == "death" or (kind and _is_birth(part, flow)):
-                rates = [canonical(a.rate) for a in (arrows[:1] if kind == "death" else arrows)]
-                holders = alike.setdefault((kind, tuple(rates)), [])
-                if all(holder is not part for holder, _ in holders):
-                    holders.append((part, flow))
+            if kind == "death":  # all its arrows have one rate
+                rates = [canonical(arrows[0].rate)]
+            elif kind and _is_birth(part, flow):
+                rates = [canonical(arrow.rate) for arrow in arrows]
+            else:
+                continue
+            holders = alike.setdefault((kind, tuple(rates)), [])
+            if all(holder is not part for holder, _ in holders):
+                holders.append((part, flow))
     shared = set()
     for (kind, _), holders in alike.items():
         if len(holders) > 1:
@@ -102,11 +126,14 @@ def match_by_rate(parts: Sequence[Part], place: Location) -> None:
         for flow in list(part.flows):
             if flow.startswith("into_") and users[flow] > 1 and flow not in shared:
                 part.rename_flow(flow, f"{part.label}.{flow}")
-    _warn_of_doubles(parts, place)
+    _warn_of_double_births(parts, place)
+    _warn_of_double_deaths(parts, place)
 
 
 def _refuse_drains(part: Part, place: Location) -> None:
-    for arrow in part.model.diagram.arrows if part.model.about.from_equations else ():
+    if not part.model.about.from_equations:
+        return
+    for arrow in part.model.diagram.arrows:
         if is_drain(arrow):
             raise place.error(
                 f"the equation {quote(arrow.target)} of {quote(part.label)} has a loss that is not "
@@ -115,25 +142,30 @@ def _refuse_drains(part: Part, place: Location) -> None:
             )
 
 
-def _warn_of_doubles(parts: Sequence[Part], place: Location) -> None:
-    births = [frozenset(f for f in part.flows if _is_birth(part, f)) for part in parts]
-    if len(set(filter(None, births))) > 1 and not frozenset.intersection(*filter(None, births)):
+def _warn_of_double_births(parts: Sequence[Part], place: Location) -> None:
+    births = []  # of each part that has any
+    for part in parts:
+        if own := {flow for flow in part.flows if _is_birth(part, flow)}:
+            births.append(own)
+    if len(births) > 1 and not set.intersection(*births):
         warn(
-            f"{place}: the births {listing(sorted(frozenset.union(*births)))} have different rates, "
+            f"{place}: the births {listing(sorted(set.union(*births)))} have different rates, "
             "so they are added up. To count them once, write them alike in each file."
         )
-    mortal = [
-        part
-        for part in parts
-        if any(
-            a.target is None
-            and a.source in part.model.diagram.people
-            and a.source not in diagram.infected
-            for diagram in [part.model.diagram]
-            for a in diagram.arrows
-        )
-    ]
-    partly = [p.label for p in mortal if all(p.shareable(flow) != "death" for flow in p.flows)]
+
+
+def _uninfected_people_die(part: Part) -> bool:
+    diagram = part.model.diagram
+    healthy = set(diagram.people) - set(diagram.infected)
+    return any(arrow.target is None and arrow.source in healthy for arrow in diagram.arrows)
+
+
+def _warn_of_double_deaths(parts: Sequence[Part], place: Location) -> None:
+    mortal = [part for part in parts if _uninfected_people_die(part)]
+    partly = []  # those with no background death
+    for part in mortal:
+        if all(part.shareable(flow) != "death" for flow in part.flows):
+            partly.append(part.label)
     if partly and len(mortal) > 1:
         warn(
             f"{place}: no one rate of death leaves every compartment of {listing(partly)}, so its "

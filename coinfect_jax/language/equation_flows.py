@@ -80,10 +80,15 @@ def named_flows(terms: Diagram, file: Location) -> tuple[Flows, bool]:
     by_flow: dict[str, list[Arrow]] = {}
     for arrow in terms.arrows:
         source, target = arrow.source or "", arrow.target or ""
-        if source:
-            flow = f"{source}_to_{target}" if target else f"out_of_{source}"
-        else:  # a drain is no part of the births or the infections that also arrive there
-            flow = f"drain_of_{target}" if arrow in drains and target in fed else f"into_{target}"
+        if source and target:
+            flow = f"{source}_to_{target}"
+        elif source:
+            flow = f"out_of_{source}"
+        elif arrow in drains and target in fed:
+            # A drain is no part of the births or the infections that also arrive there.
+            flow = f"drain_of_{target}"
+        else:
+            flow = f"into_{target}"
         alike = by_flow.setdefault(flow, [])
         alike.append(arrow)
         if (arrow.source, arrow.target) != (alike[0].source, alike[0].target):
@@ -106,16 +111,20 @@ def _added_up(terms: Diagram, alike: list[Arrow]) -> list[tuple[str, Expr]]:
 def with_unpaired_infections(diagram: Diagram) -> Diagram:
     """They count as new infections, and put their targets in the population of those they infect."""
     diagram = with_sourceless_infections(diagram)
-    links = [
-        arrow._replace(source=c)
-        for arrow in diagram.arrows
-        if arrow.source is None and arrow.flow in (diagram.new_infections or ())
-        for c in diagram.compartments
-        if not diagram.carried(c) and diagram.home(c) == diagram.home(arrow.target)
-        if per_person(arrow.rate, diagram.written(c), diagram.defined)
-    ]
+    links = []  # arrows from those whom each one infects, as if the terms had paired
+    for arrow in diagram.arrows:
+        if arrow.source is not None or arrow.flow not in (diagram.new_infections or ()):
+            continue
+        for row in diagram.compartments:
+            can_be_infected = not diagram.carried(row) and diagram.home(row) == diagram.home(
+                arrow.target
+            )
+            if can_be_infected and per_person(arrow.rate, diagram.written(row), diagram.defined):
+                links.append(arrow._replace(source=row))
     joined = populations(replace(diagram, arrows=(*diagram.arrows, *links)))
-    return diagram if joined == populations(diagram) else replace(diagram, joined=tuple(joined))
+    if joined == populations(diagram):
+        return diagram
+    return replace(diagram, joined=tuple(joined))
 
 
 def with_sourceless_infections(diagram: Diagram) -> Diagram:

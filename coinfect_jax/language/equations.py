@@ -4,7 +4,6 @@ Each equation is split into terms. Terms that one compartment loses and others g
 between them, if algebra shows that they cancel. Any other term is an arrow in or out.
 """
 
-import math
 from collections import deque
 from collections.abc import Collection, Mapping
 from fractions import Fraction
@@ -17,6 +16,8 @@ from ..support.polynomials import Monomial
 from .normal_forms import FORMS, Algebra, Form
 
 _ONE = number(1)
+# Both kinds of work can grow exponentially. Past a limit a term stays whole or unpaired, which changes
+# the arrows that are drawn but never the vector field.
 _MOST_TERMS = 64  # from multiplying out one product
 _MOST_TRIES = 2_000  # in the search for the terms that cancel one loss
 
@@ -24,7 +25,12 @@ Signed = tuple[int, Expr]  # 1 or -1, and what it multiplies
 
 
 def scaled(factor: Expr, tree: Expr) -> Expr:
-    return tree if factor == _ONE else factor if tree == _ONE else product(factor, tree)
+    """The product, without a factor of 1."""
+    if factor == _ONE:
+        return tree
+    if tree == _ONE:
+        return factor
+    return product(factor, tree)
 
 
 def per_person(tree: Expr, source: str, definitions: Mapping[str, Expr]) -> Expr | None:
@@ -37,33 +43,42 @@ def per_person(tree: Expr, source: str, definitions: Mapping[str, Expr]) -> Expr
     if op == "name":
         if tree.value == source:
             return _ONE
-        return inside(definitions[tree.value]) if tree.value in definitions else None
-    if op == "number":
-        return None if tree.value else tree
+        if tree.value in definitions:
+            return inside(definitions[tree.value])
+        return None
+    if op == "number" and tree.value == 0:  # which has every factor
+        return tree
     if op == "*":
         if first := inside(args[0]):
             return scaled(first, args[1])
-        second = inside(args[1])
-        return scaled(args[0], second) if second else None
+        if second := inside(args[1]):
+            return scaled(args[0], second)
+        return None
     if op == "**" and (constant(args[1]) or 0) >= 1 and (base := inside(args[0])):
         return scaled(base, Expr("**", (args[0], total([args[1], number(-1)]))))
-    places = {"+": range(len(args)), "neg": [0], "/": [0], "if_positive": [1, 2]}.get(op)
-    if places is None:
+
+    # Each of these arguments must have the factor: all terms, a numerator, or both sides of a switch.
+    needing = {"+": range(len(args)), "neg": [0], "/": [0], "if_positive": [1, 2]}.get(op)
+    if needing is None:
         return None
-    parts = []
-    for i, arg in enumerate(args):
-        if (part := inside(arg) if i in places else arg) is None:
+    parts = list(args)
+    for i in needing:
+        part = inside(args[i])
+        if part is None:
             return None
-        parts.append(part)
+        parts[i] = part
     return Expr(op, tuple(parts))
 
 
 def _unsigned(tree: Expr) -> Signed:
     """With the minus signs in front of it, or of its factors, taken out."""
-    if tree.op not in ("neg", "*", "/"):
-        return 1, tree
-    signs, parts = zip(*map(_unsigned, tree.args), strict=True)
-    return (-signs[0], parts[0]) if tree.op == "neg" else (math.prod(signs), Expr(tree.op, parts))
+    if tree.op == "neg":
+        sign, size = _unsigned(tree.args[0])
+        return -sign, size
+    if tree.op in ("*", "/"):
+        (first_sign, first), (second_sign, second) = map(_unsigned, tree.args)
+        return first_sign * second_sign, Expr(tree.op, (first, second))
+    return 1, tree
 
 
 class _Splitter:
@@ -85,8 +100,9 @@ class _Splitter:
             if tree.value not in self._written_out:
                 terms = self.terms(self._definitions[tree.value])
                 is_one_gain = len(terms) == 1 and terms[0][0] > 0
-                keeps_name = is_one_gain or len(terms) > _MOST_TERMS
-                self._written_out[tree.value] = [(1, tree)] if keeps_name else terms
+                if is_one_gain or len(terms) > _MOST_TERMS:
+                    terms = [(1, tree)]  # it keeps its name
+                self._written_out[tree.value] = terms
             return self._written_out[tree.value]
         if op == "/":
             return [(sign, Expr("/", (term, args[1]))) for sign, term in self.terms(args[0])]
@@ -183,13 +199,16 @@ def _populations(
     compartments: Collection[str], definitions: Mapping[str, Expr], algebra: Algebra
 ) -> dict[str, set[str]]:
     """The definitions that are a sum of compartments, such as N, each with its members."""
-    by_monomial = {m: key for key in compartments for m in algebra.normal_form(name(key))}
-    forms = {key: algebra.normal_form(name(key)) for key in definitions}
-    return {
-        key: {by_monomial[monomial] for monomial in form}
-        for key, form in forms.items()
-        if all(monomial in by_monomial and size == 1 for monomial, size in form.items())
-    }
+    by_monomial = {}
+    for compartment in compartments:
+        for monomial in algebra.normal_form(name(compartment)):
+            by_monomial[monomial] = compartment
+    found = {}
+    for key in definitions:
+        form = algebra.normal_form(name(key))
+        if all(monomial in by_monomial and size == 1 for monomial, size in form.items()):
+            found[key] = {by_monomial[monomial] for monomial in form}
+    return found
 
 
 def _pair_through_definitions(
@@ -219,7 +238,10 @@ def _pair_through_definitions(
     for term in terms:
         own = parts.get(term, [])
         show_more = any(part in pairing.paired or part.sign != term.sign for part in own)
-        result += own if show_more else [term]
+        if show_more:
+            result += own
+        else:
+            result.append(term)
     return result
 
 
@@ -237,11 +259,10 @@ def arrows_of_equations(
         proportion to its compartment is an arrow with no source and a negative rate.
     """
     as_typed = _Splitter(equations, {})
-    terms = [
-        _Term((row, i), compartment, sign, size)
-        for row, (compartment, derivative) in enumerate(equations.items())
-        for i, (sign, size) in enumerate(as_typed.terms(derivative))
-    ]
+    terms = []
+    for row, (compartment, derivative) in enumerate(equations.items()):
+        for i, (sign, size) in enumerate(as_typed.terms(derivative)):
+            terms.append(_Term((row, i), compartment, sign, size))
     pairing = _Pairing(equations, definitions)
     pairing.pair(terms)
     if definitions and len(pairing.paired) < len(terms):
@@ -250,8 +271,10 @@ def arrows_of_equations(
     arrows: list[Arrow] = []
 
     def draw(source: str | None, target: str | None, flux: Expr) -> None:
-        rate = flux if source is None else per_person(flux, source, definitions)
-        if rate is None:
+        rate: Expr | None = flux
+        if source is not None:
+            rate = per_person(flux, source, definitions)
+        if rate is None:  # a loss that is not in proportion to its compartment
             source, target, rate = None, source, Expr("neg", (flux,))
         arrows.append(Arrow(f"term{len(arrows) + 1}", source, target, rate))
 

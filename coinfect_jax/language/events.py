@@ -140,15 +140,18 @@ class _Reader:
         in_parts = [c for part in self.model.about.parts for c in part]
         if key in in_parts:
             return (key,)
-        stages = tuple(diagram.defined[key].names()) if key in diagram.defined else ()
-        if stages and all(c in in_parts and c.startswith(key) for c in stages):
-            return stages
+        if key in diagram.defined:  # it may be the total of a part's stages
+            stages = diagram.defined[key].names()
+            if stages and all(c in in_parts and c.startswith(key) for c in stages):
+                return stages
         raise place.error(unknown("compartment", written.strip(), [*diagram.entry, *in_parts]))
 
     def _members(self, stage: str) -> list[str]:
         """Itself, or in a combination the compartments that make up one of a part's."""
         diagram = self.model.diagram
-        return [stage] if stage in diagram.index else list(diagram.defined[stage].names())
+        if stage in diagram.index:
+            return [stage]
+        return list(diagram.defined[stage].names())
 
     def _arrivals(self, written: str, amount: Expr, place: Location) -> list[tuple[str, Expr]]:
         """Those into a part's compartment are like everyone else in the other diseases."""
@@ -162,6 +165,29 @@ class _Reader:
         shares = (Expr("/", (total([*map(name, cells)]), everyone)) for cells in alike)
         return [(c, product(amount, share)) for c, share in zip(targets, shares, strict=True)]
 
+    def _ends(self, left: str, right: str, place: Location) -> list[tuple[str, str | None]]:
+        """The source and the target of each arrow of a move, from the two sides as they were typed."""
+        targets: list[str | None] = [None]
+        if right:
+            targets = [*self._members(self._stages(right, place)[0])]
+        written = left.split(",")
+        if left == "*":
+            written = list(self.model.diagram.people)
+
+        pairs = []
+        for compartment in written:
+            for stage in self._stages(compartment, place):
+                sources = self._members(stage)
+                if len(targets) == 1:
+                    pairs += [(source, targets[0]) for source in sources]
+                elif len(sources) == len(targets):  # people keep their state of the other diseases
+                    pairs += zip(sources, targets, strict=True)
+                else:
+                    raise place.error(
+                        "its ends must be compartments of the same model. Correct one."
+                    )
+        return [(source, target) for source, target in pairs if source != target]
+
     def arrows(self, key: str, entry: object, place: Location) -> list[Arrow]:
         ends, _, text = place.string(entry).partition(":")
         sides = [side.strip() for side in ARROW.split(ends)]
@@ -173,14 +199,7 @@ class _Reader:
         if not sides[0]:
             arrivals = self._arrivals(sides[1], _counted(amount, []), place)
             return [Arrow(key, None, c, Expr("instant", (x,))) for c, x in arrivals]
-        targets = self._members(self._stages(sides[1], place)[0]) if sides[1] else []
-        written = self.model.diagram.people if sides[0] == "*" else sides[0].split(",")
-        pairs: list[tuple[str, str | None]] = []
-        for sources in (self._members(c) for each in written for c in self._stages(each, place)):
-            if len(targets) > 1 and len(sources) != len(targets):
-                raise place.error("its ends must be compartments of the same model. Correct one.")
-            onward = targets if len(targets) > 1 else [next(iter(targets), None)] * len(sources)
-            pairs += [(a, b) for a, b in zip(sources, onward, strict=True) if a != b]
+        pairs = self._ends(sides[0], sides[1], place)
         if not pairs:
             raise place.error("the arrow leads from a compartment to itself. Correct one end.")
         for source, target in pairs:

@@ -1,6 +1,6 @@
 """`[interactions]` and `[infectiousness]`: how one disease changes another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +18,10 @@ from .parts import Part
 Cell = tuple[str, ...]  # one compartment of each part
 
 
+def cell_name(cell: Cell) -> str:
+    return "_".join(cell)
+
+
 class Interaction(NamedTuple):
     """One line of `[interactions]` or `[infectiousness]`. It marks each product that it is a factor of."""
 
@@ -26,8 +30,10 @@ class Interaction(NamedTuple):
     compartments: tuple[str, ...]  # each with its description, if it has one
 
     def __str__(self) -> str:
-        kind = "infectiousness of " if self.section == "infectiousness" else ""
-        return f"{kind}{self.subject} in {', '.join(self.compartments)}"
+        text = f"{self.subject} in {', '.join(self.compartments)}"
+        if self.section == "infectiousness":
+            return f"infectiousness of {text}"
+        return text
 
 
 class Factor(NamedTuple):
@@ -76,6 +82,46 @@ def with_switches(model: Model, trees: Sequence[Expr]) -> tuple[Model, list[Expr
     return replace(added, diagram=diagram), list(map(switched, trees))
 
 
+class _Entry(NamedTuple):
+    subject: str
+    compartment: str
+    factor: Expr
+    place: Location
+
+
+def _split_path(
+    path: str, subjects: Collection[str], aliases: Mapping[str, str], labels: Collection[str]
+) -> tuple[str, str]:
+    """The subject and the compartment, as they were typed.
+
+    TOML reads the dot in a qualified name as one more level of tables, so `tb.onset.hiv.A` could
+    part at any dot. The longest known subject wins.
+    """
+    steps = path.split(".")
+
+    def split(length: int) -> tuple[str, str]:
+        return ".".join(steps[:length]), ".".join(steps[length:])
+
+    for length in range(len(steps), 0, -1):
+        subject, compartment = split(length)
+        if aliases.get(subject, subject) in subjects:
+            return subject, compartment
+    # None is known. The likeliest reading serves for the message.
+    if steps[0] in labels and len(steps) > 2:
+        return split(2)
+    return split(1)
+
+
+def _described(parts: Sequence[Part]) -> dict[str, str]:
+    """Each compartment that has a description, with that in brackets."""
+    words = {}
+    for part in parts:
+        for compartment, text in part.model.about.compartment_descriptions:
+            if text and compartment in part.names:
+                words[part.names[compartment]] = f"{part.names[compartment]} ({text})"
+    return words
+
+
 def read_factors(
     tables: Table,
     section: str,
@@ -86,32 +132,19 @@ def read_factors(
     file: Location,
 ) -> Iterator[tuple[str, Factor, Location]]:
     """The entries `subject = { compartment = factor }`. `subjects` gives the part that owns each."""
-    compartments = {
-        p.names[c]: (i, rows) for i, p in enumerate(parts) for c, rows in p.people.items()
-    }
-    homes = {
-        p.names[key]: p.population_of(key)
-        for p in parts
-        for key in (*p.model.diagram.entry, *p.flows)
-    }
+    compartments: dict[str, tuple[int, tuple[str, ...]]] = {}  # each with its part and its rows
+    homes: dict[str, str] = {}
+    for index, part in enumerate(parts):
+        for compartment, rows in part.people.items():
+            compartments[part.names[compartment]] = index, rows
+        for key in (*part.model.diagram.entry, *part.flows):
+            homes[part.names[key]] = part.population_of(key)
+
     table = file.at(f"[{section}]", section).table(tables.get(section, {}))
-    found, words = (
-        [],
-        {
-            p.names[c]: f"{p.names[c]} ({text})"
-            for p in parts
-            for c, text in p.model.about.compartment_descriptions
-            if text and c in p.names
-        },
-    )
+    labels = [part.label for part in parts]
+    found: list[_Entry] = []
     for path, value in flatten(table).items():
-        # TOML reads the dot in a qualified name as one more level of tables.
-        steps = path.split(".")
-        splits = [(".".join(steps[:i]), ".".join(steps[i:])) for i in range(len(steps), 0, -1)]
-        head = 2 if steps[0] in [part.label for part in parts] and len(steps) > 2 else 1
-        given, where = next(
-            (s for s in splits if aliases.get(s[0], s[0]) in subjects), splits[-head]
-        )
+        given, where = _split_path(path, subjects, aliases, labels)
         place = file.at(f"[{section}] {quote(given)}", section, given.split(".")[-1])
         subject, compartment = aliases.get(given, given), aliases.get(where, where)
         for key in (subject, compartment):
@@ -135,12 +168,14 @@ def read_factors(
                 f"of another: {listing(others, last='or')}."
             )
         tree = parse(value, place).substitute({alias: name(own) for alias, own in aliases.items()})
-        found.append((subject, compartment, tree, place))
-    for subject, compartment, tree, place in found:
-        line = Interaction(
-            section, subject, tuple(words.get(c, c) for own, c, *_ in found if own == subject)
-        )
-        yield subject, Factor(*compartments[compartment], tree, line), place
+        found.append(_Entry(subject, compartment, tree, place))
+
+    words = _described(parts)
+    for entry in found:
+        on_line = [other.compartment for other in found if other.subject == entry.subject]
+        line = Interaction(section, entry.subject, tuple(words.get(c, c) for c in on_line))
+        index, rows = compartments[entry.compartment]
+        yield entry.subject, Factor(index, rows, entry.factor, line), entry.place
 
 
 class Weigher:
@@ -158,7 +193,7 @@ class Weigher:
         for compartment, factors in weights.items():
             key = self._weighted[compartment] = f"{part.label}.infectious.{compartment}"
             members = [cell for cell in cells if cell[index] == compartment]
-            self.definitions[key] = total([apply(factors, c, name("_".join(c))) for c in members])
+            self.definitions[key] = total([apply(factors, c, name(cell_name(c))) for c in members])
         diagram = part.model.diagram
         self._affected = {
             k
@@ -180,7 +215,8 @@ class Weigher:
             return name(self._weighted[tree.value])
         key = part.names.get(tree.value, tree.value)
         if tree.value in self._affected:
-            key = key if weigh else f"{part.label}.heads.{tree.value}"
+            if not weigh:  # a second copy of the definition, which counts everyone once
+                key = f"{part.label}.heads.{tree.value}"
             if key not in self._done:
                 self._done.add(key)
                 self.definitions[key] = self.rate(part.definitions[tree.value], weigh)

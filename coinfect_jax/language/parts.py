@@ -14,7 +14,7 @@ from ..core.operators import canonical
 from ..core.schedule import Schedule
 from ..core.scope import Names
 from ..errors import listing, quote, warn
-from ..support.arrays import Array
+from ..support.arrays import Array, Numeric
 from ..support.document import Location
 from ..support.records import Record, static
 from .demography import match_by_rate, shares_by_rate
@@ -50,7 +50,14 @@ class Part:
         return [*model.compartments, *model.parameters, *named]
 
     def rename_flow(self, old: str, new: str) -> None:
-        self.flows = {new if flow == old else flow: arrows for flow, arrows in self.flows.items()}
+        """It keeps its place among the flows."""
+        flows = {}
+        for flow, arrows in self.flows.items():
+            if flow == old:
+                flows[new] = arrows
+            else:
+                flows[flow] = arrows
+        self.flows = flows
         self.renamed_flows[old] = new
 
     def rename(self, tree: Expr) -> Expr:
@@ -66,11 +73,13 @@ class Part:
     def shareable(self, flow: str) -> str | None:
         """`birth` or `death`, if the flow is of a kind that happens once for all the models."""
         arrows = self.flows.get(flow)
-        if arrows and self.population_of(flow):
+        if not arrows or self.population_of(flow):
             return None
-        if arrows and all(arrow.source is None and not arrow.is_instant for arrow in arrows):
+        if all(arrow.source is None and not arrow.is_instant for arrow in arrows):
             return "birth"
-        return "death" if arrows and is_background_death(self.model.diagram, arrows) else None
+        if is_background_death(self.model.diagram, arrows):
+            return "death"
+        return None
 
 
 class Renamed(Record):
@@ -83,14 +92,19 @@ class Renamed(Record):
         return self.function(Names(scope, dict(self.names)))
 
 
+def _factor(schedule: Schedule) -> Numeric:
+    if schedule.factor is None:
+        return 1.0
+    return schedule.factor
+
+
 def _same_value(first: Array | Schedule, second: Array | Schedule) -> bool:
     if isinstance(first, Schedule) and isinstance(second, Schedule):
-        factors = [1.0 if one.factor is None else one.factor for one in (first, second)]
         return (
             (first.shape, first.links, first.period) == (second.shape, second.links, second.period)
             and _same_value(first.times, second.times)
             and _same_value(first.values, second.values)
-            and bool(factors[0] == factors[1])
+            and bool(_factor(first) == _factor(second))
         )
     if isinstance(first, Schedule) or isinstance(second, Schedule):
         return False
@@ -100,7 +114,9 @@ def _same_value(first: Array | Schedule, second: Array | Schedule) -> bool:
 
 def _rates(part: Part, flow: str) -> list[Expr]:
     arrows: list[Arrow] = part.flows[flow]
-    return [arrow.rate for arrow in (arrows if arrows[0].source is None else arrows[:1])]
+    if arrows[0].source is None:
+        return [arrow.rate for arrow in arrows]
+    return [arrows[0].rate]  # all the arrows of a background death have one rate
 
 
 def _share(flow: str, owners: list[Part], replaced: Collection[str], place: Location) -> set[str]:
@@ -139,11 +155,7 @@ def _share(flow: str, owners: list[Part], replaced: Collection[str], place: Loca
     return used
 
 
-def name_parts(
-    models: Sequence[Model], replaced: Collection[str], place: Location
-) -> tuple[list[Part], set[str]]:
-    """The parts, and the flows that they share. `replaced` are the names that the combination sets."""
-    parts = [Part(model, re.sub(r"\W|^(?=\d)|^$", "_", model.name)) for model in models]
+def _check_labels_and_units(parts: Sequence[Part], place: Location) -> None:
     for label, count in Counter(part.label for part in parts).items():
         if count > 1:
             raise place.error(
@@ -155,41 +167,73 @@ def name_parts(
         raise place.error(
             f"the models must have the same time_unit, but it is {stated}. Convert one."
         )
-    if any(map(shares_by_rate, models)):
-        match_by_rate(parts, place)
-    users = Counter(key for part in parts for key in part.own)
-    flows, shared = set(), set()
+
+
+def _shared_flows(
+    parts: Sequence[Part], replaced: Collection[str], place: Location
+) -> dict[str, set[str]]:
+    """The births and deaths that several parts have, each with the names that its rate uses."""
+    shared = {}
     for flow in dict.fromkeys(flow for part in parts for flow in part.flows):
         owners = [part for part in parts if flow in part.flows]
         kinds = {part.shareable(flow) for part in owners}
-        if len(owners) > 1 and len(kinds) == 1 and None not in kinds:
-            flows.add(flow)
-            shared |= {flow} | _share(flow, owners, replaced, place)
-        elif len(owners) > 1 and kinds != {None}:
+        if len(owners) == 1 or kinds == {None}:
+            continue
+        if len(kinds) > 1:
             raise place.error(
                 f"the flow {quote(flow)} is a birth or a background death in one model, and another "
                 "kind of arrow in another: a background death leaves every compartment, at one rate. "
                 "Make them the same, or give the flows different names."
             )
+        shared[flow] = _share(flow, owners, replaced, place)
+    return shared
+
+
+def _names_in_combination(part: Part, users: Counter[str], shared: set[str]) -> dict[str, str]:
+    """A name that several parts use gets its part's label in front, unless they share its meaning."""
+    private = {key for key in part.own if users[key] > 1 or key == "N"}
+    if part.definitions.get("pi") == PI:
+        private.add("pi")  # so that a pi of the combined file's does not replace it
+    names = {key: key for key in part.own}
+    for key in private - shared:
+        names[key] = f"{part.label}.{key}"
+    for flow in part.flows:  # so that an exit and its progress stay a pair
+        if progress_flow(flow) in part.flows:
+            names[progress_flow(flow)] = progress_flow(names[flow])
+    return names | {old: names[new] for old, new in part.renamed_flows.items()}
+
+
+def _warn_of_separate_deaths(parts: Sequence[Part], shared: set[str], place: Location) -> None:
+    owners = {}  # of each background death
     for part in parts:
-        private = {key for key in part.own if (users[key] > 1 or key == "N") and key not in shared}
-        if part.definitions.get("pi") == PI and "pi" not in shared:
-            private.add("pi")  # so that a pi of the combined file's does not replace it
-        part.names = {key: f"{part.label}.{key}" if key in private else key for key in part.own}
-        for flow in part.flows:  # so that an exit and its progress stay a pair
-            if progress_flow(flow) in part.flows:
-                part.names[progress_flow(flow)] = progress_flow(part.names[flow])
-        part.names |= {old: part.names[new] for old, new in part.renamed_flows.items()}
-    deaths = {
-        part.names[f]: part.label
-        for part in parts
-        for f in part.flows
-        if part.shareable(f) == "death"
-    }
-    if len(set(deaths.values())) > 1 and not flows & set(deaths):
-        warn(
-            f"{place}: the background deaths {listing(deaths)} have different names, so everyone "
-            "dies at the sum of their rates. To count them once, give them one "
-            + ("rate, with the same names in it." if any(map(shares_by_rate, models)) else "name.")
-        )
+        for flow in part.flows:
+            if part.shareable(flow) == "death":
+                owners[part.names[flow]] = part.label
+    if len(set(owners.values())) < 2 or shared & set(owners):
+        return
+    remedy = "give them one name"
+    if any(shares_by_rate(part.model) for part in parts):
+        remedy = "give them one rate, with the same names in it"
+    warn(
+        f"{place}: the background deaths {listing(owners)} have different names, so everyone "
+        f"dies at the sum of their rates. To count them once, {remedy}."
+    )
+
+
+def name_parts(
+    models: Sequence[Model], replaced: Collection[str], place: Location
+) -> tuple[list[Part], set[str]]:
+    """The parts, and the flows that they share. `replaced` are the names that the combination sets."""
+    # A label starts other names, so it has only letters, digits and _, and no digit first.
+    parts = [Part(model, re.sub(r"\W|^(?=\d)|^$", "_", model.name)) for model in models]
+    _check_labels_and_units(parts, place)
+    if any(map(shares_by_rate, models)):
+        match_by_rate(parts, place)
+    users = Counter(key for part in parts for key in part.own)
+    used_by_flow = _shared_flows(parts, replaced, place)
+    flows = set(used_by_flow)
+    shared_names = flows.union(*used_by_flow.values())
+    for part in parts:
+        part.names = _names_in_combination(part, users, shared_names)
+    _warn_of_separate_deaths(parts, flows, place)
     return parts, flows

@@ -14,9 +14,13 @@ def _factors(diagram: Diagram, tree: Expr, known: dict[str, set[str]]) -> set[st
     if is_count(tree):
         return set()
     parts = [_factors(diagram, arg, known) for arg in tree.args]
-    if tree.op in ("*", "+"):
-        return set.union(*parts) if tree.op == "*" else set.intersection(*parts)
-    return parts[0] if tree.op in ("/", "neg") else set()
+    if tree.op == "*":
+        return set.union(*parts)
+    if tree.op == "+":
+        return set.intersection(*parts)
+    if tree.op in ("/", "neg"):
+        return parts[0]
+    return set()
 
 
 def _divisors(diagram: Diagram, tree: Expr) -> list[Expr]:
@@ -42,22 +46,27 @@ def _is_meant(diagram: Diagram, arrow: Arrow, factors: set[str]) -> bool:
 
 def check_rates_are_per_person(model: Model) -> None:
     """A signed model is left alone, as are equations: their rates were worked out from whole terms."""
-    if model.about.from_equations:
-        return
     diagram = model.diagram
-    known: dict[str, set[str]] = {}
+    if model.about.from_equations or diagram.signed:
+        return
+    known: dict[str, set[str]] = {}  # the factors of each definition
     for name, tree in diagram.definitions:
-        known[name] = set() if name == "N" else _factors(diagram, tree, known)
         if name in diagram.shown:  # the total of some stages
             known[name] = {name}
-    suspects = {
-        arrow.flow: source
-        for arrow in reversed(diagram.arrows)
-        if (source := diagram.written(arrow.source or "")) != diagram.written(arrow.target or "")
-        for factors in [_factors(diagram, arrow.rate, known)]
-        if source in factors and not diagram.signed and not _is_meant(diagram, arrow, factors)
-    }
-    for flow, source in reversed(suspects.items()):
+        elif name == "N":
+            known[name] = set()
+        else:
+            known[name] = _factors(diagram, tree, known)
+
+    suspects: dict[str, str] = {}  # each flow, with the first source that its rate repeats
+    for arrow in diagram.arrows:
+        source = diagram.written(arrow.source or "")
+        if source == diagram.written(arrow.target or ""):  # from one stage to the next
+            continue
+        factors = _factors(diagram, arrow.rate, known)
+        if source in factors and not _is_meant(diagram, arrow, factors):
+            suspects.setdefault(arrow.flow, source)
+    for flow, source in suspects.items():
         warn(
             f"{model.about.place.entry('flow', 'flows', flow)}: its rate has the factor "
             f"{quote(source)}, but a rate is already per person in the source. Take it out; or if "

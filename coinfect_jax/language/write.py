@@ -26,9 +26,9 @@ Tables = dict[str, Any]  # of a model file that is being put together
 def initial_values(model: Model) -> dict[str, Expr]:
     def tree(array: Array) -> Expr:
         values = np.asarray(array).tolist()
-        return (
-            Expr("list", tuple(map(number, values))) if isinstance(values, list) else number(values)
-        )
+        if isinstance(values, list):
+            return Expr("list", tuple(map(number, values)))
+        return number(values)
 
     return dict(model.about.initial) | {
         key: tree(array) for key, array in model.initial_overrides.items()
@@ -42,7 +42,9 @@ def own_definitions(diagram: Diagram) -> dict[str, Expr]:
     def is_default(key: str, tree: Expr) -> bool:
         if key in diagram.totals:
             return True
-        terms = tree.args if tree.op == "+" else (tree,)
+        terms = [tree]
+        if tree.op == "+":
+            terms = list(tree.args)
         return key == "N" and all(term.op == "name" for term in terms) and sorted(terms) == everyone
 
     return {key: tree for key, tree in diagram.definitions if not is_default(key, tree)}
@@ -56,43 +58,55 @@ def python_function(model: Model, key: str) -> PyTree:
 
 def schedule_table(schedule: Schedule) -> Tables:
     """With the factor of `Schedule.scaled` multiplied in."""
-    factor = 1.0 if schedule.factor is None else float(schedule.factor)
-    entries = {
+    factor = 1.0
+    if schedule.factor is not None:
+        factor = float(schedule.factor)
+    table: Tables = {
         "times": np.asarray(schedule.times).tolist(),
         "values": (factor * np.asarray(schedule.values)).tolist(),
+        "shape": schedule.shape,
     }
-    for field, position, tree in schedule.links:
-        holder = entries[field] if len(position) == 1 else entries[field][position[0]]
-        is_scaled = field == "values" and factor != 1
-        holder[position[-1]] = product(number(factor), tree) if is_scaled else tree
-    return {**entries, "shape": schedule.shape} | (
-        {"period": schedule.period} if schedule.period else {}
-    )
+    for field, position, tree in schedule.links:  # the entries that are formulas
+        if field == "values" and factor != 1:
+            tree = product(number(factor), tree)
+        if len(position) == 1:
+            table[field][position[0]] = tree
+        else:
+            knot, group = position
+            table[field][knot][group] = tree
+    if schedule.period:
+        table["period"] = schedule.period
+    return table
 
 
 def parameter_table(model: Model, key: str) -> Tables:
     value = model.parameters[key]
-    table = (
-        schedule_table(value)
-        if isinstance(value, Schedule)
-        else {"value": np.asarray(value).tolist()}
-    )
-    return table | {k: v for k, v in dict(model.about.parameters)[key]._asdict().items() if v}
+    if isinstance(value, Schedule):
+        table = schedule_table(value)
+    else:
+        table = {"value": np.asarray(value).tolist()}
+    info = dict(model.about.parameters)[key]
+    return table | {field: entry for field, entry in info._asdict().items() if entry}
 
 
 def groups_table(model: Model) -> Tables:
-    arrays = {"contacts": CONTACTS, "ageing": AGEING}
-    found = {
-        k: np.asarray(model.values[v]).tolist() for k, v in arrays.items() if v in model.values
-    }
-    return {"names": list(model.groups), **found} if model.groups else {}
+    if not model.groups:
+        return {}
+    table: Tables = {"names": list(model.groups)}
+    for key, stored_as in (("contacts", CONTACTS), ("ageing", AGEING)):
+        if stored_as in model.values:
+            table[key] = np.asarray(model.values[stored_as]).tolist()
+    return table
 
 
 def populations_table(populations: Iterable[Population]) -> Tables:
-    return {
-        key: {"compartments": members, "by_group": True} if by_group else members
-        for key, members, by_group in populations
-    }
+    table: Tables = {}
+    for population in populations:
+        if population.by_group:
+            table[population.name] = {"compartments": population.compartments, "by_group": True}
+        else:
+            table[population.name] = population.compartments
+    return table
 
 
 def arrows_by_flow(diagram: Diagram) -> dict[str, list[Arrow]]:
@@ -114,15 +128,16 @@ def arrow_text(arrow: Arrow) -> str:
 
 
 def event_table(event: Event, arrows: list[Arrow]) -> Tables:
-    table = event._asdict() | {"set": dict(event.set), "scale": dict(event.scale)}
-    table |= {
-        "at": event.at[0] if len(event.at) == 1 else event.at,
-        "move": list(map(arrow_text, arrows)),
-    }
-    given = {
-        key: value for key, value in table.items() if value and key not in ("name", "at_start")
-    }
-    return given if event.at_start else given | {"at_start": False}
+    """With only the keys that differ from their defaults."""
+    fields = event._asdict() | {"set": dict(event.set), "scale": dict(event.scale)}
+    del fields["name"], fields["at_start"]
+    if len(event.at) == 1:
+        fields["at"] = event.at[0]
+    fields["move"] = list(map(arrow_text, arrows))
+    table = {key: value for key, value in fields.items() if value}
+    if not event.at_start:  # the one flag that is true by default
+        table["at_start"] = False
+    return table
 
 
 def to_toml(model: Model) -> str:
@@ -133,10 +148,14 @@ def to_toml(model: Model) -> str:
         if is_background_death(diagram, arrows):
             return f"* ->: {arrows[0].rate}"
         texts = list(map(arrow_text, arrows))
-        return texts if len(texts) > 1 else texts[0]
+        if len(texts) == 1:
+            return texts[0]
+        return texts
 
     def short(table: Table) -> object:
-        return table["value"] if len(table) == 1 else table
+        if len(table) == 1:
+            return table["value"]
+        return table
 
     flows = arrows_by_flow(diagram)
     described = {key: {"description": text} for key, text in about.compartment_descriptions if text}
@@ -189,7 +208,11 @@ def _key(key: str) -> str:
 
 def _value(value: object) -> str:
     if isinstance(value, Expr):
-        return _value({"number": value.value, "list": value.args}.get(value.op, str(value)))
+        if value.op == "number":
+            return _value(value.value)
+        if value.op == "list":
+            return _value(value.args)
+        return _value(str(value))
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
