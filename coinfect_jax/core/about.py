@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ..support.arrays import Array, as_array
 from ..support.document import Location
 from .expression import Expr
+from .operators import constant
 
 DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
@@ -36,3 +38,14 @@ class About:
     warnings: tuple[str, ...] = ()
     from_equations: bool = field(default=False, repr=False)  # it, or a part of it, was typed so
     place: Location = field(default=Location("model"), compare=False, repr=False)
+
+
+def initial_numbers(initial: Expr) -> Array | None:
+    """None if the initial value, or that of any group, is a formula."""
+    if initial.op == "list":
+        numbers = [constant(entry) for entry in initial.args]
+        if None not in numbers:
+            return as_array(numbers)
+    elif (value := constant(initial)) is not None:
+        return as_array(value)
+    return None

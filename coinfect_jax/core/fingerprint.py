@@ -67,7 +67,9 @@ def _spell_operations(jaxpr: Jaxpr) -> Iterator[bytes]:
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def operand(x: Var | Literal) -> object:
-        return ("constant", x.val) if isinstance(x, Literal) else numbers[x]
+        if isinstance(x, Literal):
+            return ("constant", x.val)
+        return numbers[x]
 
     for operation in jaxpr.eqns:
         name = operation.primitive.name
@@ -93,7 +95,10 @@ def fingerprint(*parts: object) -> str:
     leaves, tree = jax.tree.flatten(parts)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(tree)).encode())
     for leaf in leaves:
-        digest.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else repr(leaf).encode())
+        if hasattr(leaf, "shape"):
+            digest.update(np.asarray(leaf).tobytes())
+        else:
+            digest.update(repr(leaf).encode())
     nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Model))
     try:
         for model in (node for node in nodes if isinstance(node, Model)):

@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import UnknownNameError, quote, unknown
-from ..support.arrays import Array, Numeric, as_array, jax, jnp, on_device, on_host
+from ..support.arrays import Array, Numeric, jax, jnp, on_device, on_host
 from ..support.backends import display, language
 from ..support.document import Location
 from ..support.records import Record, static, updated
 from . import features
-from .about import About, ParameterInfo
+from .about import About, ParameterInfo, initial_numbers
 from .diagram import Diagram
 from .expression import name, number, product, total
 from .movements import Route, routes
-from .operators import constant
 from .schedule import Schedule, values_at
 from .scope import DIFFERS_BY_GROUP, Scope, Values, as_row, derivatives, fluxes, state_scope
 from .switches import signs_over_time
@@ -183,9 +182,8 @@ class Model(Record):
             if period and until is None:
                 raise self.about.place.error(f"{quote(key)} repeats. Give switch_times an `until`.")
             if period:
-                own = (
-                    period * np.arange(until // period + 1)[:, None] + own[None] % period
-                ).ravel()
+                cycle_starts = period * np.arange(until // period + 1)
+                own = (cycle_starts[:, None] + own[None] % period).ravel()
             times.append(own)
         for signs in signs_over_time(self.diagram, values).values():
             times.append(jnp.where(signs.times[1:] >= 0, signs.times[1:], jnp.inf))
@@ -209,7 +207,9 @@ class Model(Record):
         return state_scope(self.diagram, values_at(values, 0.0), np.float64(0), rows)
 
     def __repr__(self) -> str:
-        groups = f" in {len(self.groups)} groups" if self.groups else ""
+        groups = ""
+        if self.groups:
+            groups = f" in {len(self.groups)} groups"
         return (
             f"<Model {self.name}: {len(self.diagram.shown)} compartments{groups}, "
             f"{len(self.flows)} flows, {len(self.about.parameters)} parameters>"
@@ -226,7 +226,9 @@ class Model(Record):
     def words_for(self, name: str) -> str:
         """A parameter in a sentence: its description and its name, or else just the name."""
         info = dict(self.about.parameters).get(name)
-        return f"{name} ({info.description})" if info and info.description else name
+        if info and info.description:
+            return f"{name} ({info.description})"
+        return name
 
     def own_name(self, name: str) -> str:
         """The model's own spelling of a name that may be qualified, as in `tb.beta_tb`."""
@@ -252,9 +254,10 @@ class Model(Record):
         """With one parameter or initial value multiplied, whatever its form."""
         key = self.diagram.entry.get(key, key)
         value = (self.values | self.initial_overrides).get(key)
+        if isinstance(value, Schedule):
+            return self.with_values({key: value.scaled(factor)}, whole=True)
         if value is not None:
-            scaled = value.scaled(factor) if isinstance(value, Schedule) else value * factor
-            return self.with_values({key: scaled}, whole=True)
+            return self.with_values({key: value * factor}, whole=True)
         initial = dict(self.about.initial)
         initial[key] = product(number(float(factor)), initial[key])
         return updated(self, about=replace(self.about, initial=tuple(initial.items())))
@@ -266,9 +269,8 @@ class Model(Record):
         """
         formulas, numbers = dict(self.about.initial), on_host(dict(self.initial_overrides))
         for key, tree in self.about.initial:
-            entries = [constant(part) for part in (tree.args if tree.op == "list" else [tree])]
-            if key not in numbers and None not in entries:
-                numbers[key] = as_array(entries if tree.op == "list" else entries[0])
+            if key not in numbers and (value := initial_numbers(tree)) is not None:
+                numbers[key] = value
         formulas |= dict.fromkeys(numbers, number(0))
         parameters = tuple((key, ParameterInfo()) for key in self.parameters)
         about = About("", "day", parameters, tuple(formulas.items()), place=self.about.place)
@@ -287,7 +289,8 @@ class Model(Record):
         self, resolved: Values | None = None, shifts: Mapping[str, Array] | None = None
     ) -> Float[Array, "compartments *groups"]:
         """The initial state. `shifts` are added to initial values before others use them."""
-        resolved = self.resolved_values() if resolved is None else resolved
+        if resolved is None:
+            resolved = self.resolved_values()
         formulas = dict(self.about.initial)
         known = values_at(resolved, 0.0) | {"t": np.float64(0)}
         for key, value in self.initial_overrides.items():
@@ -313,7 +316,10 @@ class Model(Record):
 
 
 class _InitialScope(Scope):
+    """One initial number holds in every group, so that `sum(I)` in another's formula counts them all."""
+
     def _define(self, name: str) -> Array:
         value = super()._define(name)
-        is_row = name in self.diagram.index and name not in self.diagram.unsplit
-        return self.per_group(value) if is_row else value
+        if name in self.diagram.index and name not in self.diagram.unsplit:
+            return self.per_group(value)
+        return value

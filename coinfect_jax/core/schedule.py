@@ -74,15 +74,17 @@ class Schedule(Record):
         if _place is None:  # made by a user, who gets JAX's arrays
             when, levels = on_device((when, levels))
         links = time_links + value_links
-        vars(self).update(times=when, values=levels, factor=None, shape=shape, links=links)
-        here = place.key("period")
+        if period is not None:
+            period = place.key("period").positive(arithmetic(period, place.key("period")))
         vars(self).update(
-            period=None if period is None else here.positive(arithmetic(period, here))
+            times=when, values=levels, factor=None, shape=shape, links=links, period=period
         )
 
     def scaled(self, factor: Numeric) -> "Schedule":
         """This schedule with every value multiplied by `factor`."""
-        return updated(self, factor=factor if self.factor is None else self.factor * factor)
+        if self.factor is not None:
+            factor = self.factor * factor
+        return updated(self, factor=factor)
 
     def resolve(self, scope: Scope, xp: ModuleType) -> "Knots":
         """With its expressions worked out in `scope`, as arrays of the library `xp`."""
@@ -112,7 +114,10 @@ class Knots(Record):
 
     def in_order(self) -> Array:
         gaps = self.times[1:] - self.times[:-1]
-        rises = (gaps >= 0).all() if self.shape == "step" else (gaps > 0).all()
+        if self.shape == "step":  # a step of no length does no harm, but a line needs a slope
+            rises = (gaps >= 0).all()
+        else:
+            rises = (gaps > 0).all()
         return rises & (self.times[-1] - self.times[0] <= (self.period or np.inf))
 
     def one_cycle(self) -> "Knots":
@@ -146,7 +151,11 @@ class Knots(Record):
 
 def values_at(values: Values, t: Numeric) -> Values:
     """`values`, with each schedule replaced by its value at `t`."""
-    return {k: v.at(t) if isinstance(v, Knots) else v for k, v in values.items()}
+    now = dict(values)
+    for name, value in values.items():
+        if isinstance(value, Knots):
+            now[name] = value.at(t)
+    return now
 
 
 def is_list(value: object) -> TypeGuard[Sequence[Any]]:
@@ -181,6 +190,8 @@ def _entries(field: str, entries: object, place: Location) -> tuple[Array, tuple
     for i, item in enumerate(entries):
         if is_list(item):
             rows.append([entry(cell, i, j) for j, cell in enumerate(item)])
+        elif widths:  # one value for all groups, among others that differ by group
+            rows.append([entry(item, i)] * max(widths))
         else:
-            rows.append([entry(item, i)] * max(widths) if widths else entry(item, i))
+            rows.append(entry(item, i))
     return as_array(rows), tuple(links)

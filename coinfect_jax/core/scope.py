@@ -37,7 +37,10 @@ _names_in = functools.lru_cache(maxsize=20_000)(Expr.names)
 
 
 def add(terms: Sequence[Numeric]) -> Array:
-    return functools.reduce(operator.add, terms) if len(terms) else np.float64(0)  # type: ignore[return-value]
+    """As `sum`, which would trace an addition of 0 as well."""
+    if not len(terms):
+        return np.float64(0)  # type: ignore[return-value]
+    return functools.reduce(operator.add, terms)  # type: ignore[return-value]
 
 
 def contact_matrix(values: Values) -> Array | None:
@@ -91,8 +94,12 @@ class Scope:
     ) -> None:
         self.at_instant = at_instant
         self.diagram, self.xp = diagram, library(known)
-        self.known = dict(known if self.xp is jnp else on_host(known))
-        self._formulas = {**diagram.defined, **formulas} if formulas else diagram.defined
+        if self.xp is not jnp:
+            known = on_host(known)
+        self.known = dict(known)
+        self._formulas = diagram.defined
+        if formulas:
+            self._formulas = {**diagram.defined, **formulas}
         self._given = frozenset(known)
         self.evaluated: dict[Expr, Array] = {}
 
@@ -123,7 +130,9 @@ class Scope:
 
     def _formula_in_force(self, name: str) -> Expr | None:
         """A value that was given, as by an event, takes the place of a definition."""
-        return None if name in self._given else self.diagram.defined.get(name)
+        if name in self._given:
+            return None
+        return self.diagram.defined.get(name)
 
     def evaluate(self, tree: Expr) -> Array:
         if tree.op == "name":
@@ -194,8 +203,13 @@ class Scope:
 
         function = equinox.combine(self[key], dict(self.diagram.functions)[key])
         renamed = {name: self.evaluate(formula) for name, formula in self.diagram.renamed}
-        value = self.xp.asarray(function(Names(self.knowing(renamed) if renamed else self)))
-        return value.reshape(()) if value.size == 1 else value
+        scope = self
+        if renamed:
+            scope = self.knowing(renamed)
+        value = self.xp.asarray(function(Names(scope)))
+        if value.size == 1:  # a network's one output is a number
+            return value.reshape(())
+        return value
 
     def _mix(self, value: Array) -> Array:
         contacts = contact_matrix(self.known)
@@ -300,8 +314,11 @@ def shares_moved(scope: Scope, event: Event) -> dict[str, Array]:
 
 def named_rows(diagram: Diagram, rows: "Rows | Array") -> Values:
     """The compartments as expressions read them: one number, if groups do not split it."""
-    pairs = zip(diagram.compartments, rows, strict=True)
-    return {name: row[0] if name in diagram.unsplit else row for name, row in pairs}
+    named = dict(zip(diagram.compartments, rows, strict=True))
+    for name in diagram.compartments:
+        if name in diagram.unsplit:
+            named[name] = named[name][0]
+    return named
 
 
 def as_row(scope: Scope, name: str, value: Numeric) -> Array:
@@ -320,10 +337,13 @@ def arrow_rates(scope: Scope) -> list[Array]:
 def fluxes(scope: Scope, rows: Rows) -> list[Array]:
     """People per unit of time along each arrow."""
     sizes = named_rows(scope.diagram, rows[: len(scope.diagram.compartments)])
-    return [
-        rate if arrow.source is None else rate * sizes[arrow.source]
-        for arrow, rate in zip(scope.diagram.arrows, arrow_rates(scope), strict=True)
-    ]
+    amounts = []
+    for arrow, rate in zip(scope.diagram.arrows, arrow_rates(scope), strict=True):
+        if arrow.source is None:
+            amounts.append(rate)
+        else:
+            amounts.append(rate * sizes[arrow.source])
+    return amounts
 
 
 def flow_sums(arrows: Sequence[Arrow], amounts: Sequence[Array]) -> Values:

@@ -52,9 +52,10 @@ def from_tables(
     """`folder` is where relative paths start, and `start` is the date of t = 0.
 
     `about` fills in further fields of `About`."""
-    file.table(
-        tables, KEYS, ("compartments",) if "equations" in tables else ("compartments", "flows")
-    )
+    required = ["compartments"]
+    if "equations" not in tables:
+        required.append("flows")
+    file.table(tables, KEYS, required)
     if "equations" in tables and "flows" in tables:
         raise file.at("[equations]", "equations").error(
             "a model has [flows] or [equations], and this has both. Remove one."
@@ -140,7 +141,8 @@ class _Builder:
         )
         if self.terms:
             model = replace(model, diagram=with_unpaired_infections(model.diagram))
-        model = model if self.has_own_pi else with_pi(model)
+        if not self.has_own_pi:
+            model = with_pi(model)
         check_names(model)
         model = pooled(model)
         check_values(model)
@@ -157,7 +159,9 @@ class _Builder:
     def _advise_populations(self, diagram: Diagram) -> None:
         is_counted = "N" not in self.places and "N" in diagram.for_rates.defined
         if "populations" not in self.tables and (is_counted or self.groups):
-            consequence = '"N" counts them' if is_counted else "the groups split them"
+            consequence = "the groups split them"
+            if is_counted:
+                consequence = '"N" counts them'
             if advice := advice_on_vectors(diagram, consequence):
                 warn(f"{self.file}: {advice} If they are people, add that table empty.")
 
@@ -187,36 +191,33 @@ class _Builder:
             parameter_groups=self._lists(
                 "parameter_groups", "parameter group", "parameter", parameters
             ),
-            outputs=read_members(
-                self.tables["outputs"],
-                "definition",
-                [*self.sections["define"], *(self.frame.totals.keys() - self.frame.shown)],
-                self.file.key("outputs"),
-            )
-            if self.tables.get("outputs")
-            else (),
+            outputs=self._outputs(),
             from_equations="equations" in self.tables,
             place=self.file,
         )
 
+    def _outputs(self) -> tuple[str, ...]:
+        if not self.tables.get("outputs"):
+            return ()
+        known = [*self.sections["define"], *(self.frame.totals.keys() - self.frame.shown)]
+        return read_members(self.tables["outputs"], "definition", known, self.file.key("outputs"))
+
     def _parameter(self, key: str, value: object) -> ParameterInfo:
         place, info = self.places[key], ParameterInfo()
-        if self.has_own_pi:
-            refuse_pi(
-                [value.get("value"), value.get("range")] if isinstance(value, Mapping) else value,
-                place,
-            )
+        if self.has_own_pi and isinstance(value, Mapping):
+            refuse_pi([value.get("value"), value.get("range")], place)
+        elif self.has_own_pi:
+            refuse_pi(value, place)
         if isinstance(value, Mapping):
             table = place.table(value, PARAMETER_KEYS)
             value = {k: v for k, v in table.items() if k in schedule.KEYS}
             if ("value" in table) == bool(value):
                 raise place.error("give either `value`, or a schedule's `times` and `values`.")
             value = table.get("value", value)
-            info = ParameterInfo(
-                place.string(table.get("description", "")),
-                read_range(table["range"], place.key("range")) if "range" in table else None,
-                place.string(table.get("source", "")),
-            )
+            description, span = place.string(table.get("description", "")), None
+            if "range" in table:
+                span = read_range(table["range"], place.key("range"))
+            info = ParameterInfo(description, span, place.string(table.get("source", "")))
         self.values[key] = read_value(value, self.groups, place)
         return info
 
@@ -240,7 +241,9 @@ class _Builder:
             is_one = not isinstance(entries, list | tuple) or _is_pair(entries)
             if not is_one and not entries:
                 raise self.places[flow].error("the list is empty. Give it an arrow.")
-            for entry in [entries] if is_one else entries:
+            if is_one:
+                entries = [entries]
+            for entry in entries:
                 arrows += self._arrows(flow, entry)
                 if len(arrows) > limits.ARROWS:
                     raise self.file.error(

@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.about import ParameterInfo
+from ..core.about import ParameterInfo, initial_numbers
 from ..core.diagram import Event, rewired_name
 from ..core.expression import Expr, number, product, total
-from ..core.operators import constant
 from ..core.schedule import Schedule
 from ..core.scope import Values
 from ..errors import UnknownNameError, quote, unknown
@@ -53,7 +52,7 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
             continue
         if not is_traced(value):
             tree = read_initial(value, model.groups, here)
-            if any(constant(part) is None for part in (tree.args if tree.op == "list" else [tree])):
+            if initial_numbers(tree) is None:
                 formulas[model.diagram.entry[name]] = use_own_names(model, tree)
                 continue
         numbers[name] = read_numbers(value, model.groups, here)
@@ -69,7 +68,8 @@ def changed(model: Model, changes: Mapping[str, object], place: Location) -> Mod
             ),
         )
     if formulas or any(isinstance(value, Schedule) for value in numbers.values()):
-        model = model if has_own_pi(model) else with_pi(model)
+        if not has_own_pi(model):
+            model = with_pi(model)
         check_names(model)
     if formulas:
         model = pooled(unpooled(model))

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.diagram import Diagram, Event, rewired_name
 from ..core.expression import PI, Expr, name
 from ..core.parsing import FUNCTIONS, Functions, parse
-from ..core.schedule import Schedule, values_at
+from ..core.schedule import values_at
 from ..core.scope import (
     DIFFERS_BY_GROUP,
     Scope,
@@ -50,7 +50,9 @@ def in_order(formulas: Mapping[str, Expr], places: Mapping[str, Location]) -> li
 def use_own_names(model: Model, tree: Expr) -> Expr:
     """With qualified names as the model spells them, and `pi` as a number unless it has one."""
     tree = tree.substitute({alias: name(own) for alias, own in model.about.aliases})
-    return tree if has_own_pi(model) else tree.substitute({"pi": PI})
+    if has_own_pi(model):
+        return tree
+    return tree.substitute({"pi": PI})
 
 
 def has_own_pi(model: Model) -> bool:
@@ -107,9 +109,9 @@ def check_names(model: Model) -> None:
         check_expression(model, tree, known, places[key])
     in_order(diagram.defined | dict(model.about.initial), places)
     varying = {*model.compartments, *model.scheduled, "t"}
-    for key, value in model.parameters.items():
+    for key in model.scheduled:
         place = file.entry("parameter", "parameters", key)
-        for link in value.links if isinstance(value, Schedule) else ():
+        for link in model.values[key].links:
             check_expression(model, link.tree, known, place)
             if wrong := sorted(diagram.reads([link.tree]) & varying):
                 raise place.error(
@@ -127,7 +129,10 @@ def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) ->
     slack = 1e-14 * state.sum()
     rates = arrow_rates(state_scope(diagram, values, t, list(state), at_instant=True))
     margins = [*(row + slack for row in state), *(rate + 1e-15 for rate in rates)]
-    return [0 * x if diagram.signed else x + 0 * x for x in margins]
+    # Multiplying by 0 turns an infinity into NaN, and works on traced values too.
+    if diagram.signed:
+        return [0 * margin for margin in margins]
+    return [margin + 0 * margin for margin in margins]
 
 
 def with_some_everywhere(diagram: Diagram, start: Array) -> Array:
@@ -178,7 +183,9 @@ def _values_during(scope: Scope, event: Event, values: Values) -> Values:
 def check_values(model: Model, changed: Iterable[str] = ()) -> None:
     """Schedules run forwards, and no initial value or rate is negative or undefined."""
     file = model.about.place
-    after = f" after setting {listing(changed)}" if changed else ""
+    after = ""
+    if changed:
+        after = f" after setting {listing(changed)}"
     _check_link_shapes(model)
     values, times = model.resolved_values(), {0.0}
     for key in model.scheduled:
@@ -186,10 +193,11 @@ def check_values(model: Model, changed: Iterable[str] = ()) -> None:
         if not (np.isfinite(knots.times).all() and np.isfinite(knots.values).all()):
             raise place.error(f"an entry of its schedule is not a finite number{after}.")
         if not knots.in_order():
-            raise place.error(
-                f"its times must increase{' and lie within one period' if knots.period else ''}, "
-                f"but are {quote(knots.times.tolist())}{after}."
-            )
+            rule = "its times must increase"
+            if knots.period:
+                rule += " and lie within one period"
+            raise place.error(f"{rule}, but are {quote(knots.times.tolist())}{after}.")
+        # A rate is likeliest to go negative where a schedule is at its lowest or highest.
         by_knot = knots.values.reshape(len(knots.times), -1)
         times.update(knots.times[np.r_[by_knot.argmin(0), by_knot.argmax(0)]].tolist())
     start = model.start(values)
@@ -269,7 +277,11 @@ def _check_state(model: Model, values: Values, t: float, state: Array, after: st
         raise file.at("a Python rate").error(str(error)) from None
     is_finite = np.isfinite(state).all()
     for key, row, margin in zip(model.compartments, state, margins, strict=False):
-        if not (margin >= 0 if is_finite else np.isfinite(row)).all():
+        if is_finite:
+            is_sound = margin >= 0
+        else:  # every margin is then NaN, so blame the row itself
+            is_sound = np.isfinite(row)
+        if not is_sound.all():
             raise file.entry("compartment", "compartments", diagram.written(key)).error(
                 f"its initial value is {row.min():g}{after}. It must be a number that is not negative."
             )

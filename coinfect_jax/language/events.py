@@ -241,6 +241,8 @@ def with_events(
         for changed in {target for event in events for target in event.changes}:
             check_only_in_rates(model, changed, place)
     if entries:
-        model = pooled(unpooled(model if has_own_pi(model) else with_pi(model)))
+        if not has_own_pi(model):
+            model = with_pi(model)
+        model = pooled(unpooled(model))  # again, for the new arrows
         check_values(replace(model, about=replace(model.about, place=file)))
     return model

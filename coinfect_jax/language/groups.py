@@ -44,18 +44,23 @@ def read_groups(given: object, file: Location, folder: Path) -> tuple[tuple[str,
             _contacts(table["contacts"], names, place.key("contacts"), folder)
         )
     if "ageing" in table:
-        here, rates = place.key("ageing"), table["ageing"]
-        rates = [
-            arithmetic(rate, here)
-            for rate in (rates if is_list(rates) else [rates] * (len(names) - 1))
-        ]
-        if len(rates) != len(names) - 1 or min(rates, default=0) < 0:
-            raise here.error(
-                f"expected {len(names) - 1} rates that are not negative, one from each group to the "
-                f"next, got {quote(rates)}."
-            )
-        values[AGEING] = as_array(rates)
+        values[AGEING] = as_array(
+            _ageing_rates(table["ageing"], len(names) - 1, place.key("ageing"))
+        )
     return names, values
+
+
+def _ageing_rates(entry: object, count: int, place: Location) -> list[float]:
+    if is_list(entry):
+        rates = [arithmetic(rate, place) for rate in entry]
+    else:  # one rate for all
+        rates = [arithmetic(entry, place) for _ in range(count)]
+    if len(rates) != count or min(rates, default=0) < 0:
+        raise place.error(
+            f"expected {count} rates that are not negative, one from each group to the "
+            f"next, got {quote(rates)}."
+        )
+    return rates
 
 
 def ageing(frame: Diagram, groups: tuple[str, ...], values: Values) -> tuple[Movement, ...]:
@@ -76,7 +81,8 @@ def _contacts(entry: object, names: tuple[str, ...], place: Location, folder: Pa
         except InputError as error:
             raise place.error(str(error)) from None
     else:
-        entry = entry.to_numpy() if hasattr(entry, "to_numpy") else entry
+        if hasattr(entry, "to_numpy"):  # a data frame
+            entry = entry.to_numpy()
         if not is_list(entry) or not all(map(is_list, entry)):
             raise place.error(
                 "expected a list of rows, such as [[12, 3], [6, 4]], or a CSV file's path."

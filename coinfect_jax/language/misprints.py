@@ -18,6 +18,8 @@ from ..errors import quote, warn
 from ..support.document import Location
 from .equations import per_person, scaled
 
+_MOST_FACTORS = 64  # definitions that multiply one another can double their number at each level
+
 
 class _Factors(NamedTuple):
     """A term as a number times factors, each with its power."""
@@ -39,21 +41,31 @@ def _factors(tree: Expr, definitions: dict[str, Expr]) -> _Factors:
     number, powers, pending = 1.0, Counter[tuple[Expr, int]](), [(tree, 1)]
     while pending:
         part, power = pending.pop()
-        formula = definitions.get(part.value) if part.op == "name" else None
-        if formula and formula.op in ("*", "/") and len(pending) + powers.total() < 64:
+        formula = None
+        if part.op == "name":
+            formula = definitions.get(part.value)
+        if formula and formula.op in ("*", "/") and len(pending) + powers.total() < _MOST_FACTORS:
             pending.append((formula, power))
-        elif part.op in ("*", "/"):
-            pending += [(part.args[0], power), (part.args[1], power if part.op == "*" else -power)]
+        elif part.op == "*":
+            pending += [(part.args[0], power), (part.args[1], power)]
+        elif part.op == "/":
+            pending += [(part.args[0], power), (part.args[1], -power)]
         elif value := constant(part):
-            number = number * value if power > 0 else number / value
+            if power > 0:
+                number *= value
+            else:
+                number /= value
         else:
-            in_order = tuple(sorted(part.args, key=str)) if part.op == "+" else part.args
-            powers[part._replace(args=in_order), power] += 1
+            if part.op == "+":  # so that a + b is the same factor as b + a
+                part = part._replace(args=tuple(sorted(part.args, key=str)))
+            powers[part, power] += 1
     return _Factors(number, powers)
 
 
 def _term(diagram: Diagram, arrow: Arrow) -> _Term:
-    size = arrow.rate.args[0] if is_drain(arrow) else arrow.rate
+    size = arrow.rate
+    if is_drain(arrow):
+        size = arrow.rate.args[0]
     if arrow.source is not None:
         size = scaled(size, name(arrow.source))
     compartment = arrow.source or arrow.target or ""
@@ -75,8 +87,11 @@ def _has_people(diagram: Diagram, tree: Expr) -> bool:
 
 def is_drain(arrow: Arrow) -> bool:
     """Whether it is a loss that is not in proportion to its compartment."""
-    parts = arrow.rate.args if arrow.rate.op == "+" else (arrow.rate,)
-    return arrow.source is None and all(part.op == "neg" for part in parts)
+    if arrow.source is not None:
+        return False
+    if arrow.rate.op == "+":
+        return all(term.op == "neg" for term in arrow.rate.args)
+    return arrow.rate.op == "neg"
 
 
 def is_share_of_births(diagram: Diagram, drain: Arrow) -> bool:
@@ -98,22 +113,24 @@ def _is_one_edit(first: str, second: str) -> bool:
         return False
     while first and second and first[0] == second[0]:
         first, second = first[1:], second[1:]
-    is_swap = first[:2] == second[1::-1] and first[2:] == second[2:]
-    return is_swap or first[1:] in (second, second[1:]) or first == second[1:]
+    # What is left begins where they differ.
+    is_swapped = first[:2] == second[:2][::-1] and first[2:] == second[2:]
+    is_replaced = first[1:] == second[1:]
+    is_added_or_dropped = first[1:] == second or first == second[1:]
+    return is_swapped or is_replaced or is_added_or_dropped
 
 
 def _nearly_equal(diagram: Diagram, gain: _Factors, loss: _Factors, *, only_counts: bool) -> bool:
     """`only_counts` says that the gain is a counter's, which may well count a share of a loss."""
-    gained, lost = (
-        [tree for tree, _ in (a.powers - b.powers).elements()]
-        for a, b in ((gain, loss), (loss, gain))
-    )
+    gained = [tree for tree, _ in (gain.powers - loss.powers).elements()]  # in the gain alone
+    lost = [tree for tree, _ in (loss.powers - gain.powers).elements()]
     common = (gain.powers & loss.powers).elements()
-    people = sum(power > 0 and _has_people(diagram, tree) for tree, power in common)
-    if not gained and not lost:
+    people = len([tree for tree, power in common if power > 0 and _has_people(diagram, tree)])
+    if not gained and not lost:  # only the number in front may differ
         return people > 0 and not math.isclose(gain.number, loss.number)
-    if len(gained) + len(lost) == 1:
+    if len(gained) + len(lost) == 1:  # a factor was left out
         return people > 0 and not only_counts
+    # Otherwise one factor must stand in the place of another.
     if len(gained) != 1 or len(lost) != 1 or not math.isclose(gain.number, loss.number):
         return False
     if people > 1:  # two terms of contact between the same people

@@ -26,8 +26,9 @@ def read_populations(given: Table, diagram: Diagram, file: Location) -> tuple[Po
     found: list[Population] = []
     for key, entry in given.items():
         place = file.entry("population", "populations", key)
-        table = entry if isinstance(entry, Mapping) else {"compartments": entry}
-        place.table(table, ("compartments", "by_group"), ("compartments",))
+        if not isinstance(entry, Mapping):
+            entry = {"compartments": entry}
+        table = place.table(entry, ("compartments", "by_group"), ("compartments",))
         members = read_whole_compartments(diagram, table["compartments"], place)
         for other in found:
             if both := [c for c in members if c in other.compartments]:
@@ -63,15 +64,21 @@ def with_flows_apart(diagram: Diagram) -> Diagram:
     homes = [diagram.home(arrow.source or arrow.target) for arrow in diagram.arrows]
     owners: dict[str, str] = {}
     for arrow, home in zip(diagram.arrows, homes, strict=True):
-        owners[arrow.flow] = home and owners.get(arrow.flow, home)
-    arrows = tuple(
-        arrow if home == owners[arrow.flow] else arrow._replace(flow=f"{arrow.flow}.{home}")
-        for arrow, home in zip(diagram.arrows, homes, strict=True)
-    )
-    if (new := diagram.new_infections) is not None:
-        pairs = zip(diagram.arrows, arrows, strict=True)
-        new = tuple(dict.fromkeys([*new, *(now.flow for old, now in pairs if old.flow in new)]))
-    return replace(diagram, arrows=arrows, new_infections=new)
+        if not home or arrow.flow not in owners:
+            owners[arrow.flow] = home
+
+    arrows, new_infections = [], list(diagram.new_infections or ())
+    for arrow, home in zip(diagram.arrows, homes, strict=True):
+        flow = arrow.flow
+        if home != owners[flow]:
+            flow = f"{flow}.{home}"
+        arrows.append(arrow._replace(flow=flow))
+        if arrow.flow in (diagram.new_infections or ()):
+            new_infections.append(flow)
+    diagram = replace(diagram, arrows=tuple(arrows))
+    if diagram.new_infections is None:
+        return diagram
+    return replace(diagram, new_infections=tuple(dict.fromkeys(new_infections)))
 
 
 def counted_once(diagram: Diagram, tree: Expr) -> Expr:
@@ -114,11 +121,15 @@ def pooled(model: Model) -> Model:
             return Expr("sum", (tree,))
         if tree.op == "name" and tree.value + _POOLED in copies:
             return name(tree.value + _POOLED)
-        return tree if tree.op in ("sum", "pick") else tree._replace(args=(*map(pool, tree.args),))
+        if tree.op in ("sum", "pick"):
+            return tree
+        return tree._replace(args=tuple(map(pool, tree.args)))
 
     def rewrite(owner: str, tree: Expr) -> Expr:
         tree = counted_once(diagram, tree)
-        return pool(tree) if owner in diagram.unsplit else tree
+        if owner in diagram.unsplit:
+            return pool(tree)
+        return tree
 
     definitions = {key: counted_once(diagram, tree) for key, tree in diagram.definitions}
     for key, tree in definitions.items():

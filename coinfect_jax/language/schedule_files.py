@@ -58,10 +58,10 @@ def from_file(
     if keys.kind != "prevalence":  # counts become a rate
         values = values / (end - begin)
     is_linear = str(table.get("shape")).strip().lower() == "linear"
-    times, is_known = (
-        (begin + end) / 2 if is_linear and not is_instant else begin,
-        np.isfinite(values),
-    )
+    times = begin
+    if is_linear and not is_instant:  # a line passes through each period's value at its middle
+        times = (begin + end) / 2
+    is_known = np.isfinite(values)
     if not is_known.any():
         raise place.error(f"no row of {series.source} has a value. Check `value`.")
     if not is_known.all():

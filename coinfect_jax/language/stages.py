@@ -40,12 +40,16 @@ def split_into_stages(section: Table, file: Location) -> tuple[Table, dict[str, 
             continue
         place.table(entry, KEYS, ("value", "stages"))
         count = place.key("stages").count(entry["stages"], 1, limits.COMPARTMENTS)
-        stages = tuple(f"{key}.stage{i + 1}" for i in range(count)) if count > 1 else (key,)
+        stages: tuple[str, ...] = (key,)
+        if count > 1:
+            stages = tuple(f"{key}.stage{i + 1}" for i in range(count))
         chains[key] = Chain(stages, entry.get("exit"), place)
         for stage in stages:
             if stage != key and stage in section:
                 raise place.error(f"its stage {quote(stage)} is a compartment already. Rename one.")
-            value = entry["value"] if stage == stages[0] else 0
+            value = 0
+            if stage == stages[0]:  # where everyone starts
+                value = entry["value"]
             plain[stage] = {"value": value, "description": entry.get("description", "")}
     return plain, chains
 
@@ -70,7 +74,9 @@ def without_stages(diagram: Diagram, has_default_n: bool) -> Diagram:
     def whole(rows: Sequence[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(map(diagram.written, rows)))
 
-    sums = diagram.totals | ({"N": diagram.people} if has_default_n else {})
+    sums = dict(diagram.totals)
+    if has_default_n:
+        sums["N"] = diagram.people
     formulas = diagram.defined | {k: total([*map(name, whole(rows))]) for k, rows in sums.items()}
     return replace(
         diagram,
