@@ -35,7 +35,9 @@ class Calendar:
 
     def undated(self, value: object, place: Location) -> object:
         """A date as a time of the model, and anything else as it is."""
-        return self.time(value, place) if as_date(value) else value
+        if as_date(value):
+            return self.time(value, place)
+        return value
 
     def from_ordinals(self, days: np.ndarray) -> np.ndarray:
         assert self.start is not None
@@ -51,8 +53,10 @@ class Calendar:
     def phrase(self, time: float) -> str:
         """For a time that is known only roughly, such as a peak's."""
         if self.start is None:
-            return f"at {self.moment(float(f'{time:.3g}'))}"
-        return f"around {self.moment(min(time, self.until * (1 - 1e-6)))}"
+            to_three_digits = float(f"{time:.3g}")
+            return f"at {self.moment(to_three_digits)}"
+        last_moment = self.until * (1 - 1e-6)  # `until` itself is midnight of the day after
+        return f"around {self.moment(min(time, last_moment))}"
 
     def moment(self, time: float) -> str:
         if self.start is None:
@@ -69,7 +73,9 @@ def as_date(value: object) -> dt.date | None:
             return dt.date.fromisoformat(value.strip())
         except ValueError:
             return None
-    return value if isinstance(value, dt.date) else None
+    if isinstance(value, dt.date):
+        return value
+    return None
 
 
 def read_calendar(tables: Table, unit: str, file: Location) -> Calendar:

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from ..core.about import DAYS
-from ..core.expression import Expr, name, number, total
+from ..core.expression import Expr, name, total
 from ..core.model import Model
 from ..core.parsing import arithmetic
 from ..core.totals import over_groups
@@ -24,6 +24,8 @@ KEYS = (
     "strategies", "draws", "seed", "max_iterations",
 )  # fmt: skip
 _PERIODS = {"daily": "day", "weekly": "week", "monthly": "month", "yearly": "year"}
+_MOST_COMBINED = 4  # controls, whose 15 subsets are each optimised. Past that, each alone and all
+_MOST_DRAWS = 1024  # each is solved at every step of the search
 
 
 @dataclass(frozen=True)
@@ -70,17 +72,28 @@ def _strategies(
             for key, entry in value.items()
         }
         for key, members in found.items():
-            place.key(key).table(dict.fromkeys(members), names)
+            place.key(key).table(dict.fromkeys(members), names)  # refuses what is no control
         return {key: members for key, members in found.items() if members}
     if not place.flag(value):
         return {}
-    sizes = range(1, len(names) + 1) if len(names) <= 4 else (1, len(names))
-    subsets = [subset for size in sizes for subset in combinations(names, size)]
-    return {" and ".join(subset): subset for subset in subsets}
+    return _usual_strategies(names)
+
+
+def _usual_strategies(names: list[str]) -> dict[str, tuple[str, ...]]:
+    sizes = list(range(1, len(names) + 1))
+    if len(names) > _MOST_COMBINED:
+        sizes = [1, len(names)]
+    strategies = {}
+    for size in sizes:
+        for subset in combinations(names, size):
+            strategies[" and ".join(subset)] = subset
+    return strategies
 
 
 def _terms(tree: Expr) -> tuple[Expr, ...]:
-    return tree.args if tree.op == "+" else (tree,)
+    if tree.op == "+":
+        return tree.args
+    return (tree,)
 
 
 def _bounds(controls: object, model: Model, place: Location) -> dict[str, tuple[float, float]]:
@@ -92,58 +105,90 @@ def _bounds(controls: object, model: Model, place: Location) -> dict[str, tuple[
         low, high = read_range(ends, here)
         bounds[key] = here.real(low), here.real(high)
         for end in bounds[key]:
-            changed(model, {key: end}, here)
+            changed(model, {key: end}, here)  # refuses a bound that makes a rate negative
     if not bounds:
         raise place.key("controls").error("name at least one, as in controls = { u = [0, 1] }.")
     return bounds
 
 
-def read_control(table: Table, model: Model, until: float, place: Location) -> ControlSection:
-    place.table(table, KEYS, ("controls", "cost"))
+def _expression(text: object, model: Model, place: Location) -> Expr:
+    """With each term summed over the groups on its own, so that a shared cost is paid once."""
+    tree = read_expression(model, text, place)
+    return total([over_groups(model, term, None, place) for term in _terms(tree)])
 
-    def expression(text: object, key: str) -> Expr:
-        tree = read_expression(model, text, place.key(key))
-        return total([over_groups(model, term, None, place.key(key)) for term in _terms(tree)])
 
-    bounds = _bounds(table["controls"], model, place)
-    cost = expression(table["cost"], "cost")
-    final = expression(table.get("final_cost", 0), "final_cost")
-    ceilings = {
-        text: (expression(text, "ceilings"), arithmetic(limit, place.key("ceilings")))
-        for text, limit in flatten(place.key("ceilings").table(table.get("ceilings", {}))).items()
-    }
-    used = model.diagram.reads([cost, final, *(arrow.rate for arrow in model.diagram.arrows)])
-    for key in bounds:
-        if key not in used and not model.diagram.functions:
-            raise place.key("controls").error(
+def _ceilings(given: object, model: Model, place: Location) -> dict[str, tuple[Expr, float]]:
+    ceilings = {}
+    for text, limit in flatten(place.table(given)).items():
+        ceilings[text] = _expression(text, model, place), arithmetic(limit, place)
+    return ceilings
+
+
+def _check_controls_act(names: list[str], costs: list[Expr], model: Model, place: Location) -> None:
+    diagram = model.diagram
+    if diagram.functions:  # a Python rate may read any name
+        return
+    used = diagram.reads([*costs, *(arrow.rate for arrow in diagram.arrows)])
+    for key in names:
+        if key not in used:
+            raise place.error(
                 f"{quote(key)} does not affect the cost: no rate or cost uses it. Remove it."
             )
 
-    terms = _terms(cost)
-    paid = [term for term in terms if model.diagram.reads([term]) & set(bounds)]
-    if "budget" in table and "spending" not in table and not paid:
-        raise place.key("budget").error(
-            'say what is spent per unit of time, as in spending = "u + v".'
-        )
-    burden = total([term for term in terms if term not in paid])
-    harm = total([*map(name, infections(model))] or [burden])
-    yearly = arithmetic(table.get("discount", 0), place.key("discount"))
+
+def _discount(given: object, model: Model, place: Location) -> float:
+    """From a yearly rate r to the continuous one, for which exp(-rate * year) is 1 / (1 + r)."""
+    yearly = arithmetic(given, place)
     if not 0 <= yearly <= 10:
-        raise place.key("discount").error("expected a rate per year, such as 0.03.")
-    spending = total(paid or [number(0)])
-    strategies = table.get("strategies", True)
+        raise place.error("expected a rate per year, such as 0.03.")
+    return float(np.log1p(yearly)) * DAYS[model.time_unit] / DAYS["year"]
+
+
+def read_control(table: Table, model: Model, until: float, place: Location) -> ControlSection:
+    place.table(table, KEYS, ("controls", "cost"))
+    bounds = _bounds(table["controls"], model, place)
+    names = list(bounds)
+    cost = _expression(table["cost"], model, place.key("cost"))
+    final_cost = _expression(table.get("final_cost", 0), model, place.key("final_cost"))
+    ceilings = _ceilings(table.get("ceilings", {}), model, place.key("ceilings"))
+    _check_controls_act(names, [cost, final_cost], model, place.key("controls"))
+
+    # The terms of the cost that use a control are what is spent, and the others are the burden.
+    spent_terms, burden_terms = [], []
+    for term in _terms(cost):
+        if model.diagram.reads([term]).isdisjoint(names):
+            burden_terms.append(term)
+        else:
+            spent_terms.append(term)
+    burden, spending = total(burden_terms), total(spent_terms)
+    if "spending" in table:
+        spending = _expression(table["spending"], model, place.key("spending"))
+
+    budget = None
+    if "budget" in table:
+        if "spending" not in table and not spent_terms:
+            raise place.key("budget").error(
+                'say what is spent per unit of time, as in spending = "u + v".'
+            )
+        budget = arithmetic(table["budget"], place.key("budget"))
+
+    usual_effect = burden
+    if flows := infections(model):
+        usual_effect = total([name(flow) for flow in flows])
     return ControlSection(
         bounds=bounds,
         cost=cost,
-        final_cost=final,
-        discount=float(np.log1p(yearly)) * DAYS[model.time_unit] / DAYS["year"],
+        final_cost=final_cost,
+        discount=_discount(table.get("discount", 0), model, place.key("discount")),
         every=_every(table.get("every", "continuous"), model, until, place.key("every")),
-        budget=arithmetic(table["budget"], place.key("budget")) if "budget" in table else None,
-        spending=expression(table["spending"], "spending") if "spending" in table else spending,
+        budget=budget,
+        spending=spending,
         ceilings=ceilings,
-        effect=expression(table.get("effect", harm), "effect"),
-        strategies=_strategies(strategies, list(bounds), model, place.key("strategies")),
-        draws=place.key("draws").count(table.get("draws", 0), 0, 1024),
+        effect=_expression(table.get("effect", usual_effect), model, place.key("effect")),
+        strategies=_strategies(
+            table.get("strategies", True), names, model, place.key("strategies")
+        ),
+        draws=place.key("draws").count(table.get("draws", 0), 0, _MOST_DRAWS),
         seed=place.key("seed").count(table.get("seed", 0), 0),
         max_iterations=place.key("max_iterations").count(table.get("max_iterations", 2000)),
         burden=burden,

@@ -13,8 +13,9 @@ from .measuring import measure
 from .scenarios import Variant
 from .study import Study
 
-TIMES = 183
+TIMES = 183  # of a curve: every other day in a year
 QUANTILES = (0.025, 0.5, 0.975)
+_TOTALS = ("total", "integral")
 
 
 class Band(NamedTuple):
@@ -46,8 +47,9 @@ class Course(NamedTuple):
 
     def compared(self, is_averted: bool) -> dict[str, Band]:
         """What each scenario averts, or else the scenario less the baseline."""
-        turned = {key: Band(-x.high, -x.median, -x.low) for key, x in self.falls.items()}
-        return self.falls if is_averted else turned
+        if is_averted:
+            return self.falls
+        return {key: Band(-fall.high, -fall.median, -fall.low) for key, fall in self.falls.items()}
 
 
 def times_of(study: Study) -> np.ndarray:
@@ -60,7 +62,8 @@ def curves_of(study: Study, variant: Variant, trees: list[Expr], what: str) -> n
     trees = [tree.substitute(formulas) for tree in trees]
     settings = study.settings.for_few_runs()
     found = measure(model, points, (), trees, times_of(study), settings, study.settling)
-    if (failed := int(np.sum(found.status != OK))) == len(found.status):
+    failed = int(np.sum(found.status != OK))
+    if failed == len(found.status):
         raise ComputationError(f"No run could be solved for {what}.")
     if failed:
         warn(f"{failed:,} of {len(found.status):,} runs failed, and are left out of {what}.")
@@ -69,32 +72,43 @@ def curves_of(study: Study, variant: Variant, trees: list[Expr], what: str) -> n
 
 def _as_one(outcome: Expr) -> Expr:
     """A sum of totals as the total of a sum."""
-    is_sum = outcome.op == "+" and all(term.op in ("total", "integral") for term in outcome.args)
-    return Expr("total", (total([term.args[0] for term in outcome.args]),)) if is_sum else outcome
+    if outcome.op == "+" and all(term.op in _TOTALS for term in outcome.args):
+        summands = [term.args[0] for term in outcome.args]
+        return Expr("total", (total(summands),))
+    return outcome
 
 
 def scenario_courses(
     study: Study, baseline: Variant, outcomes: Mapping[str, Expr]
 ) -> dict[str, Course]:
     """For the outcomes that read one quantity off a run, such as a total or a peak."""
-    kinds = ("total", "integral", "peak", "final")
-    simple = {key: one for key, tree in outcomes.items() if (one := _as_one(tree)).op in kinds}
-    totals = [key for key, tree in simple.items() if tree.op in kinds[:2]]
-    trees = [*(tree.args[0] for tree in simple.values()), *(simple[key] for key in totals)]
-    if not trees:
+    quantities: dict[str, Expr] = {}
+    running_totals: dict[str, Expr] = {}
+    for key, tree in outcomes.items():
+        outcome = _as_one(tree)
+        if outcome.op in (*_TOTALS, "peak", "final"):
+            quantities[key] = outcome.args[0]
+        if outcome.op in _TOTALS:
+            running_totals[key] = outcome
+    if not quantities:
         return {}
-    variants = {key: each.apply(*baseline[:2]) for key, each in study.scenarios.items()}
-    runs = {
-        key: curves_of(study, variant, trees, f"the bands of {key}")
-        for key, variant in ({"baseline": baseline} | variants).items()
-    }
+
+    variants = {"baseline": baseline}
+    for label, scenario in study.scenarios.items():
+        variants[label] = scenario.apply(baseline.model, baseline.points)
+    trees = [*quantities.values(), *running_totals.values()]
+    curves = {}
+    for label, variant in variants.items():
+        curves[label] = curves_of(study, variant, trees, f"the bands of {label}")
+
     courses = {}
-    for i, key in enumerate(simple):
-        k = len(simple) + totals.index(key) if key in totals else i
-        courses[key] = Course(
-            key in totals,
-            {label: Band.of(curves[i]) for label, curves in runs.items()},
-            {label: Band.of(runs["baseline"][k] - runs[label][k]) for label in variants},
-            trees[i],
-        )
+    for own, (key, quantity) in enumerate(quantities.items()):
+        compared = own  # the position in `trees` of what the scenarios are compared on
+        if key in running_totals:
+            compared = len(quantities) + list(running_totals).index(key)
+        levels = {label: Band.of(curves[label][own]) for label in variants}
+        falls = {}
+        for label in study.scenarios:
+            falls[label] = Band.of(curves["baseline"][compared] - curves[label][compared])
+        courses[key] = Course(key in running_totals, levels, falls, quantity)
     return courses

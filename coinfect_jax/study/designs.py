@@ -8,23 +8,30 @@ import numpy as np
 
 from .sweep_section import SweepSection
 
-_TRUE_SHUFFLE = 1 << 14
+_TRUE_SHUFFLE = 1 << 14  # runs. Each stretch makes the whole permutation, which is cheap up to here
+_SCRAMBLING_ROUNDS = 4
+_NEVER_AN_END = 1e-16  # a share of exactly 0 or 1 has an infinite quantile
+_HALF_A_SOBOL_CELL = 2.0**-31  # SciPy's points have 30 bits, and may be exactly 0
 
 
 def shuffled(rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Where a random permutation of `count` things takes `rows`.
 
-    A large one is a keyed bijection on the next power of two, applied again until it falls inside.
+    A large one is never written out. We scramble the bits of each row by steps that can all be
+    undone, which permutes the numbers below the next power of two. A row that lands past `count`
+    is scrambled again until it falls inside, and that keeps it a permutation (cycle walking).
     """
     if count <= _TRUE_SHUFFLE:
         return random.permutation(count)[rows]
     bits = (count - 1).bit_length()
-    mask, keys = np.uint32((1 << bits) - 1), random.integers(0, 2**32, (4, 2), np.uint32)
+    mask = np.uint32((1 << bits) - 1)
+    keys = random.integers(0, 2**32, (_SCRAMBLING_ROUNDS, 2), np.uint32)
 
     def scramble(x: np.ndarray) -> np.ndarray:
         for factor, offset in keys:
-            x = (x * (factor | np.uint32(1)) + offset) & mask
-            x ^= x >> np.uint32(bits // 2)
+            odd_factor = factor | np.uint32(1)  # only an odd one can be undone
+            x = (x * odd_factor + offset) & mask
+            x ^= x >> np.uint32(bits // 2)  # lets the high bits reach the low ones
         return x
 
     places = scramble(rows.astype(np.uint32))
@@ -50,20 +57,30 @@ class Design:
 
     def shares(self, first: int, last: int) -> np.ndarray:
         """For each varied parameter and run, the share of its distribution that lies below it."""
-        section, rows = self.section, np.arange(first, last)
-        count = len(section.vary)
-        if section.design == "grid":
-            steps = np.array(np.unravel_index(rows, (section.runs,) * count))
-            bounded = np.array([[p.distribution.is_flat] for p in section.vary.values()])
-            return np.where(bounded, steps / (section.runs - 1), (steps + 0.5) / section.runs)
-        if section.design == "sobol":
+        rows = np.arange(first, last)
+        if self.section.design == "grid":
+            return self._grid(rows)
+        if self.section.design == "sobol":
             return self._saltelli(rows)
-        shares = np.empty((count, len(rows)))  # a Latin hypercube
-        for i in range(count):
-            strata = shuffled(rows, section.runs, np.random.default_rng([section.seed, i]))
-            jitter = np.random.Generator(np.random.PCG64([section.seed, i, 1]).advance(first))
-            shares[i] = strata + jitter.random(len(rows))
-        return np.clip(shares / section.runs, 1e-16, 1 - 1e-16)
+        return self._latin_hypercube(first, rows)
+
+    def _grid(self, rows: np.ndarray) -> np.ndarray:
+        """A range includes its ends. A prior, which may have none, takes the middles of equal parts."""
+        points, priors = self.section.runs, self.section.vary.values()
+        steps = np.array(np.unravel_index(rows, (points,) * len(priors)))
+        is_range = np.array([[prior.distribution.is_flat] for prior in priors])
+        return np.where(is_range, steps / (points - 1), (steps + 0.5) / points)
+
+    def _latin_hypercube(self, first: int, rows: np.ndarray) -> np.ndarray:
+        """Each parameter's distribution is cut into a stratum for each run, and each is used once."""
+        runs, seed = self.section.runs, self.section.seed
+        places = np.empty((len(self.section.vary), len(rows)))
+        for i in range(len(places)):
+            strata = shuffled(rows, runs, np.random.default_rng([seed, i]))
+            # Skipping ahead gives a run the same place in its stratum, whichever stretch it is in.
+            within = np.random.Generator(np.random.PCG64([seed, i, 1]).advance(first))
+            places[i] = strata + within.random(len(rows))
+        return np.clip(places / runs, _NEVER_AN_END, 1 - _NEVER_AN_END)
 
     def _saltelli(self, rows: np.ndarray) -> np.ndarray:
         """Each base point gives the runs A, B, and A with each parameter in turn taken from B."""
@@ -77,22 +94,30 @@ class Design:
             if base[0]:
                 sequence.fast_forward(int(base[0]))
             points = sequence.random(int(base[-1] - base[0]) + 1)
-        a, b = np.split(points[base - base[0]].T + 2.0**-31, 2)
-        return np.where((turn == 1) | (turn == np.arange(count)[:, None] + 2), b, a)
+        a, b = np.split(points[base - base[0]].T + _HALF_A_SOBOL_CELL, 2)
+        # Turn 0 is A, turn 1 is B, and turn 2 + i takes parameter i from B.
+        own_turn = 2 + np.arange(count)[:, None]
+        return np.where((turn == 1) | (turn == own_turn), b, a)
 
     def points(self, first: int, last: int) -> dict[str, np.ndarray]:
-        pairs = zip(self.section.vary.items(), self.shares(first, last), strict=True)
+        """The values of the runs from `first` up to `last`, by name."""
+        points = {}
+        for (name, prior), shares in zip(
+            self.section.vary.items(), self.shares(first, last), strict=True
+        ):
+            points[name] = prior.quantile(shares)
         rows = np.arange(first, last)
-        drawn = {key: values[rows % len(values)] for key, values in self.draws.items()}
-        return {name: prior.quantile(shares) for (name, prior), shares in pairs} | drawn
+        for name, values in self.draws.items():
+            points[name] = values[rows % len(values)]
+        return points
 
     def ranks(self, first: int, last: int) -> np.ndarray:
         """Of each of `inputs`, from 0 to 1."""
         from scipy.stats import rankdata
 
-        drawn = [
-            (rankdata(values) / len(values))[np.arange(first, last) % len(values)]
-            for values in self.draws.values()
-            if values.ndim == 1
-        ]
+        rows, drawn = np.arange(first, last), []
+        for values in self.draws.values():
+            if values.ndim == 1:
+                ranks = rankdata(values) / len(values)
+                drawn.append(ranks[rows % len(values)])
         return np.vstack([self.shares(first, last), *drawn])

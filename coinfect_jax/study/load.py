@@ -1,7 +1,7 @@
 """From the tables of a study file to a checked `Study`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +29,7 @@ from ..support import limits
 from ..support.arrays import as_array
 from ..support.document import Location, Table, flatten
 from ..support.files import PathLike
-from .calendar import read_calendar
+from .calendar import Calendar, read_calendar
 from .control_section import read_control
 from .observations import check_noise, read_observations
 from .options import BacktestOptions, FitOptions, SampleOptions, origin_times, read_options
@@ -67,66 +67,35 @@ def read_study(
     estimated = flatten(section("estimate"), estimates.KEYS)
     own = {*model.parameters, *model.diagram.entry}
     model = _declare(model, fixed, estimated, tables, file)
-    if has_own_pi(model):
+    if has_own_pi(model):  # these are plain arithmetic, in which pi would be 3.14
         refuse_pi([estimated, tables.get("until"), section("sweep").get("vary")], file)
-        refuse_pi(
-            [s.get("scale") for s in section("scenarios").values() if isinstance(s, Mapping)], file
-        )
+        for scenario in section("scenarios").values():
+            if isinstance(scenario, Mapping):
+                refuse_pi([scenario.get("scale")], file)
     model = changed(model, undated(fixed, calendar, folder, places["set"]), places["set"])
     inherited = len(model.diagram.events)
     model = with_events(model, section("events"), file, calendar.undated)
-    unknowns: list[Unknown] = []
-    for name, entry in estimated.items():
-        place = file.entry("estimate", "estimate", name)
-        found, *step = read_unknowns(
-            settable(model, name, place), entry, calendar.until, model.groups, place
-        )
-        if any(found.name == other.name for other in unknowns):
-            raise place.error("this is estimated twice, under two names. Remove one.")
-        unknowns += [found, *step]
-        is_new = found.name not in own and name not in fixed
-        states_groups = isinstance(entry, Mapping) and "by_group" in entry
-        model = _at_start(model, found, is_new, states_groups, place)
-    if sum(len(found.labels) for found in unknowns) > limits.UNKNOWNS:
-        raise file.error(
-            f"the unknowns are past the limit of {limits.UNKNOWNS:,}. Use fewer knots."
-        )
-    for event in model.diagram.events:
-        for key in model.diagram.reads(event.timing) & set(model.scheduled):
-            raise file.error(
-                f"{quote(key)} times the event {quote(event.name)}, so it must be constant."
-            )
+    model, unknowns = _read_estimates(estimated, model, {*own, *fixed}, calendar, file)
+    _check_event_times(model, file)
     settings = read_settings({"rtol": STUDY_RTOL, **section("solver")}, places["solver"])
-    folders = (folder, None if data is None else Path(data))
+
+    data_folder = None
+    if data is not None:
+        data_folder = Path(data)
     notes = list(model.about.warnings)
     with noting_warnings(notes):
         warn_of_short_pulses(model, calendar.until, settings)
-        observations: list[Observation] = []
-        for name, entry in section("observe").items():
-            place = file.entry("series", "observe", name)
-            series = read_observations(name, entry, model, calendar, folders, place)
-            for observation in series:
-                check_noise(observation, model, [found.name for found in unknowns], place)
-                if any(observation.name == other.name for other in observations):
-                    raise place.error(
-                        f"two series are named {quote(observation.name)}. Rename one."
-                    )
-            observations += series
-            if weekday := series[0].weekday:
-                if weekday.unknown in known_names(model):
-                    raise place.error(
-                        f"the model has the name {quote(weekday.unknown)}. Rename the series."
-                    )
-                unknowns.append(Weekdays.named(weekday.unknown))
+        observations, unknowns = _read_observe(
+            section("observe"), model, unknowns, calendar, (folder, data_folder), file
+        )
+
     name = file.key("name").string(tables.get("name", model.name))
     description = file.key("description").string(tables.get("description", ""))
     outcomes = read_outcomes(model, section("outcomes"), file)
-    scenarios = {
-        key: read_scenario(
-            key, entry, model, calendar, folder, file.entry("scenario", "scenarios", key)
-        )
-        for key, entry in section("scenarios").items()
-    }
+    scenarios = {}
+    for key, entry in section("scenarios").items():
+        place = file.entry("scenario", "scenarios", key)
+        scenarios[key] = read_scenario(key, entry, model, calendar, folder, place)
     scenarios.pop(BASELINE, None)
     fit_options = read_options(FitOptions(), section("fit"), calendar, places["fit"])
     sample_options = read_options(SampleOptions(), section("sample"), calendar, places["sample"])
@@ -169,6 +138,66 @@ def read_study(
     return replace(study, warnings=tuple(notes))
 
 
+def _read_estimates(
+    estimated: Table, model: Model, valued: Collection[str], calendar: Calendar, file: Location
+) -> tuple[Model, list[Unknown]]:
+    """The unknowns, and the model with each at its start. The model or `[set]` gives `valued` theirs."""
+    unknowns: list[Unknown] = []
+    for name, entry in estimated.items():
+        place = file.entry("estimate", "estimate", name)
+        key = settable(model, name, place)
+        # A walk whose step has a prior brings a second unknown.
+        found, *step = read_unknowns(key, entry, calendar.until, model.groups, place)
+        if any(found.name == other.name for other in unknowns):
+            raise place.error("this is estimated twice, under two names. Remove one.")
+        unknowns += [found, *step]
+        is_new = found.name not in valued and name not in valued
+        states_groups = isinstance(entry, Mapping) and "by_group" in entry
+        model = _at_start(model, found, is_new, states_groups, place)
+    if sum(len(found.labels) for found in unknowns) > limits.UNKNOWNS:
+        raise file.error(
+            f"the unknowns are past the limit of {limits.UNKNOWNS:,}. Use fewer knots."
+        )
+    return model, unknowns
+
+
+def _check_event_times(model: Model, file: Location) -> None:
+    """`[set]` or a walk may have made a schedule of what times an event."""
+    for event in model.diagram.events:
+        for key in model.diagram.reads(event.timing) & set(model.scheduled):
+            raise file.error(
+                f"{quote(key)} times the event {quote(event.name)}, so it must be constant."
+            )
+
+
+def _read_observe(
+    table: Table,
+    model: Model,
+    estimated: Sequence[Unknown],
+    calendar: Calendar,
+    folders: tuple[Path, Path | None],
+    file: Location,
+) -> tuple[list[Observation], list[Unknown]]:
+    """The series; and the unknowns, with any factors for weekdays added."""
+    observations: list[Observation] = []
+    unknowns = list(estimated)
+    for name, entry in table.items():
+        place = file.entry("series", "observe", name)
+        series = read_observations(name, entry, model, calendar, folders, place)
+        for observation in series:
+            check_noise(observation, model, [found.name for found in unknowns], place)
+            if any(observation.name == other.name for other in observations):
+                raise place.error(f"two series are named {quote(observation.name)}. Rename one.")
+        observations += series
+        if weekday := series[0].weekday:
+            if weekday.unknown in known_names(model):
+                raise place.error(
+                    f"the model has the name {quote(weekday.unknown)}. Rename the series."
+                )
+            unknowns.append(Weekdays.named(weekday.unknown))
+    return observations, unknowns
+
+
 def _check_events(study: Study, own: Sequence[Event]) -> None:
     """Those of the study and its scenarios, as far as that does not depend on a run's draws."""
     model, file = study.model, study.place
@@ -181,6 +210,20 @@ def _check_events(study: Study, own: Sequence[Event]) -> None:
         scenario.check_events(model, free, study.until, file.entry("scenario", "scenarios", key))
 
 
+def _names_in_expressions(tables: Table, fixed: Table, file: Location) -> set[str]:
+    """Every word of the study's expressions. They cannot be parsed until their names are declared."""
+    texts = []
+    for series in file.at("[observe]", "observe").table(tables.get("observe", {})).values():
+        if isinstance(series, Mapping):
+            texts += [str(series.get(key, "")) for key in ("mean", "noise", "delay")]
+    texts += [str(value) for value in fixed.values() if isinstance(value, str | Mapping)]
+    texts += [str(tables.get(key, "")) for key in ("outcomes", "control", "events")]
+    for scenario in file.at("[scenarios]", "scenarios").table(tables.get("scenarios", {})).values():
+        if isinstance(scenario, Mapping):
+            texts.append(str(scenario.get("events", "")))
+    return set(re.findall(NAME, " ".join(texts)))
+
+
 def _declare(
     model: Model,
     fixed: Table,
@@ -189,23 +232,15 @@ def _declare(
     file: Location,
 ) -> Model:
     """The model, with the parameters that only the study's own expressions use."""
-    texts = [
-        str(entry.get(key, ""))
-        for entry in file.at("[observe]", "observe").table(tables.get("observe", {})).values()
-        if isinstance(entry, Mapping)
-        for key in ("mean", "noise", "delay")
-    ]
-    texts += [str(value) for value in fixed.values() if isinstance(value, str | Mapping)]
-    texts += [str(tables.get(key, "")) for key in ("outcomes", "control", "events")]
-    scenarios = file.at("[scenarios]", "scenarios").table(tables.get("scenarios", {})).values()
-    texts += [str(entry.get("events", "")) for entry in scenarios if isinstance(entry, Mapping)]
-    used = set(re.findall(NAME, " ".join(texts)))
+    used = _names_in_expressions(tables, fixed, file)
     known = {*known_names(model), *model.flows}
     added = {}
     for name in (*fixed, *estimated):
-        place = file.entry("name", "set" if name in fixed else "estimate", name)
         if model.own_name(name) in known:
             continue
+        place = file.entry("name", "estimate", name)
+        if name in fixed:
+            place = file.entry("name", "set", name)
         if name not in used:
             undeclared = sorted(used - known - {*fixed, *estimated})
             choices = [*model.parameters, *model.diagram.shown, *undeclared]

@@ -24,12 +24,16 @@ def needs_solve(outcome: Expr) -> bool:
 
 def _can_stall(model: Model, outcome: Expr) -> bool:
     """Whether it has an integrand that may be undefined where the model is not."""
-    reading, known = reading_of([outcome]), {*model.compartments, *model.flows, *model.parameters}
-    return not all(
-        node.value in known if node.op == "name" else node.op in _ALWAYS_DEFINED
-        for tree in reading.integrands
-        for node in tree.walk()
-    )
+    known = {*model.compartments, *model.flows, *model.parameters}
+    for integrand in reading_of([outcome]).integrands:
+        for node in integrand.walk():
+            if node.op == "name":
+                is_defined = node.value in known
+            else:
+                is_defined = node.op in _ALWAYS_DEFINED
+            if not is_defined:
+                return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -58,37 +62,82 @@ def measure(
     is_settled = np.ones(1, bool)
     if settling and (curves or any(map(needs_solve, outcomes))):
         values, is_settled = settling.starts(model, values)
-    trees = [*outcomes, *curves]
-    arrays, status = Batches(model, times, settings, reading_of(outcomes, curves)).solve(
-        values, threads=False
-    )
 
-    def measure_again(runs: np.ndarray, chosen: list[int], kept: Sequence[int] = ()) -> np.ndarray:
-        reading = reading_of([trees[i] for i in chosen], [trees[i] for i in kept])
-        found, codes = Batches(model, times, settings, reading).solve(
-            {key: column[runs] for key, column in values.items()}, threads=False
-        )
-        # An empty reading returns the compartments, of which only the status is wanted.
-        for i, array in zip([*chosen, *kept], found, strict=False):
-            arrays[i][..., runs] = array
-        return codes
-
-    if len(failed := np.flatnonzero(status != OK)):
-        unsolved = [i for i, tree in enumerate(outcomes) if not needs_solve(tree)]
-        suspects = [i for i, tree in enumerate(outcomes) if _can_stall(model, tree)]
-        if unsolved:
-            measure_again(failed, unsolved)
-        if suspects:  # Solve without them to learn whether the model failed, then with each alone.
-            others = [i for i in range(len(outcomes)) if i not in unsolved + suspects]
-            status[failed] = measure_again(failed, others, range(len(outcomes), len(trees)))
-            if len(solved := failed[status[failed] == OK]):
-                for i in suspects:
-                    measure_again(solved, [i])
-    if len(unsettled := np.flatnonzero(~is_settled)):
-        status[unsettled] = UNSETTLED
-        for i, array in enumerate(arrays):
-            if i >= len(outcomes) or needs_solve(outcomes[i]):
-                array[..., unsettled] = np.nan
+    batches = Batches(model, times, settings, reading_of(outcomes, curves))
+    arrays, status = batches.solve(values, threads=False)
+    found = Measurements(arrays[: len(outcomes)], arrays[len(outcomes) :], status)
+    if np.any(status != OK):
+        _SecondTry(model, values, outcomes, curves, times, settings).mend(found)
+    _mark_unsettled(found, outcomes, np.flatnonzero(~is_settled))
     for array in arrays:
         array[np.isinf(array)] = np.nan
-    return Measurements(arrays[: len(outcomes)], arrays[len(outcomes) :], status)
+    return found
+
+
+def _mark_unsettled(found: Measurements, outcomes: Sequence[Expr], runs: np.ndarray) -> None:
+    """These runs had no equilibrium to start from, so only what needs no solve stands."""
+    if not len(runs):
+        return
+    found.status[runs] = UNSETTLED
+    for outcome, array in zip(outcomes, found.outcomes, strict=True):
+        if needs_solve(outcome):
+            array[..., runs] = np.nan
+    for array in found.curves:
+        array[..., runs] = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class _SecondTry:
+    """Saves what can be saved of the runs that failed.
+
+    An outcome's integral is solved beside the model. So `integral(I / H)`, where H is 0, stalls the
+    whole run, though the model and its other outcomes are sound.
+    """
+
+    model: Model
+    values: Mapping[str, np.ndarray]
+    outcomes: Sequence[Expr]
+    curves: Sequence[Expr]
+    times: np.ndarray
+    settings: Settings
+
+    def mend(self, found: Measurements) -> None:
+        """Writes into the arrays of `found`."""
+        failed = np.flatnonzero(found.status != OK)
+        without_solve, suspects, others = [], [], []
+        for i, outcome in enumerate(self.outcomes):
+            if not needs_solve(outcome):
+                without_solve.append(i)
+            elif _can_stall(self.model, outcome):
+                suspects.append(i)
+            else:
+                others.append(i)
+
+        if without_solve:
+            self._measure(found, failed, without_solve)
+        if not suspects:
+            return
+        # Solve without the suspects to learn whether the model failed, and then with each alone.
+        found.status[failed] = self._measure(found, failed, others, with_curves=True)
+        solved = failed[found.status[failed] == OK]
+        if len(solved):
+            for suspect in suspects:
+                self._measure(found, solved, [suspect])
+
+    def _measure(
+        self, found: Measurements, runs: np.ndarray, chosen: list[int], *, with_curves: bool = False
+    ) -> np.ndarray:
+        """Measures the chosen outcomes of these runs again, and returns the runs' status."""
+        targets = [found.outcomes[i] for i in chosen]
+        curves: Sequence[Expr] = ()
+        if with_curves:
+            curves = self.curves
+            targets += found.curves
+        reading = reading_of([self.outcomes[i] for i in chosen], curves)
+        values = {key: column[runs] for key, column in self.values.items()}
+        batches = Batches(self.model, self.times, self.settings, reading)
+        arrays, status = batches.solve(values, threads=False)
+        # An empty reading returns the compartments, of which only the status is wanted.
+        for target, array in zip(targets, arrays, strict=False):
+            target[..., runs] = array
+        return status

@@ -38,7 +38,7 @@ class BacktestOptions(NamedTuple):
 
 _Options = TypeVar("_Options", FitOptions, SampleOptions, BacktestOptions)
 _METHODS = {FitOptions: ("mode", "marginal"), SampleOptions: ("nuts", "laplace", "marginal")}
-_COUNTS = {
+_COUNTS = {  # the least and the most of each
     "seed": (0, 2**31 - 1),
     "draws": (4, 10**6),
     "warmup": (0, 10**6),
@@ -51,10 +51,16 @@ _COUNTS = {
 def read_span(value: object, calendar: Calendar, place: Location, *, ahead: bool) -> float:
     """A length of time; or a date, which is the last day of a forecast or the first that is held out."""
     span = calendar.time(value, place)
-    if as_date(value):
-        span = span + calendar.day - calendar.until if ahead else calendar.until - span
-    if span < 0 or (not ahead and span >= calendar.until):
-        where = "after the study's end" if ahead else "within the study"
+    is_date = as_date(value) is not None
+    if ahead:
+        if is_date:
+            span = span + calendar.day - calendar.until
+        is_sound, where = span >= 0, "after the study's end"
+    else:
+        if is_date:
+            span = calendar.until - span
+        is_sound, where = 0 <= span < calendar.until, "within the study"
+    if not is_sound:
         raise place.error(f"expected a length of time, or a date, that lies {where}.")
     return span
 
@@ -65,9 +71,11 @@ def read_options(
     """`usual`, with the entries of a file's `section`, or with none, of a call's arguments."""
     options: dict[str, Any] = {}
     for key, value in (section or Location("options")).table(table, usual._fields).items():
-        place = section.key(key) if section else Location(key)
         if value is None:
             continue
+        place = Location(key)
+        if section:
+            place = section.key(key)
         if key in ("hold_out", "forecast"):
             options[key] = read_span(value, calendar, place, ahead=key == "forecast")
         elif key == "horizon":

@@ -1,6 +1,6 @@
 """`[outcomes]`: the numbers that sum up one run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..analysis.burden import disease_deaths
 from ..analysis.reproduction.threshold import check_model
@@ -15,6 +15,7 @@ from ..solve.readings import Reading
 from ..solve.run_names import final_name, integral_name, peak_name, peak_time_name
 from ..support.document import Location, Table
 
+# The functions that make a number of a whole run, each with the field of `Reading` that it fills.
 _OF_RUN = {
     "peak": "watched",
     "peak_time": "watched",
@@ -35,44 +36,56 @@ AXES = ("run", "time", "scenario", "failed", "failure_code", "group")
 
 
 def read_outcome(model: Model, entry: object, place: Location) -> Expr:
-    given = entry if isinstance(entry, Mapping) else {"value": entry}
-    table = place.table(given, ("value", "group", "description"), ("value",))
+    """An expression, or a table with its `value`, as the formula of one number."""
+    if not isinstance(entry, Mapping):
+        entry = {"value": entry}
+    table = place.table(entry, ("value", "group", "description"), ("value",))
     group = table.get("group")
     if group is not None and group not in model.groups:
         raise place.key("group").error(unknown("group", group, model.groups))
 
-    changing = {*model.compartments, *model.flows, *model.diagram.indicators, "t"}
-    countable = {*model.flows, *model.diagram.indicators}
-
-    def pooled(node: Expr) -> Expr:
-        if node.op == "r0":
-            check_model(model, 0.0)
-            return name(R0_NAME)
-        if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
-            return pooled(Expr(node.args[0].op, (node._replace(args=node.args[0].args),)))
-        if node.op not in _OF_RUN:
-            if node.op in ("name", "python") and model.diagram.reads([node]) & changing:
-                raise place.error(
-                    f"{quote(node)} changes during a run. Put it in {listing(_OF_RUN, last='or')}, as in peak({node})."
-                )
-            return node._replace(args=tuple(map(pooled, node.args)))
-        if any(inner.op in (*_OF_RUN, "r0") for inner in node.args[0].walk()):
-            raise place.error(
-                f"{node.op}(...) cannot hold another number of the whole run. Move that outside."
-            )
-        if node.op == "total" and not set(node.args[0].names()) & countable:
-            raise place.error(
-                f"total(...) counts a flow: {listing(model.flows, last='or')}. For a compartment, use integral(...)."
-            )
-        inner = over_groups(model, node.args[0], group, place)
-        return Expr(node.op, (inner,))
-
-    tree = pooled(read_expression(model, table["value"], place, _FUNCTIONS))
+    written = read_expression(model, table["value"], place, _FUNCTIONS)
+    tree = _pooled(written, model, group, place)
     # Each number of the run is now of one group or of all. But parameters may still differ by group.
     arithmetic = reading_of([tree]).numbers[0]
     if over_groups(model, arithmetic, group, place, adds_up=False) is not arithmetic:
         return Expr("pick", (tree,), group)
     return tree
+
+
+def _pooled(node: Expr, model: Model, group: str | None, place: Location) -> Expr:
+    """With the argument of each `peak`, `total` and so on taken of `group`, or else summed over all."""
+    if node.op == "r0":
+        check_model(model, 0.0)
+        return name(R0_NAME)
+    if node.op == "pick" and node.args[0].op in _OF_RUN:  # peak(I)[old] means peak(I[old])
+        function = node.args[0]
+        picked = node._replace(args=function.args)
+        return _pooled(Expr(function.op, (picked,)), model, group, place)
+    if node.op in _OF_RUN:
+        _check_argument(node, model, place)
+        return Expr(node.op, (over_groups(model, node.args[0], group, place),))
+
+    if node.op in ("name", "python"):
+        changing = {*model.compartments, *model.flows, *model.diagram.indicators, "t"}
+        if model.diagram.reads([node]) & changing:
+            raise place.error(
+                f"{quote(node)} changes during a run. Put it in {listing(_OF_RUN, last='or')}, as in peak({node})."
+            )
+    return node._replace(args=tuple(_pooled(arg, model, group, place) for arg in node.args))
+
+
+def _check_argument(function: Expr, model: Model, place: Location) -> None:
+    argument = function.args[0]
+    if any(inner.op in (*_OF_RUN, "r0") for inner in argument.walk()):
+        raise place.error(
+            f"{function.op}(...) cannot hold another number of the whole run. Move that outside."
+        )
+    countable = {*model.flows, *model.diagram.indicators}
+    if function.op == "total" and countable.isdisjoint(argument.names()):
+        raise place.error(
+            f"total(...) counts a flow: {listing(model.flows, last='or')}. For a compartment, use integral(...)."
+        )
 
 
 def read_outcomes(model: Model, table: Table, file: Location) -> dict[str, Expr]:
@@ -85,11 +98,12 @@ def read_outcomes(model: Model, table: Table, file: Location) -> dict[str, Expr]
 
 
 def outcome_descriptions(table: Table, file: Location) -> dict[str, str]:
-    return {
-        key: file.entry("outcome", "outcomes", key).key("description").string(entry["description"])
-        for key, entry in table.items()
-        if isinstance(entry, Mapping) and "description" in entry
-    }
+    descriptions = {}
+    for key, entry in table.items():
+        if isinstance(entry, Mapping) and "description" in entry:
+            place = file.entry("outcome", "outcomes", key).key("description")
+            descriptions[key] = place.string(entry["description"])
+    return descriptions
 
 
 def check_label(key: str, place: Location) -> None:
@@ -115,13 +129,16 @@ def infections(model: Model) -> list[str]:
 def recoveries(model: Model) -> Expr:
     """The rate at which people lose a disease and live."""
     diagram, people = model.diagram, hosts(model.diagram)
-    fluxes = [
-        product(arrow.rate, name(arrow.source))
-        for arrow in diagram.arrows
-        if arrow.source in people and arrow.target in people and not gained(diagram, arrow)
-        if diagram.carried(arrow.source) - diagram.carried(arrow.target)
-    ]
-    return Expr("sum", (total(fluxes),)) if fluxes else number(0)
+    fluxes = []
+    for arrow in diagram.arrows:
+        if arrow.source not in people or arrow.target not in people:
+            continue
+        lost = diagram.carried(arrow.source) - diagram.carried(arrow.target)
+        if lost and not gained(diagram, arrow):
+            fluxes.append(product(arrow.rate, name(arrow.source)))
+    if not fluxes:
+        return number(0)
+    return Expr("sum", (total(fluxes),))
 
 
 def deaths(model: Model) -> list[str]:
@@ -156,18 +173,24 @@ def avertable(model: Model, outcomes: Mapping[str, Expr]) -> list[str]:
 def default_outcomes(model: Model, place: Location) -> dict[str, Expr]:
     """New infections, deaths that only the infected suffer, and each disease's peak."""
     diagram = model.diagram
-    sums = {"infections": infections(model), "deaths": deaths(model)}
-    trees = {
-        key: Expr("total", (total([*map(name, flows)]),)) for key, flows in sums.items() if flows
-    }
+    trees = {}
+    for key, flows in {"infections": infections(model), "deaths": deaths(model)}.items():
+        if flows:
+            trees[key] = Expr("total", (_sum_of(flows),))
     for i, (disease, members) in enumerate(carrying_hosts(diagram).items()):
-        label = disease if disease.isidentifier() else i
-        trees[f"peak_{label}"] = Expr("peak", (total([*map(name, members)]),))
+        key = f"peak_{disease}"
+        if not disease.isidentifier():
+            key = f"peak_{i}"
+        trees[key] = Expr("peak", (_sum_of(members),))
     if not trees:
         raise place.error(
             'there is nothing to measure. Add, say, [outcomes] with peak = "peak(I)".'
         )
     return {key: read_outcome(model, tree, place) for key, tree in trees.items()}
+
+
+def _sum_of(names: Iterable[str]) -> Expr:
+    return total([name(each) for each in names])
 
 
 def _undefined_with(value: Expr, other: Expr) -> Expr:
@@ -182,7 +205,9 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
     def named(node: Expr) -> Expr:
         if node.op not in _OF_RUN:
             node = node._replace(args=tuple(map(named, node.args)))
-            return _undefined_with(node, node.args[0]) if node.op == "if_positive" else node
+            if node.op == "if_positive":  # which would take NaN for a condition that is false
+                return _undefined_with(node, node.args[0])
+            return node
         known = parts[_OF_RUN[node.op]]
         if node.args[0] not in known:
             known.append(node.args[0])
@@ -193,5 +218,10 @@ def reading_of(outcomes: Sequence[Expr], curves: Sequence[Expr] = ()) -> Reading
         return value
 
     numbers = tuple(map(named, outcomes))
-    curves = [named(tree) if tree.op in ("total", "integral") else tree for tree in curves]
-    return Reading(numbers, tuple(curves), **{kind: tuple(trees) for kind, trees in parts.items()})
+    kept = []
+    for curve in curves:
+        if curve.op in ("total", "integral"):
+            kept.append(named(curve))
+        else:
+            kept.append(curve)
+    return Reading(numbers, tuple(kept), **{kind: tuple(trees) for kind, trees in parts.items()})

@@ -22,9 +22,10 @@ def read_delay(entry: object, model: Model, kind: str, group: str | None, place:
             'expected its mean and sd, as in delay = { mean = "lag", sd = 4 }. '
             "For a fixed delay, write sd = 0."
         )
-    table, trees = place.table(entry, Delay._fields, Delay._fields), []
+    table = place.table(entry, Delay._fields, Delay._fields)
     moving = {"t", *model.compartments, *model.flows, *model.scheduled, *model.diagram.indicators}
     moving |= {key for event in model.diagram.lasting for key in event.changes}
+    trees = []
     for key in Delay._fields:
         tree = read_expression(model, table[key], place.key(key))
         if changing := sorted(model.diagram.reads([tree]) & moving):
@@ -48,8 +49,11 @@ def read_weekday(name: str, rows: Observation, calendar: Calendar, place: Locati
     if calendar.start is None:
         raise place.error("weekdays need the study's calendar. Give start and end as dates.")
     lengths = rows.series.stop_times - rows.series.start_times
-    days = float(np.median(lengths)) / (calendar.day if rows.series.unit == "number" else 1)
-    if days > 1 + 1e-6 or 0 < days < 1 - 1e-6:
+    days = float(np.median(lengths))
+    if rows.series.unit == "number":  # its times are the model's, and not dates
+        days /= calendar.day
+    is_daily = abs(days - 1) <= 1e-6
+    if days > 0 and not is_daily:  # a row of prevalence has no length
         raise place.error(
             f"it is for daily rows, but those of {rows.series.source} last {days:.3g} days. Remove it."
         )

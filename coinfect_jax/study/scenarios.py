@@ -82,18 +82,24 @@ class Scenario:
 
     def in_words(self, calendar: Calendar) -> str:
         """What it changes, and when."""
-        changes = [
-            f"{key} is set to {value if isinstance(value, str | int | float) else 'other values'}"
-            for key, value in self.set.items()
-        ]
+        changes = []
+        for key, value in self.set.items():
+            if isinstance(value, str | int | float):
+                changes.append(f"{key} is set to {value}")
+            else:
+                changes.append(f"{key} is set to other values")
         changes += [f"{key} is multiplied by {factor:g}" for key, factor in self.scale.items()]
         changes += [f"{key} is held" for key in self.hold]
-        ends = {"from": self.begin, "until": self.end}
-        span = [f"{word} {calendar.moment(t)}" for word, t in ends.items() if 0 < t < math.inf]
-        timed = ", ".join([*changes, *span]) if changes else ""
-        return "; ".join(
-            filter(None, [timed, *(f"the event {e.name} is added" for e in self.events)])
-        )
+
+        clauses = []
+        if changes:
+            if self.begin > 0:
+                changes.append(f"from {calendar.moment(self.begin)}")
+            if self.end < math.inf:
+                changes.append(f"until {calendar.moment(self.end)}")
+            clauses.append(", ".join(changes))
+        clauses += [f"the event {event.name} is added" for event in self.events]
+        return "; ".join(clauses)
 
     @property
     def is_timed(self) -> bool:
@@ -212,7 +218,9 @@ def read_plan(path: Path) -> dict[str, object]:
     try:
         table = read_csv(path).astype(float)
         beside = path.with_name("control.json")
-        shape = json.loads(beside.read_bytes())["shape"] if beside.exists() else "linear"
+        shape = "linear"
+        if beside.exists():
+            shape = json.loads(beside.read_bytes())["shape"]
         times = table.pop("time").tolist()
     except InputError:
         raise
@@ -233,51 +241,74 @@ def read_scenario(
     check_label(key, place)
     if key == BASELINE and set(table) - {"description"}:
         raise place.error('"baseline" is the run without changes. Choose another name.')
-    given = flatten(place.key("set").table(table.get("set", {})), (*schedule.KEYS, "file"))
-    if "plan" in table:
-        given = read_plan(relative_path(place.key("plan").string(table["plan"]), folder)) | given
-    values = {
-        settable(model, k, place): v for k, v in undated(given, calendar, folder, place).items()
-    }
-    scale = {
-        settable(model, k, place): arithmetic(v, place.key("scale"))
-        for k, v in flatten(place.key("scale").table(table.get("scale", {}))).items()
-    }
-    hold = tuple(
-        settable(model, k, place) for k in place.key("hold").strings(table.get("hold", []))
-    )
+
+    values = _read_set(table, model, calendar, folder, place)
+    scale = {}
+    for given, factor in flatten(place.key("scale").table(table.get("scale", {}))).items():
+        scale[settable(model, given, place)] = arithmetic(factor, place.key("scale"))
+    held = place.key("hold").strings(table.get("hold", []))
+    hold = tuple(settable(model, given, place) for given in held)
     names = [*values, *scale, *hold]
-    if twice := [k for k in names if names.count(k) > 1]:
-        raise place.error(f"{quote(twice[0])} is changed in two ways. Keep one.")
-    if min(scale.values(), default=0) < 0:
-        raise place.key("scale").error("a factor is negative. Correct it.")
-    for k in scale:
-        if k in model.parameters and k not in model.scheduled and not np.any(model.parameters[k]):
-            warn(
-                f"{place}: {quote(k)} is 0, so scaling it changes nothing unless it is varied. Use set."
-            )
-    begin = calendar.time(table.get("from", 0), place.key("from"))
-    end = calendar.time(table["to"], place.key("to")) if "to" in table else math.inf
-    if as_date(table.get("to")):
-        end += calendar.day  # the last day is included
-    if not 0 <= begin < min(end, calendar.until):
-        raise place.key("from").error("it must lie within the study, and before `to`.")
-    changed(model, values, place)
-    if begin or hold or "to" in table:
+    for changing in names:
+        if names.count(changing) > 1:
+            raise place.error(f"{quote(changing)} is changed in two ways. Keep one.")
+    _check_factors(scale, model, place)
+
+    begin, end = _read_window(table, calendar, place)
+    has_window = bool(begin) or "to" in table
+    changed(model, values, place)  # refuses a value that the model cannot take
+    if has_window or hold:
         for changing in names:
             check_only_in_rates(model, changing, place)
-    for held in hold:
-        if getattr(model.parameters[held], "links", ()):
+    for parameter in hold:
+        if getattr(model.parameters[parameter], "links", ()):
             raise place.key("hold").error(
-                f"the schedule {quote(held)} uses other parameters. Use set instead."
+                f"the schedule {quote(parameter)} uses other parameters. Use set instead."
             )
     description = place.key("description").string(table.get("description", ""))
-    own = model.diagram
-    diagram = with_events(model, table.get("events", {}), place, calendar.undated).diagram
-    added = diagram.events[len(own.events) :], diagram.arrows[len(own.arrows) :]
-    if table.get("events") and (begin or "to" in table):
+
+    extended = with_events(model, table.get("events", {}), place, calendar.undated).diagram
+    events = extended.events[len(model.diagram.events) :]
+    moves = extended.arrows[len(model.diagram.arrows) :]
+    if table.get("events") and has_window:
         problem = "`from` and `to` do not limit events, which keep their own times."
         if not names:
             raise place.key("events").error(f"{problem} Remove them, and use `at` and `until`.")
         warn(f"{place}: {problem}")
-    return Scenario(values, scale, hold, begin, end, description, *added)
+    return Scenario(values, scale, hold, begin, end, description, events, moves)
+
+
+def _read_set(
+    table: Table, model: Model, calendar: Calendar, folder: Path, place: Location
+) -> Table:
+    """The values of `set`, and those of a `plan` that it does not replace."""
+    given = flatten(place.key("set").table(table.get("set", {})), (*schedule.KEYS, "file"))
+    if "plan" in table:
+        path = relative_path(place.key("plan").string(table["plan"]), folder)
+        given = read_plan(path) | given
+    values = undated(given, calendar, folder, place)
+    return {settable(model, key, place): value for key, value in values.items()}
+
+
+def _check_factors(scale: Mapping[str, float], model: Model, place: Location) -> None:
+    if min(scale.values(), default=0) < 0:
+        raise place.key("scale").error("a factor is negative. Correct it.")
+    for key in scale:
+        is_constant = key in model.parameters and key not in model.scheduled
+        if is_constant and not np.any(model.parameters[key]):
+            warn(
+                f"{place}: {quote(key)} is 0, so scaling it changes nothing unless it is varied. Use set."
+            )
+
+
+def _read_window(table: Table, calendar: Calendar, place: Location) -> tuple[float, float]:
+    """`from` and `to`, as times of the model."""
+    begin = calendar.time(table.get("from", 0), place.key("from"))
+    end = math.inf
+    if "to" in table:
+        end = calendar.time(table["to"], place.key("to"))
+        if as_date(table["to"]):
+            end += calendar.day  # the last day is included
+    if not 0 <= begin < min(end, calendar.until):
+        raise place.key("from").error("it must lie within the study, and before `to`.")
+    return begin, end

@@ -39,7 +39,9 @@ def _only_sets_the_start(study: Study, name: str) -> bool:
     trees = model.diagram.rules
     trees += [link.tree for key in model.scheduled for link in model.values[key].links]
     trees += [tree for o in study.observations for tree in o.expressions]
-    trees += [*study.outcomes.values(), *(study.sweep.keep.values() if study.sweep else ())]
+    trees += study.outcomes.values()
+    if study.sweep:
+        trees += study.sweep.keep.values()
     if control := study.control:
         trees += [control.cost, control.spending, control.effect, control.final_cost]
         trees += [tree for tree, _ in control.ceilings.values()]

@@ -111,10 +111,13 @@ class Study:
         model = self.model
         values = model.initial_values() | model.parameters
         values |= {u.name: u.prior.quantile(0.5) for u in self.unknowns if not u.in_model}
-        return {
-            u.name: np.resize(values[u.name].values if u.knots else values[u.name], u.shape)
-            for u in self.unknowns
-        }
+        point: Point = {}
+        for unknown in self.unknowns:
+            value = values[unknown.name]
+            if unknown.knots:  # a walk is a schedule in the model
+                value = value.values
+            point[unknown.name] = np.resize(value, unknown.shape)
+        return point
 
     @property
     def can_be_fitted(self) -> bool:
@@ -162,7 +165,9 @@ class Study:
             ComputationError: There is no equilibrium to settle at. The message says why.
         """
         model = self.unsettled_at(point)
-        return self.settling.settled(model, self.place) if self.settling else model
+        if self.settling:
+            return self.settling.settled(model, self.place)
+        return model
 
     def unsettled_at(self, point: Point) -> Model:
         """For analyses that change values further, and then settle each run themselves."""

@@ -22,6 +22,9 @@ from .outcomes import AXES
 
 KEYS = ("design", "runs", "points", "vary", "seed", "keep", "every")
 DESIGNS = ("grid", "lhs", "sobol", "posterior")
+# A grid of 21 points has steps of 5% of the range. Sobol's sequence is balanced at powers of two.
+_USUAL_SIZE = {"grid": 21, "sobol": 1024, "lhs": 1000, "posterior": 1000}
+_KEPT_TIMES = 52  # of a stored trajectory, by default: weekly in a year
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,15 @@ class SweepSection:
     def total(self) -> int:
         if self.design == "grid":
             return self.runs ** len(self.vary)
-        return self.runs * (len(self.vary) + 2) if self.design == "sobol" else self.runs
+        if self.design == "sobol":  # Saltelli's A and B, and a mixture for each parameter
+            return self.runs * (len(self.vary) + 2)
+        return self.runs
 
     def within_limit(self, place: Location) -> "SweepSection":
         if self.total > limits.SWEEP_RUNS:
             raise place.error(
                 f"the design is past the limit of {limits.SWEEP_RUNS:,} runs. Vary fewer "
-                f"parameters, or lower `{'points' if self.design == 'grid' else 'runs'}`."
+                f"parameters, or lower `{_size_key(self.design)}`."
             )
         return self
 
@@ -51,32 +56,49 @@ class SweepSection:
         self, design: str | None, runs: int | None, seed: int | None, place: Location
     ) -> "SweepSection":
         """With each of these that is not None."""
-        if runs is not None and (design or self.design) == "grid":
-            raise place.key("runs").error("a grid design takes `points` instead.")
-        return replace(
-            self,
-            design=design or self.design,
-            runs=self.runs if runs is None else place.key("runs").count(runs),
-            seed=self.seed if seed is None else place.key("seed").count(seed, 0),
-        ).within_limit(place)
+        section = replace(self, design=design or self.design)
+        if runs is not None:
+            if section.design == "grid":
+                raise place.key("runs").error("a grid design takes `points` instead.")
+            section = replace(section, runs=place.key("runs").count(runs))
+        if seed is not None:
+            section = replace(section, seed=place.key("seed").count(seed, 0))
+        return section.within_limit(place)
+
+
+def _size_key(design: str) -> str:
+    if design == "grid":
+        return "points"
+    return "runs"
+
+
+def _usual_distribution(model: Model, name: str, unknowns: Sequence[Unknown]) -> object:
+    """The parameter's range in the model, or else its prior, or else None."""
+    if name in model.ranges:
+        return model.ranges[name]
+    for unknown in unknowns:
+        if unknown.name == name:
+            return unknown.prior
+    return None
 
 
 def _distribution(
     model: Model, name: str, entry: object, unknowns: Sequence[Unknown], place: Location
 ) -> Prior:
     if entry is None:
-        entry = model.ranges.get(name) or next((u.prior for u in unknowns if u.name == name), None)
-    if isinstance(entry, Prior):
-        return entry
+        entry = _usual_distribution(model, name, unknowns)
     if entry is None:
         raise place.error(
             f"{quote(name)} has no range or prior. Write vary = {{ {name} = [low, high] }}."
         )
+    if isinstance(entry, Prior):
+        return entry
     if is_list(entry):
-        ends = read_range(entry, place)
-        return Prior(Uniform(*(place.real(end) for end in ends)))
-    given = entry if isinstance(entry, Mapping) else {"prior": entry}
-    table = place.table(given, ("prior", "range"), ("prior",))
+        low, high = read_range(entry, place)
+        return Prior(Uniform(place.real(low), place.real(high)))
+    if not isinstance(entry, Mapping):
+        entry = {"prior": entry}
+    table = place.table(entry, ("prior", "range"), ("prior",))
     ends = read_range(table.get("range", (-math.inf, math.inf)), place)
     return read_prior(table["prior"], place, ends)
 
@@ -93,41 +115,60 @@ def read_sweep(
 ) -> SweepSection:
     place.table(table, KEYS)
     design = place.key("design").choice(table.get("design", "lhs"), DESIGNS)
-    size, other = ("points", "runs") if design == "grid" else ("runs", "points")
-    if other in table:
-        raise place.key(other).error(f"a {design} design takes `{size}` instead.")
-    given = table.get("vary", [] if design == "posterior" else default_vary(model, unknowns))
-    here = place.key("vary")
-    if not isinstance(given, Mapping):
-        given = dict.fromkeys(here.strings(given))
-    entries = flatten(given, ("prior", "range"))
-    names = {key: varied_name(model, key, here) for key in entries}
-    vary = {
-        names[key]: _distribution(model, names[key], e, unknowns, here.key(key))
-        for key, e in entries.items()
-    }
-    if not vary and design != "posterior":
-        raise place.error(
-            "there is nothing to vary. Add vary = { beta = [0.2, 0.6] }, or ranges to the model."
-        )
-    if design == "posterior" and not unknowns:
-        raise place.key("design").error(
-            "a posterior needs [estimate] and data. Add them, or choose lhs."
-        )
+    size_key = _size_key(design)
+    for key in ("points", "runs"):
+        if key in table and key != size_key:
+            raise place.key(key).error(f"a {design} design takes `{size_key}` instead.")
+
+    if design == "posterior":
+        vary = _read_vary(table.get("vary", []), model, unknowns, place.key("vary"))
+        if not unknowns:
+            raise place.key("design").error(
+                "a posterior needs [estimate] and data. Add them, or choose lhs."
+            )
+    else:
+        given = table.get("vary", default_vary(model, unknowns))
+        vary = _read_vary(given, model, unknowns, place.key("vary"))
+        if not vary:
+            raise place.error(
+                "there is nothing to vary. Add vary = { beta = [0.2, 0.6] }, or ranges to the model."
+            )
+
     keep = _trajectories(table.get("keep", False), model, place.key("keep"))
-    usual = {"grid": 21, "sobol": 1024}.get(design, 1000)
-    runs = place.key(size).count(table.get(size, usual), least=2 if design == "grid" else 1)
+    fewest = 1
+    if design == "grid":
+        fewest = 2  # the ends of each range
+    runs = place.key(size_key).count(table.get(size_key, _USUAL_SIZE[design]), least=fewest)
     seed = place.key("seed").count(table.get("seed", 0), 0)
-    every = arithmetic(table.get("every", until / 52), place.key("every"))
+    every = arithmetic(table.get("every", until / _KEPT_TIMES), place.key("every"))
     section = SweepSection(design, runs, vary, seed, keep, place.key("every").positive(every))
     return section.within_limit(place)
+
+
+def _read_vary(
+    given: object, model: Model, unknowns: Sequence[Unknown], place: Location
+) -> dict[str, Prior]:
+    """`given` is a table of ranges and priors, or a list of names that have theirs already."""
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(place.strings(given))
+    entries = flatten(given, ("prior", "range"))
+    names = {key: varied_name(model, key, place) for key in entries}
+    vary = {}
+    for key, entry in entries.items():
+        vary[names[key]] = _distribution(model, names[key], entry, unknowns, place.key(key))
+    return vary
 
 
 def _trajectories(keep: object, model: Model, place: Location) -> dict[str, Expr]:
     if keep is False:
         return {}
-    texts = model.diagram.shown if keep is True else place.strings(keep)
-    return {t: over_groups(model, read_expression(model, t, place), None, place) for t in texts}
+    if keep is True:
+        keep = model.diagram.shown
+    trajectories = {}
+    for text in place.strings(keep):
+        tree = read_expression(model, text, place)
+        trajectories[text] = over_groups(model, tree, None, place)
+    return trajectories
 
 
 def column_name(name: str, taken: Container[str]) -> str:
