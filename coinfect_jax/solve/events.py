@@ -29,6 +29,7 @@ _JUST_ABOVE_ZERO = 1e-300
 _STREAK_GAP = 1e5
 # A condition is sampled at `SHARES` of a step, and the polynomial through those is searched at these.
 _FINE = (1 - np.cos(np.linspace(0, np.pi, 49))) / 2
+# The matrix from the samples to the polynomial's values there. At the ends it gives the samples exactly.
 _TO_FINE = np.vander(2 * _FINE - 1, len(SHARES)) @ np.linalg.inv(np.vander(2 * SHARES - 1))
 _TO_FINE[[0, -1]] = np.eye(len(SHARES))[[0, -1]]
 
@@ -217,15 +218,18 @@ class Events:
         def own(t: Array, rows: list[Array], values: Values, memory: Memory) -> Array:
             return jnp.where(chosen, self._levels(t, rows, values, memory), 0.0).sum()
 
-        moving = own(t, rows, values, memory)
-        t, rows, values, drift, still = stop_gradient((t, rows, values, drift, memory))
+        level = own(t, rows, values, memory)  # with the user's derivatives
+        t, rows, values, drift, fixed_memory = stop_gradient((t, rows, values, drift, memory))
         field = slopes(self.diagram, self.integrands, t, rows, values)
+        # The same level without them, and its speed as time, the state and the schedules move on.
         height, speed = jax.jvp(
-            lambda t, y, p: own(t, y, p, still), (t, rows, values), (jnp.ones(()), field, drift)
+            lambda t, rows, values: own(t, rows, values, fixed_memory),
+            (t, rows, values),
+            (jnp.ones(()), field, drift),
         )
         # A level that a jump has lifted above 0 has the time of that jump.
         is_smooth = (speed > 0) & (height <= 2 * self._lead * speed)
-        own_delay = (height - moving) / jnp.where(is_smooth, speed, 1.0)
+        own_delay = (height - level) / jnp.where(is_smooth, speed, 1.0)
         inherited = jnp.where(chosen.any() & (t - memory.time < self._lead), memory.delay, 0.0)
         return jnp.where(is_smooth, own_delay, inherited), field
 
@@ -256,8 +260,9 @@ class Events:
         t = jnp.asarray(t, float)
         inputs = timeline.during_step_from(t)
         after_any_switch = timeline.at(t + 2 * self._lead)
-        tables = inputs.at(t), inputs.at(t + 1), after_any_switch
-        y, (memory, fired) = self.apply(work, y, memory, *tables)
+        # Within a step each schedule is straight, so its change over one unit of time is its slope.
+        now, later = inputs.at(t), inputs.at(t + 1)
+        y, (memory, fired) = self.apply(work, y, memory, now, later, after_any_switch)
         return y, memory, fired.any()
 
     def first_crossing(self, curve: PyTree, memory: Memory, inputs: Inputs) -> Array:
@@ -281,10 +286,21 @@ class Events:
         else:  # times alone are straight lines
             shares = np.array([0.0, 1.0])
             levels = sample(shares)
-        below, above = jnp.minimum(levels[:-1], 0.0), levels[1:]
-        within = below / jnp.where(above > 0, below - above, 1.0)
-        roots = jnp.where(above > 0, shares[:-1, None] + np.diff(shares)[:, None] * within, jnp.inf)
-        return curve.t0 + length * jnp.where((levels[0] > 0).any(), 0.0, roots.min())
+        return curve.t0 + length * _first_rise(shares, levels)
+
+
+def _first_rise(shares: np.ndarray, levels: Array) -> Array:
+    """The share of a step at which any level is first above 0, or else infinity.
+
+    `levels` has a row for each of `shares`, and is taken to be straight between them.
+    """
+    before, after = jnp.minimum(levels[:-1], 0.0), levels[1:]
+    ends_above = after > 0
+    share_of_gap = before / jnp.where(ends_above, before - after, 1.0)
+    crossings = shares[:-1, None] + np.diff(shares)[:, None] * share_of_gap
+    earliest = jnp.where(ends_above, crossings, jnp.inf).min()
+    is_due_already = (levels[0] > 0).any()
+    return jnp.where(is_due_already, 0.0, earliest)
 
 
 def endless_error(diagram: Diagram, which: Array, t: Array) -> ComputationError:

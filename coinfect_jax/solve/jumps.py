@@ -53,6 +53,7 @@ class Jumps:
 
     @staticmethod
     def first_of(due: Array) -> Array:
+        """True for the first turning point that is due, and for none if none is."""
         return due & (jnp.arange(len(due)) == due.argmax())
 
     def _switch_on(self, rows: list[Array], event: Event, t: Array, only_if: Array) -> None:
@@ -65,7 +66,19 @@ class Jumps:
         zero, no = jnp.zeros(()), jnp.array(False)
         scope = state_scope(self.diagram, values, zero, rows)
         rows = list(rows)
-        memory = Memory({}, {}, {}, {}, {}, no, zero, zero - NEVER, zero, zero, zero)
+        memory = Memory(
+            counts={},
+            armed={},
+            ends={},
+            queued={},
+            triggered_in={},
+            overdrawn=no,
+            latest=zero,
+            time=zero - NEVER,
+            instant=zero,
+            delay=zero,
+            streak=zero,
+        )
         for event in self.diagram.events:
             if event.when:
                 memory.armed[event.name] = jnp.array(event.at_start)
@@ -79,7 +92,8 @@ class Jumps:
                 continue
             timetable = Timetable.of(event, scope)
             memory.counts[event.name] = stop_gradient(jnp.asarray(timetable.missed()))
-            started, is_under_way = timetable.last_missed(), timetable.is_under_way()
+            started = timetable.last_missed()
+            is_under_way = timetable.is_under_way()
             if event.changes:
                 self._switch_on(rows, event, started, is_under_way)
             if timetable.lasts is not None:
@@ -168,6 +182,7 @@ class Jumps:
             if event.values_from_trigger:  # it replaces what other events have done since
                 changes[i] = change + (before[i] - rows[i])
 
+        # A running integral that counts the event's flow gains what the move adds to it.
         sums = flow_sums(diagram.arrows, amounts)
         during, without = scope.knowing(sums), scope.knowing(dict.fromkeys(sums, 0.0))
         for i, tree in enumerate(self.integrands, diagram.height):

@@ -25,11 +25,11 @@ class Conditions:
     def __init__(self, names: Names, used: Sequence[str], nominal: Mapping[str, float]) -> None:
         self.symbols, self.nominal = names.symbols, nominal
         self.rows = [names.tables.conditions[key] for key in used]
-        self.columns = {
-            column: [self._cell(row, column) for row in self.rows]
-            for column in names.columns
-            if column not in self.symbols or any(row.text(column) for row in self.rows)
-        }
+        self.columns: dict[str, list[str]] = {}
+        for column in names.columns:
+            is_ever_set = any(row.text(column) for row in self.rows)
+            if is_ever_set or column not in self.symbols:
+                self.columns[column] = [self._cell(row, column) for row in self.rows]
         # A parameter of the table that the model would work out for itself is set like a condition.
         self.columns |= {key: [key] * len(used) for key in nominal if self._is_worked_out(key)}
         self._check_values_exist(names)
@@ -46,7 +46,9 @@ class Conditions:
             chain.append(cell)
             if cell not in self.symbols:
                 break
-        return chain[-1] if len(chain) > 1 else ""
+        if len(chain) == 1:  # it is empty, or names its own column
+            return ""
+        return chain[-1]
 
     def _is_worked_out(self, key: str) -> bool:
         return key in self.symbols and self.symbols[key].kind != "constant"
@@ -79,11 +81,11 @@ class Conditions:
         """What the model must let the tables set."""
         settings = {key: Setting(value) for key, value in self.nominal.items()}
         for column, cells in self.columns.items():
-            keeps_own = column in self.symbols and not all(cells)
-            settings[column] = Setting(
-                None if keeps_own else self._stand_in(cells[0]),
-                tuple(dict.fromkeys(filter(self.is_copy, cells))),
-            )
+            copies = tuple(dict.fromkeys(filter(self.is_copy, cells)))
+            if column in self.symbols and not all(cells):  # some condition keeps the model's own
+                settings[column] = Setting(None, copies)
+            else:
+                settings[column] = Setting(self._stand_in(cells[0]), copies)
         return settings
 
     def _stand_in(self, cell: str) -> float:
@@ -92,7 +94,9 @@ class Conditions:
             return self.nominal[cell]
         if cell in self.symbols:
             value = self.symbols[cell].value
-            return 1.0 if value is None else value
+            if value is None:
+                return 1.0
+            return value
         return float(cell or 1)
 
 
@@ -132,15 +136,31 @@ class Numbers:
 
     def by_parameter(self) -> dict[str, np.ndarray]:
         """For each parameter of the model that the conditions set, its position in each of them."""
-        conditions, found = self._conditions, {}
-        for column, cells in conditions.columns.items():
-            key, places = model_name(column), [row.place for row in conditions.rows]
+        found: dict[str, list[int]] = {}
+        for column, cells in self._conditions.columns.items():
+            key = model_name(column)
             if key in self._model.parameters:
-                found[key] = list(map(self._of_cell, [cell or column for cell in cells], places))
-                continue
-            values = ["" if conditions.is_copy(cell) else cell for cell in cells]
-            found[f"{key}.given"] = [self._of_number(bool(value)) for value in values]
-            found[f"{key}.value"] = list(map(self._of_cell, [v or "0" for v in values], places))
-            for other in filter(conditions.is_copy, cells):
-                found[f"{key}.from.{other}"] = [self._of_number(cell == other) for cell in cells]
+                found[key] = self._of_cells([cell or column for cell in cells])
+            else:
+                found |= self._of_initial_value(key, cells)
         return {key: np.array(positions) for key, positions in found.items()}
+
+    def _of_cells(self, cells: list[str]) -> list[int]:
+        """Given a cell for each condition."""
+        rows = self._conditions.rows
+        return [self._of_cell(cell, row.place) for cell, row in zip(cells, rows, strict=True)]
+
+    def _of_initial_value(self, key: str, cells: list[str]) -> dict[str, list[int]]:
+        """For the parameters through which conditions set it, which `Setting` describes."""
+        is_given, values = [], []
+        for cell in cells:
+            has_value = bool(cell) and not self._conditions.is_copy(cell)
+            is_given.append(self._of_number(has_value))
+            if has_value:
+                values.append(cell)
+            else:
+                values.append("0")  # it is not read
+        found = {f"{key}.given": is_given, f"{key}.value": self._of_cells(values)}
+        for other in filter(self._conditions.is_copy, cells):
+            found[f"{key}.from.{other}"] = [self._of_number(cell == other) for cell in cells]
+        return found

@@ -23,14 +23,18 @@ class Row(NamedTuple):
 
     def text(self, column: str, default: str = "") -> str:
         cell = self.cells.get(column, "").strip()
-        return default if cell.lower() in ("", "nan") else cell
+        if cell.lower() in ("", "nan"):
+            return default
+        return cell
 
     def entries(self, column: str) -> list[str]:
         """The parts of a cell that has semicolons between them."""
         return [part.strip() for part in self.text(column).split(";") if part.strip()]
 
     def number(self, column: str, text: str | None = None) -> float:
-        text = self.text(column) if text is None else text
+        """`text` stands in for the cell, or is one part of it."""
+        if text is None:
+            text = self.text(column)
         try:
             value = float(text)
         except ValueError:
@@ -100,9 +104,10 @@ def read_tables(path: Path) -> Tables:
         raise file.error(
             f"this is no PEtab problem file: {str(error).splitlines()[0]}. Correct it."
         ) from None
-    problem = config["problems"][0] if config["problems"] else {}
-    if len(config["problems"]) != 1 or len(problem["sbml_files"]) != 1:
+    problems = config["problems"]
+    if len(problems) != 1 or len(problems[0]["sbml_files"]) != 1:
         raise refusal(file, "any other number of models than one")
+    problem = problems[0]
     for key in ("extensions", "mapping_files"):
         if config.get(key) or problem.get(key):
             raise refusal(file, quote(key))
@@ -162,7 +167,9 @@ def read_unknown(key: str, row: Row) -> Unknown:
     given = row.text("objectivePriorParameters")
     written = kind.removeprefix("parameterScale").lower()
     on_scale = kind.startswith("parameterScale") and scale != "lin"
-    families = _PRIORS_OF_LOG if on_scale else _PRIORS
+    families = _PRIORS
+    if on_scale:
+        families = _PRIORS_OF_LOG
     if written not in families:
         raise refusal(row.place, f"the prior {quote(kind)}")
     family = families[written]

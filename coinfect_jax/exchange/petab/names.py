@@ -38,13 +38,12 @@ class Names:
     def __init__(self, tables: Tables, symbols: Mapping[str, Symbol]) -> None:
         self.tables, self.symbols = tables, symbols
         # Each with a row that has it. A tab at the end of each line makes a column with no heading.
-        self.columns = {
-            column: row
-            for row in reversed(tables.conditions.values())
-            for column in row.cells
-            if column not in ("conditionId", "conditionName")
-            and (row.text(column) or not column.startswith("Unnamed: "))
-        }
+        self.columns: dict[str, Row] = {}
+        for row in reversed(tables.conditions.values()):
+            for column in row.cells:
+                is_blank = column.startswith("Unnamed: ") and not row.text(column)
+                if column not in ("conditionId", "conditionName") and not is_blank:
+                    self.columns[column] = row
         self._known = {key: model_name(key) for key in (*tables.parameters, *self.columns)}
         self._known |= {"time": "t"} | {key: symbol.name for key, symbol in symbols.items()}
 
@@ -127,8 +126,10 @@ class Names:
         """Returns the cells that the conditions use."""
         settable = dict.fromkeys([*self.symbols, *sorted(in_formulas)])
         known, used = dict.fromkeys([*self.tables.parameters, *self.symbols]), set()
-        measured = self.tables.measurements
-        overrides = {entry for row in measured for c in _OVERRIDES for entry in row.entries(c)}
+        overrides = set()
+        for row in self.tables.measurements:
+            for column in _OVERRIDES:
+                overrides.update(row.entries(column))
         for column, row in self.columns.items():
             if column not in settable and column not in overrides:
                 remedy = "A column sets an id of the model, or a parameter of an observable."
@@ -136,7 +137,8 @@ class Names:
         for row in self.tables.conditions.values():
             for column in filter(row.text, self.columns):
                 self._check_has_no_rule(column, row, "column")
-                used.add(cell := row.text(column))
+                cell = row.text(column)
+                used.add(cell)
                 if cell not in known and not is_number(cell):
                     remedy = "A new parameter needs a row in the parameter table."
                     raise _unknown("parameter", cell, known, row.place.at(column), remedy)

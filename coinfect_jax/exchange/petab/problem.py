@@ -1,5 +1,7 @@
 """A PEtab problem's likelihood: one solve for each condition, from which its rows are read."""
 
+import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -30,6 +32,11 @@ class Observable(Record):
     condition: Array
     moment: Array
     overrides: dict[str, Array]
+
+    @property
+    def cuts(self) -> list[int]:
+        """Where its rows are split into series."""
+        return list(itertools.accumulate(self.lengths[:-1]))
 
 
 class Preequilibration(Record):
@@ -74,13 +81,12 @@ class PetabProblem(Problem):
         return values | initial_values(self.model.diagram, start)
 
     def _ends(self) -> list[np.ndarray]:
-        return [
-            part
-            for each in self.observables
-            for part in np.split(
-                np.asarray(self.times)[each.condition, each.moment], np.cumsum(each.lengths)[:-1]
-            )
-        ]
+        """The times of each series' rows."""
+        ends = []
+        for observable in self.observables:
+            times = np.asarray(self.times)[observable.condition, observable.moment]
+            ends += np.split(times, observable.cuts)
+        return ends
 
     def _solved_to(self, end: float) -> Problem:
         return updated(self, times=np.minimum(self.times, end))
@@ -123,29 +129,32 @@ class PetabProblem(Problem):
         means: list[Array] = []
         spreads: list[Array] = []
         for observable in self.observables:
-
-            def row(
-                condition: Array,
-                moment: Array,
-                overrides: Point,
-                observable: Observable = observable,
-            ) -> tuple[Array, Array]:
-                t = self.times[condition, moment]
-                values = self.model.with_values(self.values_in(point, condition)).resolved_values()
-                known = values_at(values, t) | {
-                    key: self.numbers(point)[place] for key, place in overrides.items()
-                }
-                scope = state_scope(
-                    self.model.diagram, known, t, list(runs.saved[condition, moment])
-                )
-                return scope.evaluate(observable.formula), scope.evaluate(observable.noise)
-
-            pair = jax.vmap(row)(observable.condition, observable.moment, observable.overrides)
-            cuts = [sum(observable.lengths[:i]) for i in range(1, len(observable.lengths))]
-            for collected, values in zip((means, spreads), pair, strict=True):
-                collected += jnp.split(values, cuts)
+            read_row = functools.partial(self._read_row, point, runs.saved, observable)
+            mean, spread = jax.vmap(read_row)(
+                observable.condition, observable.moment, observable.overrides
+            )
+            means += jnp.split(mean, observable.cuts)
+            spreads += jnp.split(spread, observable.cuts)
         parameters = tuple((spread,) for spread in spreads)
         return Prediction(tuple(means), parameters, runs.status.max())
+
+    def _read_row(
+        self,
+        point: Point,
+        saved: Array,
+        observable: Observable,
+        condition: Array,
+        moment: Array,
+        overrides: Point,
+    ) -> tuple[Array, Array]:
+        """One measurement's expected value and spread, from the states `saved` in every run."""
+        t = self.times[condition, moment]
+        values = self.model.with_values(self.values_in(point, condition)).resolved_values()
+        known = values_at(values, t)
+        for placeholder, position in overrides.items():
+            known[placeholder] = self.numbers(point)[position]
+        scope = state_scope(self.model.diagram, known, t, list(saved[condition, moment]))
+        return scope.evaluate(observable.formula), scope.evaluate(observable.noise)
 
 
 def _predict(mode: str, problem: PetabProblem, point: Point) -> Prediction:
@@ -192,9 +201,9 @@ class PetabStudy(Study):
         return state
 
     def check_start(self, point: Point) -> None:
-        first = self._given.preequilibration
-        for which in range(len(first.names) if first else 0):
-            self._at_rest(point, which)
+        if first := self._given.preequilibration:
+            for which in range(len(first.names)):
+                self._at_rest(point, which)
 
     def need_one_model(self, analysis: str) -> None:
         if self._given.conditions or self._given.preequilibration:

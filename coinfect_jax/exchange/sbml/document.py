@@ -23,7 +23,8 @@ def open_document(path: Path) -> "libsbml.SBMLDocument":
     file = Location(str(path))
     if "<!ENTITY" in text:
         raise refusal(file, "an XML entity")
-    text = text.split("?>", 1)[-1] if text.startswith("<?xml") else text
+    if text.startswith("<?xml"):  # the encoding that it states has been undone already
+        text = text.split("?>", 1)[-1]
     document = parse('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
@@ -49,8 +50,12 @@ def time_unit(model: "libsbml.Model") -> str | None:
     definition = model.getUnitDefinition(model.getTimeUnits() or "time")
     if definition is None or definition.getNumUnits() != 1:
         return None
-    days = definition.getUnit(0).getMultiplier() * 10.0 ** definition.getUnit(0).getScale() / 86400
-    return next((unit for unit, length in DAYS.items() if abs(days / length - 1) < 0.03), None)
+    second = definition.getUnit(0)
+    days = second.getMultiplier() * 10.0 ** second.getScale() / 86400
+    for unit, length in DAYS.items():
+        if abs(days / length - 1) < 0.03:  # so that a month may have 30 days or 31
+            return unit
+    return None
 
 
 def own_note(model: "libsbml.Model") -> Table:

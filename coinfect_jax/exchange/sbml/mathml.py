@@ -125,7 +125,9 @@ class Reader:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
         if word in ("and", "or") and children:
             parts = [self.condition(child, place) for child in children]
-            return parts[0] if len(parts) == 1 else call(word, *parts)
+            if len(parts) == 1:
+                return parts[0]
+            return call(word, *parts)
         if word not in SIGNS or len(children) != 2:
             raise refusal(place, f"a trigger with {quote(word)}, and not only <, >, and, or,")
         left, right = (self.read(child, place) for child in children)
@@ -146,11 +148,25 @@ class Reader:
 
 
 def _compare(word: str, a: Expr, b: Expr) -> Expr:
-    if word in ("gt", "lt"):
-        return call("if_positive", minus(a, b) if word == "gt" else minus(b, a), _ONE, number(0))
+    """1 or 0. Each of the last three is the negation of one of the first three."""
+    if word == "gt":
+        return call("if_positive", minus(a, b), _ONE, number(0))
+    if word == "lt":
+        return _compare("gt", b, a)
     if word == "neq":
         return total([_compare("gt", a, b), _compare("lt", a, b)])
     return minus(_ONE, _compare({"geq": "lt", "leq": "gt", "eq": "neq"}[word], a, b))
+
+
+def _piecewise(args: list[Expr]) -> Expr:
+    """`args` has each value followed by its condition, and perhaps a value for when none is true."""
+    value = UNDEFINED
+    if len(args) % 2:
+        value = args[-1]
+    pieces = list(zip(args[0::2], args[1::2], strict=False))
+    for piece, condition in reversed(pieces):  # the first that is true decides, so it is outermost
+        value = call("if_positive", condition, piece, value)
+    return value
 
 
 def _apply(word: str, args: list[Expr]) -> Expr:
@@ -162,17 +178,18 @@ def _apply(word: str, args: list[Expr]) -> Expr:
     if word in _COMPARISONS:
         return _apply("and", [_compare(word, a, b) for a, b in itertools.pairwise(args)])
     if word in ("min", "max"):
-        return call(word, *args) if len(args) > 1 else args[0]
+        if len(args) == 1:
+            return args[0]
+        return call(word, *args)
     if word == "piecewise":
-        value = args[-1] if len(args) % 2 else UNDEFINED  # undefined if no piece applies
-        for piece, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
-            value = call("if_positive", condition, piece, value)
-        return value
+        return _piecewise(args)
     match word:
         case "plus":
             return total(args)
+        case "minus" if len(args) == 1:
+            return call("neg", args[0])
         case "minus":
-            return minus(*args) if len(args) > 1 else call("neg", args[0])
+            return minus(*args)
         case "times" | "and":
             return product(*args or [_ONE])
         case "divide":
@@ -184,7 +201,9 @@ def _apply(word: str, args: list[Expr]) -> Expr:
         case "root":
             return call("**", args[1], call("/", _ONE, args[0]))
         case "log":
-            base = args[0] if len(args) > 1 else number(10)
+            base = number(10)
+            if len(args) > 1:
+                base = args[0]
             return call("/", call("log", args[-1]), call("log", base))
         case "or":
             return call("min", _ONE, total(args))

@@ -70,9 +70,12 @@ class _Translation:
         if element.getElementName() != "species":
             return number(stated_number(element))
         value, size = number(stated_number(element)), name(model_name(element.getCompartment()))
-        if element.isSetInitialAmount():
-            return value if self._is_amount(element) else call("/", value, size)
-        return call("*", value, size) if self._is_amount(element) else value
+        is_given_as_amount = element.isSetInitialAmount()
+        if is_given_as_amount and not self._is_amount(element):
+            return call("/", value, size)
+        if self._is_amount(element) and not is_given_as_amount:
+            return call("*", value, size)
+        return value
 
     def _is_amount(self, species: "libsbml.Species") -> bool:
         home = self.model.getCompartment(species.getCompartment())
@@ -86,7 +89,8 @@ class _Translation:
         for element in valued_elements(self.model):
             given, key = element.getId(), model_name(element.getId())
             rule = self.model.getRule(given)
-            self.descriptions[key] = "" if element.getName() == given else element.getName()
+            if element.getName() != given:
+                self.descriptions[key] = element.getName()
             if self.symbols[given].kind == "rule":
                 self.definitions[key] = self._math(rule, "rule for", given)
                 continue
@@ -139,7 +143,10 @@ class _Translation:
         local = {}
         for key, parameter in local_parameters(reaction):
             value = self.symbols[key].value
-            self._add_constant(key, None if value is None else number(value))
+            if value is None:
+                self._add_constant(key, None)
+            else:
+                self._add_constant(key, number(value))
             local[parameter.getId()] = name(key)
         self.definitions[self.symbols[given].name] = self._math(law, "reaction", given, local)
 
@@ -191,12 +198,16 @@ class _Translation:
             is_held = species.getBoundaryCondition() or species.getConstant()
             if is_held or self.model.getRule(given) or value == 0:
                 continue
-            size = total(terms) if value is None else number(abs(value))
+            sign, size = 1, total(terms)
+            if value is not None:
+                size = number(abs(value))
+                if value < 0:
+                    sign = -1
             if factor := species.getConversionFactor() or self.model.getConversionFactor():
                 size = scaled(size, name(model_name(factor)))
             if not self._is_amount(species):
                 size = call("/", size, name(model_name(species.getCompartment())))
-            changes[model_name(given)] = (-1 if value and value < 0 else 1, size)
+            changes[model_name(given)] = (sign, size)
         return changes
 
     def _flows(self) -> dict[str, arrows.Pair]:
@@ -206,37 +217,53 @@ class _Translation:
             key = flow_name(reaction.getId())
             rate = self.definitions[self.symbols[reaction.getId()].name]
             pairs = arrows.of_reaction(rate, self._changes(reaction), self.definitions)
-            for i, pair in enumerate(pairs):
-                species = pair[0].removeprefix("->").split()[0]
-                flows[f"{key}.{species}" if i else key] = pair
+            if pairs:
+                flows[key] = pairs[0]
+            for ends, arrow_rate in pairs[1:]:
+                species = ends.removeprefix("->").split()[0]
+                flows[f"{key}.{species}"] = ends, arrow_rate
         terms = arrows.of_equations(self.slopes, self.definitions)
         return flows | {f"rule.term{i}": pair for i, pair in enumerate(terms, 1)}
 
-    def tables(self, observed: Collection[str], note: Table) -> dict[str, object]:
-        moving = self._moving()
+    def _refuse_changing_volumes(self, moving: Collection[str]) -> None:
+        """A concentration would be diluted as its compartment grew, and no arrow says that."""
         for species in self.model.getListOfSpecies():
             home = species.getCompartment()
-            if model_name(home) in moving and not (
-                self._is_amount(species) or self.model.getRule(species.getId())
-            ):
+            is_unaffected = self._is_amount(species) or self.model.getRule(species.getId())
+            if model_name(home) in moving and not is_unaffected:
                 raise refusal(
                     self.file,
                     f"a concentration in the compartment {quote(home)}, whose size changes,",
                 )
+
+    def _needed_definitions(
+        self, trees: list[Expr], observed: Collection[str], note: Table
+    ) -> dict[str, Expr]:
+        """Without the rates of reactions that nothing reads, in `trees` or elsewhere."""
         definitions = dict(self.definitions)
-        flows = self._flows()
-        rates = [rate for _, rate in flows.values()]
-        events = read_events(self.model, self.reader, definitions, moving, self.file)
-        rates += [share for _, moves in events for _, share in moves]
-        rates += [tree for event, _ in events for tree in event.conditions + event.timing]
-        trees = [*definitions.values(), *self.states.values(), *rates]
-        used = {*observed, *(key for tree in trees for key in tree.names())}
+        used = set(observed)
+        for tree in (*definitions.values(), *self.states.values(), *trees):
+            used.update(tree.names())
         for reaction in self.model.getListOfReactions():
-            if (key := self.symbols[reaction.getId()].name) not in used:
+            key = self.symbols[reaction.getId()].name
+            if key not in used:
                 del definitions[key]
         for kind in ("stages", "populations"):  # which define their totals again
             for key in self.file.key(kind).table(note.get(kind, {})):
                 definitions.pop(key, None)
+        return definitions
+
+    def tables(self, observed: Collection[str], note: Table) -> dict[str, object]:
+        """Those of a model file."""
+        moving = self._moving()
+        self._refuse_changing_volumes(moving)
+        flows = self._flows()
+        events = read_events(self.model, self.reader, self.definitions, moving, self.file)
+        trees = [rate for _, rate in flows.values()]
+        for event, moves in events:
+            trees += [share for _, share in moves]
+            trees += event.conditions + event.timing
+        definitions = self._needed_definitions(trees, observed, note)
 
         def described(values: Mapping[str, Expr | float]) -> Table:
             return {

@@ -42,50 +42,68 @@ class Setting(NamedTuple):
 
 
 def model_name(key: str) -> str:
-    return f"{key}.sbml" if key in RESERVED else key
+    if key in RESERVED:
+        return f"{key}.sbml"
+    return key
 
 
 def flow_name(reaction: str) -> str:
-    return "N.sbml" if reaction == "N" else model_name(reaction)
+    if reaction == "N":  # the model's own name for its population
+        return "N.sbml"
+    return model_name(reaction)
 
 
 def valued_elements(model: "libsbml.Model") -> list["libsbml.SBase"]:
     """The species, parameters, compartments and named stoichiometries of a libSBML model."""
-    references = [
-        reference
-        for reaction in model.getListOfReactions()
-        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-        if reference.isSetId() and model.getLevel() > 2
+    elements = [
+        *model.getListOfSpecies(),
+        *model.getListOfParameters(),
+        *model.getListOfCompartments(),
     ]
-    own = (model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments())
-    return [element for elements in (*own, references) for element in elements]
+    if model.getLevel() == 2:  # where a stoichiometry's id has no value
+        return elements
+    for reaction in model.getListOfReactions():
+        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+            if reference.isSetId():
+                elements.append(reference)
+    return elements
 
 
 def stated_number(element: "libsbml.SBase") -> float:
     """The value among its attributes; NaN if there is none."""
     match element.getElementName():
-        case "species" if element.isSetInitialAmount():
-            return element.getInitialAmount()
         case "species":
-            is_set = element.isSetInitialConcentration()
-            return element.getInitialConcentration() if is_set else math.nan
+            if element.isSetInitialAmount():
+                return element.getInitialAmount()
+            if element.isSetInitialConcentration():
+                return element.getInitialConcentration()
+            return math.nan
         case "compartment":
-            return element.getSize() if element.isSetSize() else 1.0
+            if element.isSetSize():
+                return element.getSize()
+            return 1.0
         case "speciesReference":
-            return 1.0 if math.isnan(size := element.getStoichiometry()) else size
-    return element.getValue() if element.isSetValue() else math.nan
+            if math.isnan(element.getStoichiometry()):
+                return 1.0
+            return element.getStoichiometry()
+    if element.isSetValue():
+        return element.getValue()
+    return math.nan
 
 
 def local_parameters(reaction: "libsbml.Reaction") -> list[tuple[str, "libsbml.Parameter"]]:
     """Those of its kinetic law, each with the model's name for it."""
     law = reaction.getKineticLaw()
-    parameters = map(law.getParameter, range(law.getNumParameters())) if law else ()
+    if not law:
+        return []
+    parameters = map(law.getParameter, range(law.getNumParameters()))
     return [(f"{flow_name(reaction.getId())}.{p.getId()}", p) for p in parameters]
 
 
 def _constant(name: str, value: float) -> Symbol:
-    has_value = not math.isnan(value)
-    return Symbol(name, "constant", has_value, value if has_value else None)
+    if math.isnan(value):
+        return Symbol(name, "constant", has_value=False)
+    return Symbol(name, "constant", value=value)
 
 
 def is_state(model: "libsbml.Model", element: "libsbml.SBase") -> bool:

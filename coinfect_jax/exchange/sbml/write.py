@@ -9,17 +9,19 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from ...core import features
-from ...core.expression import Expr, name, number, product, total
+from ...core.diagram import Arrow
+from ...core.expression import Expr, name, number, product
 from ...core.model import Model
 from ...core.movements import Movement
-from ...core.operators import OPERATORS, constant, unfolded
+from ...core.operators import OPERATORS, unfolded
 from ...core.schedule import Schedule
 from ...core.scope import contact_matrix
 from ...errors import NotApplicableError, quote
-from ...language.write import Tables, arrows_by_flow, initial_values, schedule_table
+from ...language.write import Tables, arrows_by_flow, initial_values
 from .document import NOTE
-from .mathml import SIGNS, TIME, call, load_libsbml, minus
+from .mathml import SIGNS, TIME, call, load_libsbml
 from .write_events import changed_parameters, usual_values, written_events
+from .write_schedules import as_piecewise
 
 if TYPE_CHECKING:
     import libsbml
@@ -36,6 +38,22 @@ _TAGS = {
 _SBML = "http://www.sbml.org/sbml/level3/version2/core"
 
 
+def _in_id(character: str) -> str:
+    """An id has only ASCII letters, digits and underscores. β becomes u3b2."""
+    if not character.isascii():
+        return f"u{ord(character):x}"
+    if character.isalnum():
+        return character
+    return "_"
+
+
+def _number_xml(value: float) -> str:
+    mantissa, _, exponent = repr(value).partition("e")
+    if not exponent:
+        return f'<cn sbml:units="dimensionless">{mantissa}</cn>'
+    return f'<cn sbml:units="dimensionless" type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>'
+
+
 class _Writer:
     """Everything is dimensionless, since a model file gives no units that a check could test."""
 
@@ -48,42 +66,41 @@ class _Writer:
         self.ids: dict[tuple[str, int], str] = {}
         self.taken: set[str] = set()
         self.rules = changed_parameters(self.diagram)
-        self.values = {
-            f"{k}.usual" if k in self.rules else k: v for k, v in model.parameters.items()
-        }
-        self.shared = {
-            key
-            for key, value in self.values.items()
-            if not isinstance(value, Schedule) and not np.ndim(value)
-        } | self.diagram.unsplit
+        self.values = {}
+        for key, value in model.parameters.items():
+            if key in self.rules:  # the name itself goes to the rule that follows the events
+                key = f"{key}.usual"
+            self.values[key] = value
+        # These are one number for all groups.
+        self.shared = set(self.diagram.unsplit)
+        for key, value in self.values.items():
+            if not isinstance(value, Schedule) and not np.ndim(value):
+                self.shared.add(key)
 
     def groups_of(self, key: str) -> range:
-        return range(1) if key in self.diagram.unsplit else self.groups
+        if key in self.diagram.unsplit:
+            return range(1)
+        return self.groups
 
     def id(self, key: str, group: int = 0) -> str:
-        plain = key in self.shared or key.startswith("#") or not self.source.groups
-        slot = (key, 0 if plain else group)
-        if slot not in self.ids:
-            text = key.lstrip("#") if plain else f"{key}_{self.source.groups[group]}"
-            text = re.sub(
-                r"[^A-Za-z0-9_]", lambda m: "_" if m[0].isascii() else f"u{ord(m[0]):x}", text
-            )
+        """The SBML id of a name in a group. The first to ask for a spelling gets it."""
+        if key in self.shared or key.startswith("#") or not self.source.groups:
+            group, text = 0, key.lstrip("#")
+        else:
+            text = f"{key}_{self.source.groups[group]}"
+        if (key, group) not in self.ids:
+            text = "".join(map(_in_id, text))
             while text in self.taken or not re.match("[A-Za-z_]", text):
                 text = f"_{text}"
-            self.taken.add(self.ids.setdefault(slot, text))
-        return self.ids[slot]
+            self.ids[key, group] = text
+            self.taken.add(text)
+        return self.ids[key, group]
 
     def xml(self, tree: Expr, group: int) -> str:
         tree = unfolded(tree)
         op, args = tree.op, tree.args
         if op == "number":
-            mantissa, _, exponent = repr(float(tree.value)).partition("e")
-            body = (
-                f' type="e-notation">{mantissa}<sep/>{int(exponent)}'
-                if exponent
-                else f">{mantissa}"
-            )
-            return f'<cn sbml:units="dimensionless"{body}</cn>'
+            return _number_xml(float(tree.value))
         if tree == TIME:
             return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
         if op == "name":
@@ -93,18 +110,7 @@ class _Writer:
         if op == "pick":
             return self.xml(args[0], self.source.groups.index(tree.value))
         if op in ("mix", "sum"):
-            contacts = contact_matrix(self.source.values)
-            if contacts is None:
-                contacts = np.eye(len(self.groups))
-            weights = np.asarray(contacts)[group] if op == "mix" else np.ones(len(self.groups))
-            terms = [
-                f"<apply><times/>{self.xml(number(w), g)}{self.xml(args[0], g)}</apply>"
-                for g, w in enumerate(weights)
-                if w
-            ]
-            if len(weights) == 1 and weights[0] == 1:
-                return self.xml(args[0], 0)
-            return f"<apply><plus/>{self.xml(number(0), 0)}{''.join(terms)}</apply>"
+            return self._weighted_sum(args[0], self._weights(op, group))
         if op == "if_positive":
             is_positive = call("gt", args[0], number(0))
             return self.xml(call("piecewise", args[1], is_positive, args[2]), group)
@@ -120,6 +126,24 @@ class _Writer:
                 f"SBML has no function {quote(op)}. Write the rate without it.", NotApplicableError
             )
         return f"<apply><{_TAGS.get(op, op)}/>{''.join(parts)}</apply>"
+
+    def _weights(self, op: str, group: int) -> np.ndarray:
+        """Of each group, in `sum` or in this group's `mix`."""
+        if op == "sum":
+            return np.ones(len(self.groups))
+        contacts = contact_matrix(self.source.values)
+        if contacts is None:  # each group keeps to itself
+            contacts = np.eye(len(self.groups))
+        return np.asarray(contacts)[group]
+
+    def _weighted_sum(self, tree: Expr, weights: np.ndarray) -> str:
+        if len(weights) == 1 and weights[0] == 1:
+            return self.xml(tree, 0)
+        terms = [_number_xml(0.0)]
+        for group, weight in enumerate(weights.tolist()):
+            if weight:
+                terms.append(f"<apply><times/>{_number_xml(weight)}{self.xml(tree, group)}</apply>")
+        return f"<apply><plus/>{''.join(terms)}</apply>"
 
     def set_math(self, element: "libsbml.SBase", tree: Expr, group: int) -> None:
         text = f'<math xmlns="http://www.w3.org/1998/Math/MathML" xmlns:sbml="{_SBML}">{self.xml(tree, group)}</math>'
@@ -163,51 +187,68 @@ class _Writer:
         model.setName(source.name)
         for kind in ("Time", "Substance", "Extent", "Volume"):
             getattr(model, f"set{kind}Units")("dimensionless")
-        home = model.createCompartment()
+        self._all_species()
+        self._parameters()
+        new_infections = self._reactions()
+        self._events()
+        self._annotate(new_infections)
+        return self.libsbml.writeSBMLToString(self.document)
+
+    def _all_species(self) -> None:
+        """Our compartments are SBML's species. They all live in one of its compartments, of size 1."""
+        home = self.model.createCompartment()
         home.setId(self.id("#everyone"))
         home.setSize(1)
         home.setConstant(True)
         home.setSpatialDimensions(3)
         home.setUnits("dimensionless")
-        start = np.asarray(source.start()).reshape(len(source.compartments), -1)
+        start = np.asarray(self.source.start()).reshape(len(self.source.compartments), -1)
         usual = usual_values(self.diagram)  # an event that is under way changes no initial value
-        for (key, tree), row in zip(initial_values(source).items(), start, strict=True):
+        for (key, tree), row in zip(initial_values(self.source).items(), start, strict=True):
             for group in self.groups_of(key):
                 self._species(key, group, tree.substitute(usual), row[group], home.getId())
+
+    def _parameters(self) -> None:
+        """The definitions too, which are parameters with a rule."""
         for group in self.groups:
             for key, value in self.values.items():
                 if isinstance(value, Schedule):
-                    self.parameter(key, group, _piecewise(value, group))
-                elif not (group and key in self.shared):
+                    self.parameter(key, group, as_piecewise(value, group))
+                elif group == 0 or key not in self.shared:
                     self.parameter(key, group, float(np.ravel(value)[group]))
             for key, tree in (*self.diagram.definitions, *self.rules.items()):
                 if group in self.groups_of(key):
                     self.parameter(key, group, tree)
-        named = self._reactions()
-        self._events()
-        diseases = {
-            disease: [self.id(c, g) for c in members for g in self.groups_of(c)]
-            for disease, members in self.diagram.diseases
-        }
-        tables = {"time_unit": source.time_unit, "new_infections": named, "diseases": diseases}
+
+    def _annotate(self, new_infections: list[str]) -> None:
+        """Keep what SBML has no words for, so that R0 works when the file is loaded again."""
+        diseases: dict[str, list[str]] = {}
+        for disease, members in self.diagram.diseases:
+            diseases[disease] = []
+            for key in members:
+                diseases[disease] += [self.id(key, group) for group in self.groups_of(key)]
+        unit = self.source.time_unit
+        tables = {"time_unit": unit, "new_infections": new_infections, "diseases": diseases}
         tables |= self._totals("stages", self.diagram.stages)
-        tables |= self._totals("populations", [each[:2] for each in self.diagram.populations])
-        model.setNotes(
-            f'<p xmlns="http://www.w3.org/1999/xhtml">The unit of time is one {source.time_unit}.</p>'
+        populations = [(each.name, each.compartments) for each in self.diagram.populations]
+        tables |= self._totals("populations", populations)
+        self.model.setNotes(
+            f'<p xmlns="http://www.w3.org/1999/xhtml">The unit of time is one {unit}.</p>'
         )
-        model.setAnnotation(
+        self.model.setAnnotation(
             f'<{NOTE} xmlns="urn:coinfect-jax:1" tables={quoteattr(json.dumps(tables))}/>'
         )
-        return self.libsbml.writeSBMLToString(self.document)
 
     def _totals(self, key: str, totals: Sequence[tuple[str, tuple[str, ...]]]) -> Tables:
         """For the annotation: the id of each total, with those of its species."""
-        table = {
-            self.id(total, g): [self.id(c, g) for c in members]
-            for total, members in totals
-            for g in self.groups_of(total)
-        }
-        return {key: table} if table else {}
+        table = {}
+        for total, members in totals:
+            for group in self.groups_of(total):
+                own = self.id(total, group)
+                table[own] = [self.id(member, group) for member in members]
+        if not table:
+            return {}
+        return {key: table}
 
     def _events(self) -> None:
         events, variables = written_events(self.source)
@@ -230,7 +271,9 @@ class _Writer:
             trigger.setPersistent(written.persistent)
             self.set_math(trigger, written.trigger, 0)
             for key, tree in written.assignments.items():
-                for variable, group in {self.id(key, g): g for g in reversed(self.groups)}.items():
+                # A variable that all groups share is assigned once, as in the first group.
+                groups = {self.id(key, group): group for group in reversed(self.groups)}
+                for variable, group in groups.items():
                     assignment = event.createEventAssignment()
                     assignment.setVariable(variable)
                     self.set_math(assignment, tree, group)
@@ -252,19 +295,32 @@ class _Writer:
         """Returns those that the model names as new infections."""
         named = []
         for flow, arrows in arrows_by_flow(self.diagram).items():
-            for group in () if arrows[0].is_instant else self.groups_of(flow):
-                for i, arrow in enumerate(arrows, 1):
-                    ends = [end and self.id(end, group) for end in (arrow.source, arrow.target)]
-                    rate = product(arrow.rate, name(arrow.source)) if arrow.source else arrow.rate
-                    key = flow if len(arrows) == 1 else f"{flow} {i}"
-                    made = self.reaction(key, group, ends, rate)
+            if arrows[0].is_instant:  # an event's move
+                continue
+            for group in self.groups_of(flow):
+                for position, arrow in enumerate(arrows, 1):
+                    key = flow
+                    if len(arrows) > 1:
+                        key = f"{flow} {position}"
+                    made = self._arrow(key, group, arrow)
                     if flow in (self.diagram.new_infections or ()):
                         named.append(made)
         for movement, source_group, target_group, factor in self.source.routes():
             ends = [self.id(movement.source, source_group), self.id(movement.target, target_group)]
             rate = product(number(factor), movement.amount)
-            self.reaction(self._movement_key(movement), source_group, ends, rate)
+            self.reaction(self._movement_key(movement), source_group, list(ends), rate)
         return named
+
+    def _arrow(self, key: str, group: int, arrow: Arrow) -> str:
+        """Returns the id of its reaction, whose rate is for all in the source and not per person."""
+        source = target = None
+        rate = arrow.rate
+        if arrow.source:
+            source = self.id(arrow.source, group)
+            rate = product(rate, name(arrow.source))
+        if arrow.target:
+            target = self.id(arrow.target, group)
+        return self.reaction(key, group, [source, target], rate)
 
     def _movement_key(self, movement: Movement) -> str:
         """Its flow and source, with a number if those do not tell it from the others."""
@@ -277,29 +333,6 @@ class _Writer:
         if len(alike) == 1:
             return key
         return f"{key} {alike.index(movement) + 1}"
-
-
-def _piecewise(schedule: Schedule, group: int) -> Expr:
-    table = schedule_table(schedule)
-
-    def trees(key: str) -> list[Expr]:
-        own = [entry[group] if isinstance(entry, list) else entry for entry in table[key]]
-        return [entry if isinstance(entry, Expr) else number(entry) for entry in own]
-
-    times, values = trees("times"), trees("values")
-    now = TIME
-    if schedule.period:
-        period = number(schedule.period)
-        now = minus(TIME, product(period, call("floor", call("/", minus(TIME, times[0]), period))))
-        if times[-1] != number((constant(times[0]) or 0.0) + schedule.period):
-            times, values = [*times, total([times[0], period])], [*values, values[0]]
-    pieces = [values[0], call("lt", now, times[0])]
-    for i in range(1, len(times)):
-        slope = call("/", minus(values[i], values[i - 1]), minus(times[i], times[i - 1]))
-        line = total([values[i - 1], product(slope, minus(now, times[i - 1]))])
-        value = line if schedule.shape == "linear" else values[i - 1]
-        pieces += [value, call("lt", now, times[i])]
-    return call("piecewise", *pieces, values[-1])
 
 
 def to_sbml(model: Model) -> str:
