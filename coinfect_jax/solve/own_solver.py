@@ -26,16 +26,18 @@ def innermost(solver: PyTree) -> PyTree:
     return solver
 
 
+def _tolerance(key: str, solver: PyTree) -> PyTree:
+    return getattr(innermost(solver).root_finder, key)
+
+
 def with_tolerances(solver: PyTree, **tolerances: PyTree) -> PyTree:
     """An implicit solver, with the `rtol`, `atol` and `norm` that its root finder lacks.
 
     diffrax would fill them in from the controller, but it looks inside only one wrapper.
     """
     for key, value in tolerances.items():
-        if getattr(innermost(solver).root_finder, key) is _FROM_CONTROLLER:
-            solver = eqx.tree_at(
-                lambda s, k=key: getattr(innermost(s).root_finder, k), solver, value
-            )
+        if _tolerance(key, solver) is _FROM_CONTROLLER:
+            solver = eqx.tree_at(functools.partial(_tolerance, key), solver, value)
     return solver
 
 

@@ -212,13 +212,11 @@ def _step_in_units(
 
     t0, t1, y0, inputs, carried = given
     step = (diffrax.ODETerm(field), t0, t1, in_units(y0), inputs)
-    if isinstance(solver, diffrax.AbstractDIRK) and carried is not None:
-        # These start from the last slope of the step before, which had other units.
+    reuses_last_slope = isinstance(solver, diffrax.AbstractDIRK) and carried is not None
+    if reuses_last_slope:  # of the step before, which had other units
         is_first, slope = carried
-        y1, error, dense, carried, result = solver.step(
-            *step, (is_first, in_units(slope)), made_jump
-        )
-        is_first, slope = carried
+        scaled: PyTree = (is_first, in_units(slope))
+        y1, error, dense, (is_first, slope), result = solver.step(*step, scaled, made_jump)
         carried = (is_first, restored(slope))
     else:
         # We cannot change the units of what another solver remembers, so it starts each step afresh.
