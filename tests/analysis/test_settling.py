@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import coinfect_jax as cj
 from coinfect_jax.analysis.settling import Settling
-from coinfect_jax.errors import ComputationError
+from coinfect_jax.errors import ComputationError, NotApplicableError
 
 
 def settled(model, *diseases):
@@ -127,3 +127,18 @@ def cycling():
 def test_with_no_equilibrium_it_says_why(model, diseases, reason):
     with pytest.raises(ComputationError, match=reason):
         settled(model(), *diseases)
+
+
+@pytest.mark.parametrize(
+    "analysis", [cj.r0, cj.analyse, settled], ids=["r0", "analyse", "settle without it"]
+)
+@pytest.mark.parametrize("dead", ["", "D"], ids=["alone", "beside a counter"])
+def test_a_model_with_no_one_uninfected_is_refused(analysis, dead):
+    virus = cj.build(
+        compartments=dict.fromkeys(["V", *dead], 1),
+        diseases={"virus": ["V"]},
+        flows={"growth": "-> V: 0.1 * V", "clearance": f"V -> {dead}: 0.2"},
+        new_infections=["growth"],
+    )
+    with pytest.raises(NotApplicableError, match=r"every compartment .*carries a disease"):
+        analysis(virus)

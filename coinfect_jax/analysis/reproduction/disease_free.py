@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.diagram import Diagram
 from ...core.topology import evolving, mask, membership, population_sizes
+from ...errors import NotApplicableError
 from ...support.arrays import Array, library, stop_gradient
 from ..steady import Chord, Restricted, Scales, approach, chord_at, is_at_rest, is_near, refine
 from ..system import States, System
@@ -48,8 +49,15 @@ def shared_out(y: States, heirs: np.ndarray) -> States:
 def restricted_to(system: System, kept: np.ndarray) -> Restricted:
     """The system on the states `kept`, apart from those that only count. They inherit the others' people."""
     diagram = system.diagram
+    free = kept & evolving(diagram)
+    if not free.any():
+        raise system.model.about.place.at("[diseases]", "diseases").error(
+            "every compartment that a rate reads carries a disease, so there is no state without "
+            "it. Add the uninfected, or list only the infected compartments.",
+            NotApplicableError,
+        )
     start = shared_out(system.start(), heirs(diagram, kept))
-    return Restricted(system, start, kept & evolving(diagram))
+    return Restricted(system, start, free)
 
 
 def disease_free(system: System) -> DiseaseFree:
