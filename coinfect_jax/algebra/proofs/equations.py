@@ -16,13 +16,17 @@ from ...core.operators import constant
 from ...core.schedule import Knots
 from ...core.scope import CONTACTS
 from ...core.topology import tallies
-from ...support.polynomials import negative, single
+from ...support.polynomials import CONSTANT, inverted, is_constant, negative, single
 from ..symbolic.symbols import as_typed
-from .exact import ONE, Exact, largest, smallest
+from .exact import ONE, ZERO, Exact, largest, smallest
 from .terms import OutOfReachError, Sum, Terms
 
+# Exact arithmetic is slow, so there are limits. A higher power is known only by its range.
 _WHOLE_POWERS = {*range(-8, 0), *range(1, 9)}  # which are multiplied out
 MOST_STATES = 400
+
+_ONE: Sum = {CONSTANT: ONE}
+_ZERO: Sum = {}
 
 
 class Entry(NamedTuple):
@@ -58,28 +62,33 @@ class Equations(Terms):
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.diagram = model, (diagram := model.diagram)
+        diagram = model.diagram
+        self.model = model
+        self.diagram = diagram
         in_use = diagram.in_use(diagram.compartments)
         self.entries = [Entry(diagram.compartments[row], int(g)) for row, g in np.argwhere(in_use)]
         self.places = np.flatnonzero(in_use)
         if len(self.entries) > MOST_STATES:
             raise OutOfReachError(f"it has over {MOST_STATES} states")
         self.index: dict[tuple[str, int], int] = {entry: i for i, entry in enumerate(self.entries)}
-        super().__init__([self._named(c, g, c not in diagram.unsplit) for c, g in self.entries])
+        super().__init__([self._variable(*entry) for entry in self.entries])
+
         self._values = model.resolved_values()
         self.read = functools.cache(self._read)
         for key in model.parameters:  # so that formulas have them in the file's order
             self._own_value(key, 0)
-        self.vanished.clear()
+        self.vanished.clear()  # a parameter that is 0 is a condition only if a rate reads it
+
         counters = tallies(diagram)
-        self.live = [i for i, (c, _) in enumerate(self.entries) if c not in counters]
+        self.live = self.carrying(set(diagram.compartments) - set(counters))
         self.instant_arrows = [arrow for arrow in diagram.arrows if arrow.is_instant]
         self.infected = self.carrying(diagram.infected)
         self.fluxes = [*self._arrows(), *self._movements()]
         self.change = [self.net_change([i]) for i in range(self.size)]
 
     def carrying(self, compartments: Collection[str]) -> list[int]:
-        return [i for i, (c, _) in enumerate(self.entries) if c in compartments]
+        """The equations of these compartments, in every group."""
+        return [i for i, entry in enumerate(self.entries) if entry.compartment in compartments]
 
     def acted_on(self, arrow: Arrow) -> list[int]:
         """The equations of its source, or of its target if it comes from outside."""
@@ -99,38 +108,54 @@ class Equations(Terms):
 
     def names(self, members: Iterable[int]) -> str:
         """For a sentence. A compartment's groups are named once."""
-        return ", ".join(dict.fromkeys(f"`{self.entries[i][0]}`" for i in members))
+        return ", ".join(dict.fromkeys(f"`{self.entries[i].compartment}`" for i in members))
 
     def net_change(self, members: Collection[int]) -> Sum:
         """Of their total."""
-        crossing = [f for f in self.fluxes if (f.source in members) != (f.target in members)]
-        return self.add(
-            *(f.amount if f.target in members else negative(f.amount) for f in crossing)
-        )
+        crossing = []
+        for flux in self.fluxes:
+            if flux.target in members and flux.source not in members:
+                crossing.append(flux.amount)
+            elif flux.source in members and flux.target not in members:
+                crossing.append(negative(flux.amount))
+        return self.add(*crossing)
 
     def unused(self, *names: str) -> Expr:
         """The first of these names that the model does not have."""
         taken = {*self.diagram.entry, *self.diagram.defined, *self.model.parameters}
-        return name(next((key for key in names if key not in taken), names[0] * 3))
+        for key in names:
+            if key not in taken:
+                return name(key)
+        return name(names[0] * 3)
 
     def by_name(self, state: Iterable[float]) -> dict[str, float]:
         return {str(self.tree(i)): float(size) for i, size in enumerate(state)}
 
     def _named(self, key: str, group: int, differs: bool) -> Expr:
-        groups = self.diagram.groups
-        return Expr("pick", (name(key),), groups[group]) if differs and groups else name(key)
+        """With its group in brackets, if it `differs` between groups."""
+        if differs and self.diagram.groups:
+            return Expr("pick", (name(key),), self.diagram.groups[group])
+        return name(key)
+
+    def _variable(self, key: str, group: int) -> Expr:
+        """The name of a compartment or a definition."""
+        return self._named(key, group, differs=key not in self.diagram.unsplit)
 
     def _arrows(self) -> Iterable[Flux]:
         for arrow in self.diagram.arrows:
-            for compartment, group in () if arrow.is_instant else self.entries:
-                if compartment == (arrow.source or arrow.target):
-                    source, target = (
-                        self.index[end, group] if end else None
-                        for end in (arrow.source, arrow.target)
-                    )
-                    people = {() if source is None else single(source): ONE}
-                    amount = self.multiply(self.read(arrow.rate, group), people)
-                    yield Flux(source, target, amount, arrow)
+            if arrow.is_instant:
+                continue
+            for i in self.acted_on(arrow):
+                group = self.entries[i].group
+                source = target = None
+                people = _ONE  # the rate of an arrow from outside is not per head
+                if arrow.source:
+                    source = i
+                    people = {single(source): ONE}
+                if arrow.target:
+                    target = self.index[arrow.target, group]
+                amount = self.multiply(self.read(arrow.rate, group), people)
+                yield Flux(source, target, amount, arrow)
 
     def _movements(self) -> Iterable[Flux]:
         for movement, source_group, target_group, factor in self.model.routes():
@@ -145,19 +170,21 @@ class Equations(Terms):
     def _constant(self, tree: Expr, value: float) -> Sum:
         if not np.isfinite(value):
             raise OutOfReachError(f"{tree} is not a finite number")
-        return self.collect(
-            [((), Exact(as_typed(value), self.symbols.of(tree, positive=value > 0)))]
-        )
+        symbol = self.symbols.of(tree, positive=value > 0)
+        return self.collect([(CONSTANT, Exact(as_typed(value), symbol))])
 
     def _own_value(self, key: str, group: int) -> Sum:
+        """A parameter as the file gives it, before any event. A schedule is known by its range."""
         value = self._values[key]
-        if not isinstance(value, Knots):
-            tree = self._named(key, group, value.ndim > 0)
-            return self._constant(tree, float(value[group] if value.ndim else value))
-        differs = value.values.ndim > 1
-        levels = value.values[:, group] if differs else value.values
+        if isinstance(value, Knots):
+            levels = value.values
+        else:
+            levels = value[None]  # as a schedule with one level
+        differs = levels.ndim > 1
+        if differs:
+            levels = levels[:, group]
         tree = self._named(key, group, differs)
-        if levels.min() == levels.max():
+        if len(levels) == 1 or levels.min() == levels.max():
             return self._constant(tree, float(levels[0]))
         span = Interval(as_typed(float(levels.min())), as_typed(float(levels.max())))
         return {single(self.varying(tree, span)): ONE}
@@ -166,38 +193,45 @@ class Equations(Terms):
         """With the range of all that events can make of it."""
         own = self._own_value(key, group)
         events = [event for event in self.diagram.lasting if key in event.changes]
-        span = self.enclose(own)
-        for event in events:
-            if self.diagram.reads([event.changes[key]]) & {*self.diagram.index, *event.changes}:
-                span = intervals.EVERYTHING
-                continue
-            new = self.enclose(self.read(event.changes[key], group))
-            new = intervals.times(span, new) if key in dict(event.scale) else new
-            span = Interval(min(span.low, new.low), max(span.high, new.high))
         if not events:
             return own
-        tree = Expr("during_events", (self._named(key, group, True),))
+        span = self.enclose(own)
+        for event in events:
+            change = event.changes[key]
+            if self.diagram.reads([change]) & {*self.diagram.index, *event.changes}:
+                span = intervals.EVERYTHING  # it hangs on the state, or on what the event changes
+                continue
+            new = self.enclose(self.read(change, group))
+            if key in dict(event.scale):
+                new = intervals.times(span, new)
+            span = Interval(min(span.low, new.low), max(span.high, new.high))
+        tree = Expr("during_events", (self._named(key, group, differs=True),))
         return {single(self.varying(tree, span)): ONE}
 
     def _name(self, key: str, group: int) -> Sum:
         diagram = self.diagram
         if key in diagram.index:
-            return {single(self.index[key, 0 if key in diagram.unsplit else group]): ONE}
+            if key in diagram.unsplit:
+                group = 0
+            return {single(self.index[key, group]): ONE}
         if key in diagram.defined:
             terms = self.read(diagram.defined[key], group)
-            label = self._named(key, group, key not in diagram.unsplit)
-            self.labels.setdefault(frozenset(terms.items()), label)
+            self.labels.setdefault(frozenset(terms.items()), self._variable(key, group))
             return terms
         if key in self._values:
             return self._parameter(key, group)
-        span = intervals.NON_NEGATIVE if key == "t" else Interval(Fraction(0), Fraction(1))
-        return {single(self.varying(name(key), span)): ONE}  # time, or whether an event holds
+        if key == "t":
+            span = intervals.NON_NEGATIVE
+        else:
+            span = Interval(Fraction(0), Fraction(1))  # whether an event holds
+        return {single(self.varying(name(key), span)): ONE}
 
     def _read(self, tree: Expr, group: int) -> Sum:
+        """A formula's value in one group, multiplied out."""
         op, groups = tree.op, self.diagram.groups
         match op:
             case "number":
-                return self.collect([((), Exact.of(as_typed(tree.value)))])
+                return self.collect([(CONSTANT, Exact.of(as_typed(tree.value)))])
             case "name":
                 return self._name(tree.value, group)
             case "python":
@@ -219,15 +253,35 @@ class Equations(Terms):
             case "*":
                 return self.multiply(*args)
             case "/":
-                return self.multiply(args[0], self._reciprocal(args[1])) if args[0] else {}
+                numerator, denominator = args
+                if not numerator:  # as in a run, 0 / 0 is 0
+                    return _ZERO
+                return self.multiply(numerator, self._reciprocal(denominator))
             case "+":
-                terms = self.add(*args)
-                is_seasonal = len(terms) > 1 and not self.reads_state(terms)  # as 1 + a * cos(t)
-                return {single(self.factor("()", [terms])): ONE} if is_seasonal else terms
-            case "**" if (power := constant(tree.args[1]) or 0.0) in _WHOLE_POWERS:
-                base = args[0] if power >= 0 else self._reciprocal(args[0])
-                return functools.reduce(self.multiply, [base] * abs(int(power)), {(): ONE})
+                return self._sum(args)
+            case "**":
+                exponent = constant(tree.args[1])
+                if exponent is not None and exponent in _WHOLE_POWERS:
+                    return self._power(args[0], int(exponent))
+            case "if_positive":
+                return self._choice(*args)
         return self._function(op, args)
+
+    def _sum(self, args: list[Sum]) -> Sum:
+        """One that varies only with time keeps its brackets.
+
+        The range of 1 + a * cos(t) shows that it is positive. Multiplied out, it would have a term
+        of either sign.
+        """
+        terms = self.add(*args)
+        if len(terms) > 1 and not self.reads_state(terms):
+            return {single(self.factor("()", [terms])): ONE}
+        return terms
+
+    def _power(self, base: Sum, exponent: int) -> Sum:
+        if exponent < 0:
+            base = self._reciprocal(base)
+        return functools.reduce(self.multiply, [base] * abs(exponent), _ONE)
 
     def _contact(self, tree: Expr, group: int, other: int) -> Sum:
         pair = ",".join(self.diagram.groups[g] for g in (group, other))
@@ -241,23 +295,32 @@ class Equations(Terms):
         if len(terms) > 1:
             return {single(self.factor("()", [terms]), -1): ONE}
         ((monomial, size),) = terms.items()
-        return {tuple((k, -power) for k, power in monomial): ONE / size}
+        return {inverted(monomial): ONE / size}
+
+    def _choice(self, condition: Sum, chosen: Sum, otherwise: Sum) -> Sum:
+        """`chosen` where the condition is positive."""
+        if is_constant(condition):
+            if condition.get(CONSTANT, ZERO).value > 0:
+                return chosen
+            return otherwise
+        if not self.reads_state(chosen) and not self.reads_state(otherwise):
+            return self._function("if_positive", [condition, chosen, otherwise])
+        # Each side is multiplied by a switch between 0 and 1, so that its compartments stay in sight.
+        is_on = {single(self.factor("if_positive", [condition, _ONE, _ZERO])): ONE}
+        is_off = {single(self.factor("if_positive", [condition, _ZERO, _ONE])): ONE}
+        return self.add(self.multiply(is_on, chosen), self.multiply(is_off, otherwise))
 
     def _function(self, op: str, args: list[Sum]) -> Sum:
-        if op == "if_positive" and not any(args[0]):  # the condition is constant
-            return args[1] if args[0] and args[0][()].value > 0 else args[2]
-        if op == "if_positive" and any(map(self.reads_state, args[1:])):
-            on, off = {(): ONE}, self.add()
-            switches = [self.factor(op, [args[0], *sides]) for sides in ((on, off), (off, on))]
-            sides = zip(switches, args[1:], strict=True)
-            return self.add(*(self.multiply({single(k): ONE}, side) for k, side in sides))
-        if any(any(arg) for arg in args):
+        """A factor of its own, or a coefficient if its arguments are constant."""
+        if not all(map(is_constant, args)):
             return {single(self.factor(op, args)): ONE}
-        sizes = [arg.get((), Exact.of(0)) for arg in args]
-        if op in ("min", "max"):
-            return self.collect([((), (smallest if op == "min" else largest)(sizes))])
+        sizes = [arg.get(CONSTANT, ZERO) for arg in args]
+        if op == "min":
+            return self.collect([(CONSTANT, smallest(sizes))])
+        if op == "max":
+            return self.collect([(CONSTANT, largest(sizes))])
         numbers = tuple(number(float(size.value)) for size in sizes)
         value = constant(Expr(op, numbers))
-        return self._constant(
-            Expr(op, tuple(map(self.write, args))), np.nan if value is None else value
-        )
+        if value is None:
+            value = np.nan
+        return self._constant(Expr(op, tuple(map(self.write, args))), value)

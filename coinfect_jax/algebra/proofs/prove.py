@@ -21,6 +21,8 @@ from .region import Region
 from .terms import OutOfReachError
 from .witnesses import Evidence
 
+_NO_REGION = "The argument needs an invariant region, which is not proved."
+
 
 @dataclass(frozen=True, eq=False)
 class Proofs:
@@ -53,12 +55,13 @@ class Proofs:
             "Disease-free equilibrium": self.disease_free,
             "Endemic equilibrium": self.endemic,
         }
-        for disease in self.model.diseases if len(self.model.diseases) > 1 else ():
-            headed[f"Disease-free equilibrium, {disease} alone"] = self.disease_free_by_disease[
-                disease
-            ]
-            headed[f"Endemic equilibrium, {disease} alone"] = self.endemic_by_disease[disease]
-        return ((heading, claim) for heading, claim in headed.items() if claim)
+        if len(self.model.diseases) > 1:
+            for disease, free in self.disease_free_by_disease.items():
+                headed[f"Disease-free equilibrium, {disease} alone"] = free
+                headed[f"Endemic equilibrium, {disease} alone"] = self.endemic_by_disease[disease]
+        for heading, claim in headed.items():
+            if claim is not None:
+                yield heading, claim
 
     def to_dict(self) -> dict[str, object]:
         """What `coinfect prove --json` prints."""
@@ -66,7 +69,9 @@ class Proofs:
         def plain(value: object) -> object:
             if isinstance(value, dict):
                 return {disease: plain(claim) for disease, claim in value.items()}
-            return value.to_dict() if isinstance(value, Claim) else value
+            if isinstance(value, Claim):
+                return value.to_dict()
+            return value
 
         return {key: plain(value) for key, value in vars(self).items()} | {"model": self.model.name}
 
@@ -92,25 +97,31 @@ class _Claims(NamedTuple):
     endemic: Claim | None
 
 
+def _undecided(statement: str, reason: str) -> Claim:
+    return Claim("undecided", statement, [reason])
+
+
 def _foundations(model: Model) -> tuple[Claim, Claim, Region | None]:
+    """Positivity, boundedness, and the invariant region if there is one."""
     try:
         equations = Equations(model)
     except OutOfReachError as limit:
         reason = f"No exact argument can be made, since {limit}."
-        statements = positivity.STATEMENT, boundedness.STATEMENT
-        positive, bounded = (Claim("undecided", each, [reason]) for each in statements)
-        return positive, bounded, None
+        positive = _undecided(positivity.STATEMENT, reason)
+        return positive, _undecided(boundedness.STATEMENT, reason), None
     positive = positivity.positivity(equations)
     if positive.verdict != "proved":
         reason = "The argument needs positivity, which is not proved."
-        return positive, Claim("undecided", boundedness.STATEMENT, [reason]), None
-    return positive, *boundedness.boundedness(equations)
+        return positive, _undecided(boundedness.STATEMENT, reason), None
+    bounded, region = boundedness.boundedness(equations)
+    return positive, bounded, region
 
 
 def _claims(model: Model) -> _Claims:
     """Each but positivity leaves out the compartments that only count, and says so."""
     found = _verdicts(model)
-    if not (counters := list(dict.fromkeys(map(model.diagram.written, tallies(model.diagram))))):
+    counters = list(dict.fromkeys(map(model.diagram.written, tallies(model.diagram))))
+    if not counters:
         return found
     aside = (
         f" That leaves out {', '.join(counters)}, which no rate reads and which may grow for ever."
@@ -118,39 +129,48 @@ def _claims(model: Model) -> _Claims:
     columns = model.diagram.columns(counters)
 
     def amended(claim: Claim) -> Claim:
-        state = claim.state and {k: x for k, x in claim.state.items() if k not in columns}
+        state = claim.state
+        if state is not None:
+            state = {column: size for column, size in state.items() if column not in columns}
         return replace(claim, statement=claim.statement + aside, state=state)
 
-    endemic = found.endemic and amended(found.endemic)
+    endemic = None
+    if found.endemic is not None:
+        endemic = amended(found.endemic)
     return _Claims(found.positive, amended(found.bounded), amended(found.disease_free), endemic)
 
 
 def _verdicts(model: Model) -> _Claims:
     positive, bounded, region = _foundations(model)
-    lacking = Claim(
-        "undecided",
-        disease_free.STATEMENT,
-        ["The argument needs an invariant region, which is not proved."],
-    )
     if not model.diagram.infected:
-        lacking = replace(
-            lacking, argument=["The model lists no [diseases] with compartments of their own."]
-        )
-        return _Claims(positive, bounded, lacking, None)
+        reason = "The model lists no [diseases] with compartments of their own."
+        return _Claims(positive, bounded, _undecided(disease_free.STATEMENT, reason), None)
     evidence = Evidence.of(model)
-    free = disease_free.refutation(evidence) or (
-        disease_free.disease_free(region.equations, region, evidence) if region else lacking
-    )
-    with_all = [e for e in evidence.equilibria if len(e.diseases) == len(model.diseases)]
+    free = _disease_free(region, evidence)
+    return _Claims(positive, bounded, free, _endemic(model, region, evidence))
+
+
+def _disease_free(region: Region | None, evidence: Evidence) -> Claim:
+    if refuted := disease_free.refutation(evidence):
+        return refuted
+    if region is None:
+        return _undecided(disease_free.STATEMENT, _NO_REGION)
+    return disease_free.disease_free(region.equations, region, evidence)
+
+
+def _endemic(model: Model, region: Region | None, evidence: Evidence) -> Claim | None:
+    """For the likeliest to attract, of the equilibria with every disease. None if there are none."""
+    with_all = [each for each in evidence.equilibria if len(each.diseases) == len(model.diseases)]
     if not with_all:
-        return _Claims(positive, bounded, free, None)
+        return None
     found = max(with_all, key=lambda each: (each.stable, each.spectrum.resists_invasion))
-    endemic = volterra.endemic_refutation(found, evidence) or (
-        volterra.endemic(region, found, evidence)
-        if region
-        else replace(lacking, statement=volterra.STATEMENT)
-    )
-    return _Claims(positive, bounded, free, _saying_which(endemic, found))
+    if refuted := volterra.endemic_refutation(found, evidence):
+        claim = refuted
+    elif region is None:
+        claim = _undecided(volterra.STATEMENT, _NO_REGION)
+    else:
+        claim = volterra.endemic(region, found, evidence)
+    return _saying_which(claim, found)
 
 
 def _saying_which(claim: Claim, found: Equilibrium) -> Claim:
@@ -179,12 +199,10 @@ def prove(model: Model) -> Proofs:
     features.check(model, features.PROOFS)
     with np.errstate(all="ignore"):
         whole = _claims(on_host(model))
-        alone = {
-            disease: _claims(on_host(submodel(model, disease)))
-            if len(model.diseases) > 1
-            else whole
-            for disease in model.diseases
-        }
+        alone = dict.fromkeys(model.diseases, whole)
+        if len(model.diseases) > 1:
+            for disease in model.diseases:
+                alone[disease] = _claims(on_host(submodel(model, disease)))
     return Proofs(
         model,
         whole.positive,
