@@ -26,6 +26,16 @@ class _WithoutContact(Scope):
         return super()._apply(tree)
 
 
+def _without_any_one(diagram: Diagram, diseases: list[str]) -> list[Term]:
+    """By inclusion and exclusion: the rate without each disease, less that without each two, and so on."""
+    terms: list[Term] = []
+    for count in range(1, len(diseases) + 1):
+        sign = (-1) ** (count + 1)
+        for absent in itertools.combinations(diseases, count):
+            terms.append((sign, carriers(diagram, absent)))
+    return terms
+
+
 def import_terms(diagram: Diagram) -> list[list[Term]]:
     """For each arrow, the terms of its imported part.
 
@@ -41,16 +51,16 @@ def import_terms(diagram: Diagram) -> list[list[Term]]:
     def terms(arrow: Arrow) -> list[Term]:
         diseases = sorted(gained(diagram, arrow))
         if arrow.source is None:  # imported if it goes on without any one of its diseases
-            sizes = range(1, len(diseases) + 1)
-            subsets = [part for n in sizes for part in itertools.combinations(diseases, n)]
-            return [((-1) ** (len(part) + 1), carriers(diagram, part)) for part in subsets]
+            return _without_any_one(diagram, diseases)
         if not diseases:
             return []
         if not diagram.carried(arrow.source):
             return [(1, diagram.infected)]
         sources = carriers(diagram, diseases)
         is_infection = arrow.flow in infecting or needs_contact(diagram, arrow.rate, sources)
-        return [(1, sources)] if is_infection else []
+        if is_infection:
+            return [(1, sources)]
+        return []
 
     return [terms(arrow) for arrow in diagram.arrows]
 
@@ -76,22 +86,21 @@ def _possible_terms(diagram: Diagram) -> list[list[Term]]:
                 found.add(name)
         return found
 
-    return [
-        [term for term in terms if not _vanishes(arrow.rate, zeros(term[1]))]
-        for arrow, terms in zip(diagram.arrows, import_terms(diagram), strict=True)
-    ]
+    possible = []
+    for arrow, terms in zip(diagram.arrows, import_terms(diagram), strict=True):
+        kept = [
+            (sign, silent) for sign, silent in terms if not _vanishes(arrow.rate, zeros(silent))
+        ]
+        possible.append(kept)
+    return possible
 
 
 def imported_rates(scope: Scope, values: Values) -> dict[int, Array]:
     """By the arrow's position, for those that may have one. `values` are the parameters'."""
     without = functools.cache(functools.partial(_WithoutContact, scope, values))
-    return {
-        i: add(
-            [
-                sign * without(silent).evaluate(scope.diagram.arrows[i].rate)
-                for sign, silent in terms
-            ]
-        )
-        for i, terms in enumerate(_possible_terms(scope.diagram))
-        if terms
-    }
+    rates = {}
+    for i, terms in enumerate(_possible_terms(scope.diagram)):
+        rate = scope.diagram.arrows[i].rate
+        if terms:
+            rates[i] = add([sign * without(silent).evaluate(rate) for sign, silent in terms])
+    return rates

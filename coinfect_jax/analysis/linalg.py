@@ -133,16 +133,22 @@ def newton(
         Where each row ended, and its last correction.
     """
     if traced:
-        x, moves = jax.lax.scan(
-            lambda x, _: (x - (move := correction(x)), move), x, length=iterations
-        )
+
+        def step(x: _Rows, _: None) -> tuple[_Rows, _Rows]:
+            move = correction(x)
+            return x - move, move
+
+        x, moves = jax.lax.scan(step, x, length=iterations)
         return x, moves[-1]
-    x, moves, rows = x.copy(), x.copy(), np.arange(len(x))
+    x, moves = x.copy(), x.copy()
+    rows = np.arange(len(x))  # those that are still moving
     for _ in range(iterations):
         moves[rows] = correction(x[rows])
         sizes = np.abs(moves[rows]).max(axis=1)
-        x[rows] -= moves[rows] / np.maximum(1, sizes / longest_step)[:, None]
-        rows = rows[sizes >= tolerance] if tolerance else rows
+        shortening = np.maximum(1, sizes / longest_step)
+        x[rows] -= moves[rows] / shortening[:, None]
+        if tolerance:
+            rows = rows[sizes >= tolerance]
         if not len(rows):
             break
     return x, moves

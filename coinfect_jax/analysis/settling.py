@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.diagram import Diagram
 from ..core.model import Model
-from ..core.topology import carriers, mask, membership
+from ..core.topology import carriers, living_together, mask
 from ..errors import CoinfectError, ComputationError, listing, quote
 from ..support.arrays import Array, is_traced, library, on_device, stop_gradient
 from ..support.document import Location
@@ -23,6 +23,14 @@ from .system import States, System
 
 _SEED = 1e-6  # of its population and group: the least in each infected state as the search starts
 _LEAST = 1e-12  # and at any later step
+_PRESENT = (
+    100 * _LEAST
+)  # a state that the search leaves above this is not just held up by its floor
+_EXTINCT = 1e-9  # of its initial size: a population with less has died out
+
+# Of the fastest rate. An eigenvalue's real part must be below the first, and is 0 if above the second.
+_LEAST_GROWTH = 1e-9
+_LEAST_DECAY = 1e-13
 
 
 class Fault(IntEnum):
@@ -54,41 +62,62 @@ class Settled(NamedTuple):
     entered: Array  # whether people enter each state that must stay empty
 
 
+class _Attempt(NamedTuple):
+    """Of `_search`."""
+
+    near: Vectors
+    slope: Matrices
+    has_all: Array  # whether every disease is present
+    tries: Array
+
+
+def _carried(is_held: Array, diseases: np.ndarray) -> Array:
+    """Whether each disease has a state that `is_held`."""
+    return (is_held[:, None, :] & diseases[None]).any(axis=2)
+
+
 def _search(still: Restricted, scales: Scales, diseases: np.ndarray) -> tuple[Vectors, Matrices]:
     """A point near the equilibrium, and its Jacobian. `diseases` has each one's mask as a row.
 
     If a disease dies out, the search starts again with nine in ten people infected, which finds an
     endemic state below R0 = 1 too.
     """
-    Carry = tuple[Vectors, Matrices, Array, Array]
-    xp, diagram, x0 = library(still.system), still.system.diagram, still.start
-    together = np.kron(membership(diagram).T @ membership(diagram), np.eye(diagram.width))
-    seeds = together[np.ix_(still.free, still.free)] * diseases.any(axis=0)
-    counts = seeds.sum(axis=1, keepdims=True)
-    light = xp.where(x0 @ seeds > 0, xp.maximum(x0, _SEED * x0 @ seeds), x0)
-    heavy = x0 * np.where(counts.T > 0, 0.1, 1.0) + 0.9 * x0 @ (seeds / np.maximum(counts, 1))
+    xp = library(still.system)
+    x0 = still.start
+    # `x @ seeds` gives each infected state the size of its population and group, and the others 0.
+    together = living_together(still.system.diagram)[np.ix_(still.free, still.free)]
+    seeds = together * diseases.any(axis=0)
+    lightly_infected = xp.where(x0 @ seeds > 0, xp.maximum(x0, _SEED * x0 @ seeds), x0)
 
-    def attempt(carry: Carry) -> Carry:
-        near, _, is_done, count = carry
-        first = xp.where(is_done, near, xp.where(count == 0, light, heavy))
-        near, slope = steady.approach(still, first, scales, is_done, _LEAST * seeds)
-        carried = 1.0 * (near > 100 * _LEAST * still.sizes(near)) @ diseases.T
-        return near, slope, (carried > 0).all(axis=1, keepdims=True), count + 1
+    infected_states = seeds.sum(axis=1, keepdims=True)  # in each state's population and group
+    staying = x0 * np.where(infected_states.T > 0, 0.1, 1.0)
+    heavily_infected = staying + 0.9 * x0 @ (seeds / np.maximum(infected_states, 1))
 
-    def goes_on(carry: Carry) -> Array:
-        return ~carry[2].all() & (carry[3] < 2)
+    def attempt(last: _Attempt) -> _Attempt:
+        fresh = xp.where(last.tries == 0, lightly_infected, heavily_infected)
+        start = xp.where(last.has_all, last.near, fresh)
+        near, slope = steady.approach(still, start, scales, last.has_all, _LEAST * seeds)
+        present = _carried(near > _PRESENT * still.sizes(near), diseases)
+        return _Attempt(near, slope, present.all(axis=1, keepdims=True), last.tries + 1)
 
-    first: Carry = (light, scales.slope, np.zeros((len(x0), 1), bool), np.zeros((), int))
-    return linalg.repeat_while(goes_on, attempt, first, is_traced(first))[:2]
+    def goes_on(last: _Attempt) -> Array:
+        return ~last.has_all.all() & (last.tries < 2)
+
+    none_yet = np.zeros((len(x0), 1), bool)
+    first = _Attempt(lightly_infected, scales.slope, none_yet, np.zeros((), int))
+    found = linalg.repeat_while(goes_on, attempt, first, is_traced(first))
+    return found.near, found.slope
 
 
 def _is_stable(slope: Matrices, among: Array, scales: Scales, conserved: Array) -> Array:
     """Whether all that disturbs the states `among` dies away, apart from changes to conserved totals."""
     inside = among[:, :, None] & among[:, None, :]
     scaled = slope * scales.units / scales.fastest[..., None]
+    # Each of the other states gets an eigenvalue of -1, so that the shape stays fixed.
     matrix = library(slope).where(inside, scaled, -linalg.identity_like(slope))
     growth = linalg.eigenvalues(matrix).real
-    return (growth.max(axis=1) < 1e-9) & ((growth > -1e-13).sum(axis=1) <= conserved)
+    zeros = (growth > -_LEAST_DECAY).sum(axis=1)
+    return (growth.max(axis=1) < _LEAST_GROWTH) & (zeros <= conserved)
 
 
 def _entered(still: Restricted, x: Vectors, scales: Scales) -> Array:
@@ -103,31 +132,44 @@ def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: 
 
     Unless `seeded`, stability is not asked of states that stay empty for want of a seed.
     """
-    system, free, start = moving.system, moving.free, moving.state(moving.start)
-    xp, still = library(system), Restricted(stop_gradient(system), stop_gradient(start), free)
-    scales, x0, infected = Scales.of(still), still.start, diseases.any(axis=0, keepdims=True)
+    system, free = moving.system, moving.free
+    xp = library(system)
+    start = moving.state(moving.start)
+    # Only `refine` needs derivatives. The search and every check run on a copy without them.
+    still = Restricted(stop_gradient(system), stop_gradient(start), free)
+    x0 = still.start
+    scales = Scales.of(still)
     near, slope = _search(still, scales, diseases)
     chord, conserved = steady.chord_at(near, slope, scales)
     state = steady.refine(moving, chord)
 
     x = stop_gradient(state)[:, free]
-    sizes = xp.maximum(still.sizes(x), 1e-9 * scales.people)
+    sizes = xp.maximum(still.sizes(x), _EXTINCT * scales.people)
     is_found = steady.is_at_rest(still, x, scales) & steady.is_near(still, x, chord, scales)
     is_found &= (x >= -1e-9 * sizes).all(axis=1) | system.diagram.signed
     # The totals are read off the Jacobian at the end, so they must have held on the way too.
     drift = times(chord.projector, still.field((x0 + near) / 2))
     is_conserved = (abs(drift) <= 1e-8 * scales.fastest * (sizes + scales.people)).all(axis=1)
+    # As after an epidemic with no births: at rest, but where depends on the path taken.
     is_stranded = steady.is_at_rest(still, near, scales) & ~is_conserved
 
-    is_held = (abs(x) if system.diagram.signed else x) > TRACE * sizes
-    holders = xp.where(is_stranded[:, None], near > 100 * _LEAST * sizes, is_held)
-    present = 1.0 * holders @ diseases.T > 0
+    if system.diagram.signed:
+        is_held = abs(x) > TRACE * sizes
+    else:
+        is_held = x > TRACE * sizes
+    holders = xp.where(is_stranded[:, None], near > _PRESENT * sizes, is_held)
+    present = _carried(holders, diseases)
+
+    infected = diseases.any(axis=0, keepdims=True)
     is_host = still.sizes(np.asarray(infected, float)) > 0
-    is_extinct = (is_host & (still.sizes(near) < 1e-9 * still.sizes(x0))).any(axis=1)
+    is_extinct = (is_host & (still.sizes(near) < _EXTINCT * still.sizes(x0))).any(axis=1)
     # A loss to another strain may be why all died out, so then look where some are infected.
     is_lost = is_extinct | ~present.all(axis=1)
-    probe = xp.where(is_lost[:, None], x0 + 1e-3 * scales.people * infected, x * is_held)
+    probe = xp.where(
+        is_lost[:, None], x0 + 1e-3 * scales.people * infected, xp.where(is_held, x, 0.0)
+    )
     entered = _entered(still, probe, scales) & ~kept[None]
+
     faults = {
         Fault.PRODUCED: entered.any(axis=1),
         Fault.EXTINCT: is_extinct,
@@ -138,28 +180,30 @@ def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: 
     }
     fault = xp.select(list(faults.values()), list(map(int, faults)), 0)
     # Rounding errors go, since the solver's tolerance follows the smallest value. Derivatives stay.
-    state = moving.state(state[:, free] - x * ~is_held)
+    rounding = xp.where(is_held, 0.0, x)
+    state = moving.state(state[:, free] - rounding)
     return Settled(xp.where(fault[:, None] == 0, state, start), fault, present, entered)
 
 
 def initial_values(diagram: Diagram, state: Array) -> dict[str, Array]:
     """Flattened states by compartment, with any leading axes kept."""
-    width, shape = diagram.width, (*state.shape[:-1], *diagram.row_shape)
-    return {
-        name: diagram.without_spares(name, state[..., i * width : (i + 1) * width].reshape(shape))
-        for i, name in enumerate(diagram.compartments)
-    }
+    width = diagram.width
+    shape = (*state.shape[:-1], *diagram.row_shape)
+    values = {}
+    for i, name in enumerate(diagram.compartments):
+        row = state[..., i * width : (i + 1) * width].reshape(shape)
+        values[name] = diagram.without_spares(name, row)
+    return values
 
 
 def steady_state(model: Model) -> tuple[Array, Array]:
     """The flattened state at which a run of the model comes to rest, and its `Fault`."""
-    system, everything = (
-        System(model, 0.0, importing=tuple(model.diseases)),
-        np.ones(model.diagram.size, bool),
-    )
+    system = System(model, 0.0, importing=tuple(model.diseases))
+    everything = np.ones(model.diagram.size, bool)
+    none_required = np.zeros((0, len(everything)), bool)
     with np.errstate(all="ignore"):
         moving = Restricted(system, system.start(), everything)
-        found = _settle(moving, everything, np.zeros((0, len(everything)), bool), seeded=False)
+        found = _settle(moving, everything, none_required, seeded=False)
     return found.state[0], found.fault[0]
 
 
@@ -223,7 +267,9 @@ class Settling(Record):
             reason = _why_absent(model, absent, len(self.diseases) > 1)
         else:
             reason = REASONS.get(fault, "the search for one is at the edge of failing")
-        wanted = f"just {listing(self.diseases)}" if self.diseases else "no disease"
+        wanted = "no disease"
+        if self.diseases:
+            wanted = f"just {listing(self.diseases)}"
         return f"settle finds no stable equilibrium with {wanted}, since {reason}."
 
 
@@ -237,6 +283,10 @@ def _why_absent(model: Model, disease: str, has_rivals: bool) -> str:
             f"{quote(disease)} dies out: its R0 is {r0:.3g}. "
             "Raise its transmission, or leave it out of settle"
         )
-    cause = "the other diseases keep it out" if has_rivals else "it runs out of people to infect"
-    known = f", although its R0 alone is {r0:.3g}: {cause}" if r0 > 1 else ""
+    known = ""
+    if r0 > 1:  # and so not NaN
+        cause = "it runs out of people to infect"
+        if has_rivals:
+            cause = "the other diseases keep it out"
+        known = f", although its R0 alone is {r0:.3g}: {cause}"
     return f"{quote(disease)} dies out{known}. Change the model, or leave it out of settle"

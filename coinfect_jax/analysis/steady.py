@@ -2,6 +2,11 @@
 
 `approach` comes near it with no derivatives. `refine` then finds it exactly, and derivatives pass
 through those few steps alone.
+
+A conserved total, such as the size of a closed population, makes the Jacobian singular, and the
+equilibria a continuum. `chord_at` finds those totals, and `refine` keeps them at their initial values.
+
+Every array has a first axis of the batch, and may be traced. So masks take the place of `if`.
 """
 
 from typing import NamedTuple
@@ -17,6 +22,17 @@ from .system import Fluxes, States, System, axes
 _RANK_TOLERANCE = 1e-12  # of the fastest rate: anything slower counts as a conserved total
 TRACE = 1e-13  # of a population: any less may be rounding error
 
+# The steps of `approach`, in units of the fastest rate's time.
+_FIRST_STEP = 0.01
+_SHORT_STEP = 0.1  # short enough to follow the dynamics, so that a change of sign is real
+_LAST_STEP = 1e10  # so long that the step is one of Newton's
+_LONGER, _SHORTER = 2.0, 0.25  # after a step that is taken, and after one that is not
+_MOST_STEPS = 2000  # about 40 doublings would do. A model that cycles never gets there
+_LARGEST_MOVE = 0.3  # of a state's size, within which its linearisation is trusted
+_SMALL_STATE = 1e-3  # of its population. A smaller one may move as if it had this size
+
+_REFINEMENTS = 4  # one for the equilibrium, and one for each order of derivative up to the third
+
 
 class Chord(NamedTuple):
     """What Newton's method needs near the equilibrium, with the Jacobian held fixed."""
@@ -30,13 +46,17 @@ class Restricted:
     """The system on the states `free`. The others stay as they are in `start`."""
 
     def __init__(self, system: System, start: States, free: np.ndarray) -> None:
-        self.system, self.free, self._place = system, free, axes(free)[0]
-        self.start, self._rest = start @ self._place, start * ~free[None]
+        self.system = system
+        self.free = free
+        self._place = axes(free)[0]  # a column for each free state, with a 1 at its place
+        self.start = start @ self._place
+        self._rest = start * ~free[None]
 
     def state(self, x: Vectors) -> States:
         return self._rest + x @ self._place.T
 
     def sizes(self, x: Vectors) -> Vectors:
+        """Of each state's population."""
         return population_sizes(self.system.diagram, abs(x) @ self._place.T) @ self._place
 
     def field(self, x: Vectors) -> Vectors:
@@ -44,7 +64,10 @@ class Restricted:
 
     def linearise(self, x: Vectors, along: Vectors | None = None) -> tuple[Vectors, Matrices]:
         """The field, and its Jacobian, or only that times `along`."""
-        directions = self._place[None] if along is None else (along @ self._place.T)[..., None]
+        if along is None:
+            directions = self._place[None]
+        else:
+            directions = (along @ self._place.T)[..., None]
         found = self.system.linearise(Fluxes.change, self.state(x), directions)[:, self.free]
         return found[..., 0], found[..., 1:]
 
@@ -72,6 +95,15 @@ class Scales(NamedTuple):
         return Scales(probe, slope, people, units, xp.where(fastest > 0, fastest, 1.0)[:, None])
 
 
+class _Progress(NamedTuple):
+    """Of `approach`."""
+
+    x: Vectors
+    slope: Matrices
+    step: Array  # the length of the next
+    tries: Array
+
+
 def approach(
     system: Restricted, x0: Vectors, scales: Scales, is_done: Array, seeds: np.ndarray | None = None
 ) -> tuple[Vectors, Matrices]:
@@ -85,43 +117,67 @@ def approach(
     only short steps may change a sign. No state falls below its entry of `x @ seeds`, if that is
     positive, and an empty state that nothing enters stays empty.
     """
-    Carry = tuple[Vectors, Matrices, Array, Array]
-    xp, sizes, fastest = library(x0, scales.slope), system.sizes(x0), scales.fastest
-    floor = 1e-9 * xp.where(sizes > 0, sizes, xp.maximum(sizes.max(axis=1, keepdims=True), 1.0))
+    xp = library(x0, scales.slope)
+    fastest = scales.fastest
+    # So that a population that starts empty, or dies out, still has a scale.
+    sizes = system.sizes(x0)
+    largest = xp.maximum(sizes.max(axis=1, keepdims=True), 1.0)
+    floor = 1e-9 * xp.where(sizes > 0, sizes, largest)
 
     def is_unfinished(step: Array) -> Array:
-        return ~is_done & (step * fastest < 1e10) & (step > 0)
+        return ~is_done & (step * fastest < _LAST_STEP) & (step > 0)
 
-    def advance(carry: Carry) -> Carry:
-        x, _, step, count = carry
-        value, slope = system.linearise(x)
-        move = times(linalg.inverse(linalg.identity_like(slope) / step[..., None] - slope), value)
-        fits, onward = xp.abs(move) <= 0.3 * (xp.abs(x) + 1e-3 * system.sizes(x) + floor), x + move
+    def advance(progress: _Progress) -> _Progress:
+        x, step = progress.x, progress.step
+        change, slope = system.linearise(x)
+        implicit = linalg.identity_like(slope) / step[..., None] - slope
+        move = times(linalg.inverse(implicit), change)
+        onward = x + move
+        scale = xp.abs(x) + _SMALL_STATE * system.sizes(x) + floor
+        fits = xp.abs(move) <= _LARGEST_MOVE * scale
+
         if seeds is not None:
-            flips = (onward * x < -1e-6 * x * x) & (xp.abs(x) > TRACE * system.sizes(x))
-            fits &= ~flips | (step * fastest < 0.1)
-            onward, least = xp.where((x == 0) & (value == 0), 0.0, onward), x @ seeds
+            crosses_zero = onward * x < -1e-6 * x * x  # by more than the rounding of the move
+            is_real = xp.abs(x) > TRACE * system.sizes(x)
+            fits &= ~(crosses_zero & is_real) | (step * fastest < _SHORT_STEP)
+            stays_empty = (x == 0) & (change == 0)
+            onward = xp.where(stays_empty, 0.0, onward)
+            least = x @ seeds
             onward = xp.where(least > 0, xp.maximum(onward, least), onward)
+
         is_small = fits.all(axis=1, keepdims=True)
-        growth = xp.where(is_unfinished(step), xp.where(is_small, 2.0, 0.25), 1.0)
-        return xp.where(is_small & is_unfinished(step), onward, x), slope, step * growth, count + 1
+        is_moving = is_unfinished(step)
+        stretch = xp.where(is_moving, xp.where(is_small, _LONGER, _SHORTER), 1.0)
+        x = xp.where(is_small & is_moving, onward, x)
+        return _Progress(x, slope, step * stretch, progress.tries + 1)
 
-    def goes_on(carry: Carry) -> Array:
-        return is_unfinished(carry[2]).any() & (carry[3] < 2000)
+    def goes_on(progress: _Progress) -> Array:
+        return is_unfinished(progress.step).any() & (progress.tries < _MOST_STEPS)
 
-    first: Carry = (x0, scales.slope, 0.01 / fastest, np.zeros((), int))
-    return linalg.repeat_while(goes_on, advance, first, is_traced(first))[:2]
+    first = _Progress(x0, scales.slope, _FIRST_STEP / fastest, np.zeros((), int))
+    last = linalg.repeat_while(goes_on, advance, first, is_traced(first))
+    return last.x, last.slope
 
 
 def chord_at(near: Vectors, slope: Matrices, scales: Scales) -> tuple[Chord, Array]:
     """The chord where the Jacobian is `slope`, and how many totals are conserved."""
-    slope, units = slope * scales.units, scales.units
+    units = scales.units
+    slope = slope * units
+    rate = scales.fastest[..., None]
+
+    # The null spaces, with the other singular vectors zeroed so that every shape stays fixed.
     u, singular, vt = linalg.svd(slope)
-    is_null, rate = singular <= _RANK_TOLERANCE * scales.fastest, scales.fastest[..., None]
-    left, right = u * is_null[:, None, :], vt * is_null[:, :, None]
+    is_null = singular <= _RANK_TOLERANCE * scales.fastest
+    left = u * is_null[:, None, :]
+    right = vt * is_null[:, :, None]
     inverse = linalg.inverse(slope + rate * left @ right)
-    totals, directions = rate * right @ inverse, rate * inverse @ left
-    overlap = totals @ directions + linalg.identity_like(slope) * ~is_null[:, None, :]
+
+    # A row for each total that the field conserves, and a column for each way along the continuum.
+    # They are taken through `inverse`, which makes them null vectors to its own precision.
+    totals = rate * right @ inverse
+    directions = rate * inverse @ left
+    unused = linalg.identity_like(slope) * ~is_null[:, None, :]
+    overlap = totals @ directions + unused
     projector = directions @ linalg.inverse(overlap) @ totals
     return Chord(near, inverse / units, projector / units), is_null.sum(axis=1)
 
@@ -137,19 +193,22 @@ def refine(restricted: Restricted, chord: Chord) -> States:
 
     def correction(both: Vectors) -> Vectors:
         x, push = both[:, :size], both[:, size:]
-        value, pull = restricted.linearise(x, push)
-        move = times(chord.inverse, value)
-        gap = x - move - x0 - pull[..., 0]
-        shift = times(chord.projector, gap)
-        return xp.concatenate([move + shift, -times(chord.inverse, gap - shift)], axis=1)
+        change, pushed = restricted.linearise(x, push)
+        move = times(chord.inverse, change)  # onto the continuum of equilibria
+        gap = x - move - x0 - pushed[..., 0]
+        shift = times(chord.projector, gap)  # along it, to restore the totals
+        push_move = -times(chord.inverse, gap - shift)
+        return xp.concatenate([move + shift, push_move], axis=1)
 
+    # The parameters may be complex, for a complex-step derivative, and the state must then be too.
     zeros = xp.zeros(x0.shape, xp.result_type(x0, *system.members.arrays()))
     guess = xp.concatenate([chord.near + zeros, zeros], axis=1)
-    both = linalg.newton(correction, guess, 4, traced=is_traced(system))[0]
+    both, _ = linalg.newton(correction, guess, _REFINEMENTS, traced=is_traced(system))
     return restricted.state(both[:, :size])
 
 
 def is_at_rest(system: Restricted, x: Vectors, scales: Scales) -> Array:
+    """Whether each change is far below what the fastest rate would make of its population."""
     size = library(x).maximum(system.sizes(x), 1e-12 * scales.people)
     return (abs(system.field(x)) <= 1e-10 * scales.fastest * size).all(axis=1)
 

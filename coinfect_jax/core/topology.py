@@ -154,6 +154,11 @@ def membership(diagram: Diagram) -> np.ndarray:
     return np.array([[c in p for c in diagram.compartments] for p in populations(diagram)], float)
 
 
+def living_together(diagram: Diagram) -> np.ndarray:
+    """1 for each pair of flattened states that are in the same population and the same group."""
+    return np.kron(membership(diagram).T @ membership(diagram), np.eye(diagram.width))
+
+
 def mask(diagram: Diagram, names: Iterable[str]) -> np.ndarray:
     """True for these compartments in the flattened state, but for their spare entries."""
     chosen = np.isin(diagram.compartments, list(names))

@@ -1,7 +1,13 @@
-"""`bifurcation`: every branch of equilibria over a range of one parameter."""
+"""`bifurcation`: every branch of equilibria over a range of one parameter.
+
+The disease-free branch is evaluated on a grid. The others are followed by `continuation`, from two
+kinds of start: the roots that a search finds at a few values, and each point where something absent
+can enter a known branch. Special points are found by bisection between neighbouring nodes.
+"""
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +22,7 @@ from ..reproduction.scans import crossings, r0_many, span_of, spread_over, varie
 from ..reproduction.threshold import check_model, held_and_left_out, held_at, threshold
 from .branches import Bifurcation, Branch, Invasion
 from .centre_manifold import Coefficients, coefficients, critical_vector
-from .continuation import Node, Tracer, changes, passes_through, unstable_count
+from .continuation import AT_REST, Node, Tracer, changes, passes_through, unstable_count
 from .equilibrium import check_searchable, default_starts, has_a_jacobian, is_same_state
 from .faces import CUT_SHORT, can_hold_all, faces_of
 from .responses import lacking
@@ -25,6 +31,21 @@ from .stability import spectrum
 from .subspaces import Subspace, subspace_of
 
 _SAMPLES = (0.003, 0.03, 0.12, 0.27, 0.42, 0.57, 0.72, 0.87, 0.99)  # shares of the range
+_TYPICAL = 0.4371  # a share of the range that is no round number, at which a rate might be 0
+_GRID = 256  # values on the disease-free branch
+_FIRST_ITERATIONS = 40  # a branch's first guess is further off than those of its steps
+_SAME_VALUE = 1e-5  # of the range. A branch that ends this near an entry is the one that leaves it
+_TRACE = 1e-7  # of the state: the newcomers with which a branch starts from an entry
+
+Between = Callable[[Node, Node], Callable[[float], Node | None]]  # as `Tracer.between`
+
+
+class _Entry(NamedTuple):
+    """A point at which `newcomers` start to grow, so that a branch may leave into `subspace`."""
+
+    subspace: Subspace
+    node: Node
+    newcomers: np.ndarray
 
 
 class _Atlas:
@@ -32,7 +53,7 @@ class _Atlas:
 
     def __init__(self, dynamics: Dynamics, low: float, high: float) -> None:
         self.dynamics, self.low, self.high = dynamics, low, high
-        self.typical = dynamics.with_value(low + 0.4371 * (high - low))
+        self.typical = dynamics.with_value(low + _TYPICAL * (high - low))
         self.faces = faces_of(self.typical)
         self.free = subspace_of(self.typical, np.zeros(dynamics.size, bool))
         self.branches: list[tuple[Subspace, list[Node]]] = []
@@ -40,37 +61,40 @@ class _Atlas:
         self.hopf: list[float] = []
         self.invasions: list[Invasion] = []
         self.free_invasions: list[Invasion] = []  # of the branch on which R0 is taken
-        self.entries: list[tuple[Subspace, Node, np.ndarray]] = []
+        self.entries: list[_Entry] = []
 
-    def add(
-        self,
-        subspace: Subspace,
-        nodes: list[Node],
-        between: Callable[[Node, Node], Callable[[float], Node | None]],
-    ) -> None:
+    def add(self, subspace: Subspace, nodes: list[Node], between: Between) -> None:
+        """A branch, with its special points put in among its nodes."""
         whole = nodes[:1]
-        for ends in itertools.pairwise(nodes):
-            point = between(*ends)
-            folds = list(changes(point, lambda n: n.tangent[-1] > 0, ends))
-            folds = folds if max(abs(end.tangent[-1]) for end in ends) > 1e-6 else []
-            turns = list(changes(point, lambda n: unstable_count(n.spectrum.within), ends))
-            hopf = [node for node in turns if _oscillates(node)]
-            entries = list(changes(point, lambda n: unstable_count(n.spectrum.across), ends))
-            self.folds += [node.value for node in folds]
-            self.hopf += [node.value for node in hopf]
-            for node in entries:
-                self._note_entry(subspace, node)
-            special = sorted(
-                folds + hopf + entries, key=lambda n: np.abs(n.position - ends[0].position).sum()
-            )
+        for first, last in itertools.pairwise(nodes):
+            special = self._note_special_points(subspace, (first, last), between(first, last))
             whole += special[:1]
             for before, node in itertools.pairwise(special):
                 is_apart = np.abs(node.position - before.position).max() > 1e-7
                 if is_apart and (middle := between(before, node)(0.5)):
                     whole.append(middle)  # so that a narrow stable stretch has a point
                 whole.append(node)
-            whole.append(ends[1])
+            whole.append(last)
         self.branches.append((subspace, whole))
+
+    def _note_special_points(
+        self, subspace: Subspace, ends: tuple[Node, Node], point: Callable[[float], Node | None]
+    ) -> list[Node]:
+        """The folds, Hopf points and entries between two nodes, in order along the branch."""
+        folds = []
+        # Where the parameter has come to rest, the sign of its movement is rounding error.
+        if max(abs(end.tangent[-1]) for end in ends) > AT_REST:
+            folds = list(changes(point, lambda node: node.tangent[-1] > 0, ends))
+        turns = changes(point, lambda node: unstable_count(node.spectrum.within), ends)
+        hopf = [node for node in turns if _oscillates(node)]
+        entries = list(changes(point, lambda node: unstable_count(node.spectrum.across), ends))
+
+        self.folds += [node.value for node in folds]
+        self.hopf += [node.value for node in hopf]
+        for node in entries:
+            self._note_entry(subspace, node)
+        origin = ends[0].position
+        return sorted(folds + hopf + entries, key=lambda node: np.abs(node.position - origin).sum())
 
     def _note_entry(self, subspace: Subspace, node: Node) -> None:
         dynamics, absent = self.dynamics, self.dynamics.live & ~subspace.members
@@ -82,7 +106,7 @@ class _Atlas:
         arriving = newcomers > 1e-9
         seeds = (subspace.members & dynamics.infected) | present | arriving
         entered = subspace_of(self.typical, seeds, responses)
-        self.entries.append((entered, node, newcomers))
+        self.entries.append(_Entry(entered, node, newcomers))
 
         residents = dynamics.diseases_in(subspace.support)
         invaders = [d for d in dynamics.diseases_in(arriving) if d not in residents]
@@ -125,8 +149,10 @@ class _Atlas:
         ]
 
     def trace(self, subspace: Subspace, logs: np.ndarray, value: float, normal: np.ndarray) -> None:
+        """Adds the branch that crosses the plane at right angles to `normal` here, if it is new."""
         tracer = Tracer(self.dynamics, subspace, self.low, self.high)
-        start = tracer.correct(tracer.position(logs, value), normal / np.linalg.norm(normal), 40)
+        guess = tracer.position(logs, value)
+        start = tracer.correct(guess, normal / np.linalg.norm(normal), _FIRST_ITERATIONS)
         if start is None or not self.low <= start.value <= self.high:
             return
         if self._is_new(subspace, start):
@@ -149,21 +175,27 @@ class _Atlas:
         for i, value in enumerate(values):
             for subspace, roots in zip(subspaces, found, strict=True):
                 for logs, _ in roots[i]:
-                    self.trace(subspace, logs, value, np.eye(len(logs) + 1)[-1])
+                    holding_the_parameter = np.eye(len(logs) + 1)[-1]
+                    self.trace(subspace, logs, value, holding_the_parameter)
                 bar.advance()
-        for subspace, node, newcomers in self.entries:  # which grows as branches are added
-            ends = [end.value for nodes in self._on(subspace) for end in (nodes[0], nodes[-1])]
-            if any(abs(end - node.value) < 1e-5 * (self.high - self.low) for end in ends):
-                continue
-            fresh = (node.state == 0)[subspace.support]
-            if fresh.any() and can_hold_all(self.dynamics, subspace, self.faces.responses):
-                guess = node.state + 1e-7 * node.state.sum() * (newcomers + 1e-3)
-                self.trace(
-                    subspace,
-                    np.log(guess[subspace.support]),
-                    node.value,
-                    np.append(fresh, False) * 1.0,
-                )
+        for entry in self.entries:  # which grows as branches are added
+            self._trace_from(entry)
+
+    def _trace_from(self, entry: _Entry) -> None:
+        """The branch that leaves there, unless the search has found it."""
+        subspace, node, newcomers = entry
+        for nodes in self._on(subspace):
+            gap = min(abs(end.value - node.value) for end in (nodes[0], nodes[-1]))
+            if gap < _SAME_VALUE * (self.high - self.low):
+                return
+        is_fresh = (node.state == 0)[subspace.support]
+        if not is_fresh.any() or not can_hold_all(self.dynamics, subspace, self.faces.responses):
+            return
+        # A little goes into every compartment, since each needs a log.
+        guess = node.state + _TRACE * node.state.sum() * (newcomers + 1e-3)
+        # The newcomers are held at their trace while the parameter moves, or they would fall to 0.
+        holding_the_newcomers = np.append(is_fresh, False).astype(float)
+        self.trace(subspace, np.log(guess[subspace.support]), node.value, holding_the_newcomers)
 
     def tables(self) -> list[Branch]:
         return [self._table(subspace, nodes) for subspace, nodes in self.branches]
@@ -183,6 +215,7 @@ class _Atlas:
 
 
 def _oscillates(node: Node) -> bool:
+    """Whether the eigenvalue that crosses the imaginary axis here is complex, as at a Hopf point."""
     within = node.spectrum.within
     critical = within[np.abs(within.real).argmin()]
     return bool(abs(critical.imag) > 1e3 * abs(critical.real) + node.spectrum.rounding)
@@ -219,7 +252,7 @@ def bifurcation(
     name = varied_name(model, parameter, Location("parameter"))
     low, high = span_of(model, name, low, high)
     with Progress("Following branches", 1, progress, delay=2) as bar:
-        return _diagram(Dynamics(model, at, name), name, spread_over(low, high, 256), bar)
+        return _diagram(Dynamics(model, at, name), name, spread_over(low, high, _GRID), bar)
 
 
 def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -> Bifurcation:
@@ -240,11 +273,14 @@ def _diagram(dynamics: Dynamics, name: str, values: np.ndarray, bar: Progress) -
         found = spectrum(here, free, here.jacobian(y))
         return Node(np.array([value]), np.ones(1), float(value), y, found)
 
+    def between(first: Node, second: Node) -> Callable[[float], Node]:
+        return lambda share: node(first.value + share * (second.value - first.value))
+
     def coefficients_at(value: float) -> Coefficients:
         return coefficients(dynamics.with_value(value), free, node(value).state)
 
     nodes = list(itertools.starmap(node, zip(values, states, strict=True)))
-    atlas.add(free, nodes, lambda a, b: lambda share: node(a.value + share * (b.value - a.value)))
+    atlas.add(free, nodes, between)
     atlas.search(bar)
     invasions = list(atlas.invasions)
     for entry in atlas.free_invasions:

@@ -86,13 +86,18 @@ class Bifurcation:
     @property
     def points(self) -> list[SpecialPoint]:
         """Each fold and Hopf point, with the branch on which it lies."""
-        return [
-            SpecialPoint(kind=kind, value=value, branch=number, diseases=branch["diseases"])
-            for kind, values in (("fold", self.folds), ("Hopf point", self.hopf))
-            for value in dict.fromkeys(values)
-            for number, branch in enumerate(self.branches, 1)
-            if value in branch["values"]
-        ]
+        return self._points("fold", self.folds) + self._points("Hopf point", self.hopf)
+
+    def _points(self, kind: str, values: list[float]) -> list[SpecialPoint]:
+        points = []
+        for value in dict.fromkeys(values):
+            for number, branch in enumerate(self.branches, 1):
+                if value in branch["values"]:
+                    diseases = branch["diseases"]
+                    points.append(
+                        SpecialPoint(kind=kind, value=value, branch=number, diseases=diseases)
+                    )
+        return points
 
     def to_dict(self) -> dict[str, object]:
         """What `coinfect bifurcation --json` prints."""

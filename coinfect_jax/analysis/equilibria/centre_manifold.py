@@ -1,4 +1,9 @@
-"""The coefficients a and b of Castillo-Chavez and Song (2004), at a value where R0 is 1."""
+"""The coefficients a and b of Castillo-Chavez and Song (2004), at a value where R0 is 1.
+
+There the Jacobian has an eigenvalue 0, with a right eigenvector w and a left one v. A state that is
+a distance c along w then follows c' = (a / 2) c^2 + b p c, where p is the change in the parameter.
+So with a > 0 the endemic branch leaves towards R0 < 1: the bifurcation is backward.
+"""
 
 from typing import TypedDict
 
@@ -29,39 +34,46 @@ def critical_vector(matrix: np.ndarray) -> np.ndarray:
 def coefficients(dynamics: Dynamics, free: Subspace, y: np.ndarray) -> Coefficients:
     """b includes the movement of the disease-free state."""
     infected, healthy = dynamics.infected, free.members
+    # On the last axis: the value, the slope in each state, and that in the parameter.
     gains, losses = dynamics.balance(y[None], moving=np.ones(dynamics.size, bool))
-    jacobian, pushed = (gains - losses)[0, :, 1:-1], (gains - losses)[0, healthy, -1]
+    change = (gains - losses)[0]
+    jacobian = change[:, 1:-1]
+    by_parameter = change[healthy, -1]
     loss_slopes = np.abs(losses[0, :, 1:-1])
-    w, v, shift = np.zeros((3, dynamics.size))
-    block = jacobian[np.ix_(infected, infected)]
-    w[infected], v[infected] = critical_vector(block), critical_vector(block.T)
+    fastest = loss_slopes.max()  # it puts the rows of conserved totals on the Jacobian's scale
 
-    fastest = loss_slopes.max()
+    # The infected have a block of their own, which gives v, and their part of w.
+    w, v = np.zeros((2, dynamics.size))
+    block = jacobian[np.ix_(infected, infected)]
+    w[infected] = critical_vector(block)
+    v[infected] = critical_vector(block.T)
+
+    # The uninfected's part keeps their equations at 0, and the totals that infection conserves.
+    # Totals that are conserved only without it weigh next to nothing, and just break a tie.
     totals = fastest * subspace_of(dynamics, w > 1e-9).totals
     equations = np.vstack([jacobian[healthy], totals, fastest * free.totals * 1e-9])
     w[healthy] = least_squares(equations[:, healthy], -equations @ w)
     drift = np.abs(jacobian[healthy] @ w).max()
-    if (
-        drift > 1e-7 * loss_slopes[np.ix_(healthy, infected)].max() + 1e-12 * fastest
-        or abs(v @ w) < 1e-12
-    ):
+    rounding = 1e-7 * loss_slopes[np.ix_(healthy, infected)].max() + 1e-12 * fastest
+    if drift > rounding or abs(v @ w) < 1e-12:  # nothing replaces those whom infection takes
         return {"value": dynamics.value, "direction": None, "a": None, "b": None}
     w /= np.linalg.norm(w)
     v /= v @ w
 
-    moved = free.start(dynamics, np.array([dynamics.value]))[1][0]
+    # How the disease-free state moves with the parameter, which may move its conserved totals too.
+    start_slope = free.start(dynamics, np.array([dynamics.value]))[1][0]
+    shift = np.zeros(dynamics.size)
     shift[healthy] = least_squares(
         np.vstack([jacobian[healthy], fastest * free.totals])[:, healthy],
-        np.r_[-pushed, fastest * free.totals @ moved],
+        np.concatenate([-by_parameter, fastest * free.totals @ start_slope]),
     )
+
     # The slope along w, with a complex step along w for a, and along the parameter for b.
     step = 1j * COMPLEX_STEP
     system = dynamics.system(dynamics.value + step * np.array([0, 1]))
     slopes = system.fluxes(y + step * np.array([w, shift]), w[None, :, None]).change()[..., 1]
     a, b = (slopes.imag @ v / COMPLEX_STEP).tolist()
-    return {
-        "value": dynamics.value,
-        "direction": "backward" if a > 0 else "forward",
-        "a": a,
-        "b": b,
-    }
+    direction = "forward"
+    if a > 0:
+        direction = "backward"
+    return {"value": dynamics.value, "direction": direction, "a": a, "b": b}

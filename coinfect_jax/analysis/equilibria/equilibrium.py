@@ -29,6 +29,12 @@ SEARCH = (
     "for each set of compartments that can stay empty. That is no proof that none was missed."
 )
 
+# For following an equilibrium to other values.
+_MOST_STEPS = 40
+_LARGEST_FALL = 0.9  # of a compartment in one step, so that it stays positive
+_LOST = 1e-12  # of its size at the old values: a compartment with less is on its way to 0
+_PRECISION = 1e-8  # of the last step. Newton's method leaves about its square
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
@@ -97,15 +103,19 @@ class Equilibrium:
 
 def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
     """The equilibrium of `system` that Newton's method reaches from `y`, or else NaN."""
-    members, xp, traced = subspace.members, library(system), is_traced(system)
-    place, rest = axes(members), y * ~members
+    xp = library(system)
+    members = subspace.members
+    place = axes(members)  # a column for each member, with a 1 at its place in the state
+    rest = y * ~members
     guess: Array = y[None, members]
+    is_filled = subspace.support[None, members] & (guess > 0)
     # Each conserved total takes the place of one compartment's equation.
     totals = np.zeros((len(y), len(y)))
     totals[subspace.pivots] = subspace.totals
     is_total = totals[members].any(axis=1)[None, :, None]
 
     def equations(system: System, x: Array, directions: np.ndarray) -> Array:
+        """On the last axis: what must be 0, and then its slope in each direction."""
         state = rest[None] + x @ place[0].T
         change = system.linearise(Fluxes.change, state, directions)[:, members]
         if not is_total.any():
@@ -115,22 +125,32 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
 
     def correction(x: Array) -> Array:
         found = equations(stop_gradient(system), x, place)
-        # Each equation is taken per head, which has no root with an empty compartment.
-        per_head = xp.where(is_filled & ~is_total[..., 0], found[..., 0] / x, 0.0)
-        move = times(inverse(found[..., 1:] - xp.diag(per_head[0])[None]), found[..., 0])
-        return move / xp.maximum(1.0, xp.where(is_filled, move / x, 0.0).max() / 0.9)
+        residual, jacobian = found[..., 0], found[..., 1:]
+        # Each equation is taken per head, which has no root with an empty compartment. That is
+        # Newton's step for residual / x, with each row multiplied by x again.
+        per_head = xp.where(is_filled & ~is_total[..., 0], residual / x, 0.0)
+        move = times(inverse(jacobian - xp.diag(per_head[0])[None]), residual)
+        largest_fall = xp.where(is_filled, move / x, 0.0).max()
+        return move / xp.maximum(1.0, largest_fall / _LARGEST_FALL)
 
-    is_filled = subspace.support[None, members] & (guess > 0)
-    enough = 0 if traced else 1e-8 * guess[guess > 0].min(initial=np.inf) + 1e-15 * y.sum()
-    x, move = newton(correction, guess, 40, traced=traced, tolerance=enough)
-    is_kept = ~is_filled | (x > 1e-12 * guess)
-    is_sound = is_kept & (abs(move) <= 1e-8 * xp.abs(x) + 1e-14 * y.sum())
+    traced = is_traced(system)
+    enough = 0.0  # a traced loop takes all of its steps
+    if not traced:
+        enough = _PRECISION * guess[guess > 0].min(initial=np.inf) + 1e-15 * y.sum()
+    x, last_move = newton(correction, guess, _MOST_STEPS, traced=traced, tolerance=enough)
+    is_kept = ~is_filled | (x > _LOST * guess)
+    has_converged = abs(last_move) <= _PRECISION * xp.abs(x) + 1e-14 * y.sum()
+
     if traced:  # each further step with the Jacobian held makes one more derivative exact
         held = inverse(equations(stop_gradient(system), x, place)[..., 1:])
-        x, _ = newton(
-            lambda x: times(held, equations(system, x, place[..., :0])[..., 0]), x, 3, traced=True
-        )
-    return rest + (x * xp.where(is_sound.all(), 1.0, np.nan) @ place[0].T)[0]
+        no_directions = place[..., :0]
+
+        def with_derivatives(x: Array) -> Array:
+            return times(held, equations(system, x, no_directions)[..., 0])
+
+        x, _ = newton(with_derivatives, x, 3, traced=True)
+    x = x * xp.where((is_kept & has_converged).all(), 1.0, np.nan)
+    return rest + (x @ place[0].T)[0]
 
 
 def check_searchable(model: Model) -> None:
@@ -144,7 +164,12 @@ def check_searchable(model: Model) -> None:
 
 
 def default_starts(dynamics: Dynamics) -> int:
-    return 48 if dynamics.size <= 40 else 16 if dynamics.size <= 120 else 6
+    """Fewer for a larger model, since each of Newton's steps costs the cube of its size."""
+    if dynamics.size <= 40:
+        return 48
+    if dynamics.size <= 120:
+        return 16
+    return 6
 
 
 def _continuum(dynamics: Dynamics, subspace: Subspace, company: Company) -> str:
@@ -271,8 +296,12 @@ def equilibria(model: Model, *, at: float = 0.0, starts: int | None = None) -> l
     features.check(model, features.EQUILIBRIA)
     if starts is None:
         check_searchable(model)
-    state, dynamics = threshold_or_growth(model, at).free.state[0], Dynamics(model, at)
-    starts = default_starts(dynamics) if starts is None else Location("starts").count(starts)
+    state = threshold_or_growth(model, at).free.state[0]
+    dynamics = Dynamics(model, at)
+    if starts is None:
+        starts = default_starts(dynamics)
+    else:
+        starts = Location("starts").count(starts)
     faces = faces_of(dynamics)
     if not faces.is_complete:
         warn(CUT_SHORT)

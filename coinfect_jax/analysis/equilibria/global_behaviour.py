@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from ...core.model import Model
-from ...core.topology import mask, membership
+from ...core.topology import living_together, mask
 from ...errors import quote
 from ...solve.integrate import solve
 from ...solve.problem import InitialValueProblem, Solution
@@ -28,7 +28,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SAVED = 12  # times in each stage
-_TRIED = 2000
+_HORIZON = 200  # times the slowest mode's own time. A run that is not at rest by then will not be
+_ARRIVED = 1e-3  # the relative distance within which a run has reached a stable equilibrium
+_GONE = 1e-9  # of the whole state: a compartment with less counts as empty
+_LEAST = 1e-250  # no run loses a compartment to underflow. It is well above the solver's atol
+
+# The search for a counterexample only illustrates, so a large model gets fewer states.
+_STATES_TRIED = 2000
+_STATES_TRIED_IF_LARGE = 200
+_LARGE = 40
+_ROUNDING = 1e-8  # of the terms of an equation. A smaller excess is no counterexample
 
 
 class Counterexample(TypedDict):
@@ -84,16 +93,18 @@ def _random_states(
     dynamics: Dynamics, found: list[Equilibrium], count: int, random: np.random.Generator
 ) -> np.ndarray:
     """Each population has its disease-free size; one that is then empty, any size up to its largest."""
-    joined = np.kron(membership(dynamics.diagram), np.eye(dynamics.diagram.width))
-    joined = joined.T @ joined * dynamics.live
+    # `together @ y` gives each state the size of its population and group.
+    together = living_together(dynamics.diagram) * dynamics.live
+    # Uneven shares, with infection anywhere from very rare to the commonest state.
     shares = random.gamma(0.7, size=(count, dynamics.size)) + 1e-9
     shares *= np.where(dynamics.infected, 10 ** random.uniform(-5, 0.5, (count, 1)), 1.0)
-    free = joined @ found[0].vector
-    largest = np.max([joined @ y for y in (dynamics.start, *(e.vector for e in found))], axis=0)
-    sizes = np.where(
-        free > 0, free, np.where(largest > 0, largest, 1.0) * random.random((count, 1))
-    )
-    return shares / np.maximum(shares @ joined.T, 1e-300) * sizes * dynamics.live
+
+    free = together @ found[0].vector
+    known_states = [dynamics.start, *(equilibrium.vector for equilibrium in found)]
+    largest = np.max([together @ y for y in known_states], axis=0)
+    any_size = np.where(largest > 0, largest, 1.0) * random.random((count, 1))
+    sizes = np.where(free > 0, free, any_size)
+    return shares / np.maximum(shares @ together.T, 1e-300) * sizes * dynamics.live
 
 
 def _advance(system: System, y: Array, times: Array) -> Solution:
@@ -113,20 +124,30 @@ _ADVANCE = Program(_advance)
 
 
 def _verdict(dynamics: Dynamics, found: list[Equilibrium], y: np.ndarray) -> int | None:
-    live, infected = dynamics.live, dynamics.infected
+    """Which equilibrium a run at `y` has reached, if any."""
     for i, equilibrium in enumerate(found):
         target = equilibrium.vector
-        if (
-            equilibrium.stable
-            and (np.abs(y - target) <= 1e-3 * target + 1e-9 * target.sum())[live].all()
-        ):
+        is_near = np.abs(y - target) <= _ARRIVED * target + _GONE * target.sum()
+        if equilibrium.stable and is_near[dynamics.live].all():
             return i
-    if len(found[0].subspace.totals) and y[infected].sum() < 1e-9 * y.sum():  # one of a continuum
-        gains, losses = (side[0, :, 0] for side in dynamics.balance((y * ~infected)[None]))
-        rates = np.linalg.eigvals(dynamics.jacobian(y * ~infected)[np.ix_(infected, infected)])
-        drift = np.abs(gains - losses) <= 1e-4 * (gains + losses)
-        return 0 if rates.real.max() < 0 and drift[live & (y > 1e-9 * y.sum())].all() else None
+    is_continuum = len(found[0].subspace.totals) > 0
+    if is_continuum and _has_burnt_out(dynamics, y):
+        return 0
     return None
+
+
+def _has_burnt_out(dynamics: Dynamics, y: np.ndarray) -> bool:
+    """Whether infection has gone and cannot return, and the uninfected are at rest."""
+    infected = dynamics.infected
+    if not y[infected].sum() < _GONE * y.sum():
+        return False
+    healthy = y * ~infected
+    growth = np.linalg.eigvals(dynamics.jacobian(healthy)[np.ix_(infected, infected)]).real
+    balance = dynamics.balance(healthy[None])
+    gains, losses = balance.gains[0, :, 0], balance.losses[0, :, 0]
+    is_level = np.abs(gains - losses) <= 1e-4 * (gains + losses)
+    is_filled = dynamics.live & (y > _GONE * y.sum())
+    return bool(growth.max() < 0 and is_level[is_filled].all())
 
 
 def _converge(
@@ -135,16 +156,18 @@ def _converge(
     """Runs in stages that double in length, until all have settled or the slowest mode is long gone."""
     rates = np.abs(np.concatenate([e.eigenvalues.real for e in found]))
     fastest = rates.max() or 1.0
-    slowest = rates[rates > 1e-7 * fastest].min(initial=fastest)
-    system, times, states = System(dynamics.model.bare(), dynamics.at), [0.0], [starts.T]
+    slowest = rates[rates > 1e-7 * fastest].min(initial=fastest)  # any slower is taken for 0
+    system = System(dynamics.model.bare(), dynamics.at)
+    times, states = [0.0], [starts.T]
+    floor = np.where(starts.T > 0, _LEAST, 0.0)
     reached: list[int | None] = [None] * len(starts)
-    while None in reached and times[-1] < 200 / slowest:
+    while None in reached and times[-1] < _HORIZON / slowest:
         stage = max(times[-1], 1 / fastest) * np.arange(1, _SAVED + 1) / _SAVED
         solution = _ADVANCE(system, states[-1], stage)
         if solution.status != OK:
             break
         times += list(times[-1] + stage)
-        states += list(np.maximum(solution.saved, 1e-250 * (starts.T > 0)))
+        states += list(np.maximum(solution.saved, floor))
         reached = [_verdict(dynamics, found, y) for y in states[-1].T]
     return np.array(times), np.array(states), reached
 
@@ -155,18 +178,67 @@ def outgrowing_state(
     """The state at which infection most outgrows its linearisation at the disease-free state."""
     infected = dynamics.infected
     linear = dynamics.jacobian(free) * infected
-    gains, losses = (side[..., 0] for side in dynamics.balance(states))
+    balance = dynamics.balance(states)
+    gains, losses = balance.gains[..., 0], balance.losses[..., 0]
+    # The linearisation less the true change, which the condition asks never to be negative.
     margins = (states @ linear.T - gains + losses) * infected
-    excess = np.nan_to_num(
-        -margins / np.maximum(states @ np.abs(linear).T + gains + losses, 1e-300)
-    )
-    if excess.max() <= 1e-8:
+    size_of_terms = states @ np.abs(linear).T + gains + losses
+    excess = np.nan_to_num(-margins / np.maximum(size_of_terms, 1e-300))
+    if excess.max() <= _ROUNDING:
         return None
     row, i = np.unravel_index(excess.argmax(), excess.shape)
     diagram = replace(dynamics.diagram, stages=())  # the state is of use only with every stage
     state = diagram.by_column(states[row])
-    name = list(state)[int(mask(diagram, diagram.compartments)[:i].sum())]
+    column = int(mask(diagram, diagram.compartments)[:i].sum())  # spare entries have none
+    name = list(state)[column]
     return {"compartment": name, "value": float(margins[row, i]), "state": state}
+
+
+def _where_runs_end(found: list[Equilibrium], reached: list[int | None], end: float) -> list[str]:
+    findings = []
+    for i, equilibrium in enumerate(found):
+        if i not in reached:
+            continue
+        sentence = (
+            f"{reached.count(i)} of {len(reached)} random initial states reached equilibrium {i + 1} "
+            f"({equilibrium.kind}{without(equilibrium.lacks)})"
+        )
+        if i == 0 and len(equilibrium.subspace.totals):
+            sentence += ", or another of its continuum"
+        findings.append(f"{sentence}.")
+    if None in reached:
+        findings.append(
+            f"{reached.count(None)} of {len(reached)} random initial states had not settled at any of the "
+            f"equilibria by t = {end:.3g}. They may cycle or drift."
+        )
+    return findings
+
+
+def _seek_counterexample(
+    dynamics: Dynamics, found: list[Equilibrium], random: np.random.Generator
+) -> tuple[Counterexample | None, str]:
+    """The worst that was found, and a sentence on the search."""
+    count = _STATES_TRIED
+    if dynamics.size > _LARGE:
+        count = _STATES_TRIED_IF_LARGE
+    tried = _random_states(dynamics, found, count, random)
+    is_open = not len(subspace_of(dynamics, dynamics.infected).totals)
+    if is_open:  # so the population may be smaller
+        tried[::2] *= random.random((len(tried[::2]), 1))
+    example = outgrowing_state(dynamics, found[0].vector, tried)
+
+    condition = "the condition of Castillo-Chavez, Feng and Huang"
+    if example is None:
+        finding = (
+            f"None of {count:,} random states violates {condition}, that infection never "
+            "outgrows its linearisation."
+        )
+    else:
+        finding = (
+            f"There is a state at which {quote(example['compartment'])} grows faster than its linearisation, so "
+            f"{condition} fails. Their theorem cannot show that the disease-free state is globally stable."
+        )
+    return example, finding
 
 
 def global_behaviour(
@@ -186,34 +258,14 @@ def global_behaviour(
     """
     starts = Location("starts").count(starts, 1, 10_000)
     random = np.random.default_rng(Location("seed").count(seed, 0))
-    found, dynamics = equilibria(model, at=at), Dynamics(model, at)
-    times, states, reached = _converge(
-        dynamics, found, _random_states(dynamics, found, starts, random)
-    )
+    found = equilibria(model, at=at)
+    dynamics = Dynamics(model, at)
+    initial_states = _random_states(dynamics, found, starts, random)
+    times, states, reached = _converge(dynamics, found, initial_states)
+    example, on_the_condition = _seek_counterexample(dynamics, found, random)
     findings = [
-        f"{reached.count(i)} of {starts} random initial states reached equilibrium {i + 1} "
-        f"({e.kind}{without(e.lacks)})"
-        + (", or another of its continuum." if not i and len(e.subspace.totals) else ".")
-        for i, e in enumerate(found)
-        if i in reached
-    ]
-    if None in reached:
-        findings.append(
-            f"{reached.count(None)} of {starts} random initial states had not settled at any of the equilibria by "
-            f"t = {times[-1]:.3g}. They may cycle or drift."
-        )
-    tried = _random_states(dynamics, found, _TRIED if dynamics.size <= 40 else _TRIED // 10, random)
-    is_open = not len(subspace_of(dynamics, dynamics.infected).totals)
-    if is_open:  # so the population may be smaller
-        tried[::2] *= random.random((len(tried[::2]), 1))
-    example = outgrowing_state(dynamics, found[0].vector, tried)
-    condition = "the condition of Castillo-Chavez, Feng and Huang"
-    findings += [
-        f"There is a state at which {quote(example['compartment'])} grows faster than its linearisation, so "
-        f"{condition} fails. Their theorem cannot show that the disease-free state is globally stable."
-        if example
-        else f"None of {len(tried):,} random states violates {condition}, that infection never "
-        f"outgrows its linearisation.",
+        *_where_runs_end(found, reached, times[-1]),
+        on_the_condition,
         "These runs are evidence from a finite search, and no proof.",
     ]
     states = model.diagram.in_columns(states, axis=1)

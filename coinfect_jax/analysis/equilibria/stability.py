@@ -9,7 +9,8 @@ from ..dynamics import Dynamics
 from ..linalg import eigenvalues_by_block
 from .subspaces import Subspace
 
-LARGEST_POLYNOMIAL = 30
+LARGEST_POLYNOMIAL = 30  # the exact fractions of Routh's table grow quickly with the degree
+_LARGEST_FLOAT = Fraction(10**308)
 
 
 class HurwitzMinor(TypedDict):
@@ -47,10 +48,15 @@ class Spectrum(NamedTuple):
 
 def spectrum(dynamics: Dynamics, subspace: Subspace, jacobian: np.ndarray) -> Spectrum:
     """On a subspace the Jacobian is block triangular. Each conserved total removes one compartment."""
-    free, absent = subspace.members.copy(), dynamics.live & ~subspace.members
-    free[subspace.pivots] = False
-    reduced = (jacobian - jacobian[:, subspace.pivots] @ subspace.totals)[np.ix_(free, free)]
-    return Spectrum(*map(eigenvalues_by_block, (reduced, jacobian[np.ix_(absent, absent)])))
+    independent = subspace.members.copy()
+    independent[subspace.pivots] = False
+    # A pivot is its total less the other members, so they take over its column.
+    reduced = jacobian - jacobian[:, subspace.pivots] @ subspace.totals
+    absent = dynamics.live & ~subspace.members
+    return Spectrum(
+        within=eigenvalues_by_block(reduced[np.ix_(independent, independent)]),
+        across=eigenvalues_by_block(jacobian[np.ix_(absent, absent)]),
+    )
 
 
 def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[HurwitzMinor]]:
@@ -62,12 +68,13 @@ def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[list[float], list[HurwitzMin
         return [], []
     coefficients = np.real(np.poly(eigenvalues)).tolist()
     exact = [*map(Fraction, coefficients), Fraction(0)]
+    # The table's last two rows. It starts with every other coefficient, padded with zeros.
     upper, lower = exact[0::2], [*exact[1::2], Fraction(0)]
     conditions: list[HurwitzMinor] = []
     minor = Fraction(1)
     for order in range(1, len(coefficients)):
         minor *= lower[0]
-        size = float(max(min(minor, Fraction(10**308)), Fraction(-(10**308))))
+        size = float(max(min(minor, _LARGEST_FLOAT), -_LARGEST_FLOAT))
         conditions.append({"order": order, "minor": size, "positive": minor > 0})
         if not minor:
             break

@@ -1,5 +1,6 @@
 """Each disease's own reproduction number: alone, and along a run."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,9 +38,57 @@ def _own_arrows(diagram: Diagram, disease: str) -> list[Arrow | None]:
         if arrow.target not in dropped:
             return arrow
         converts = disease in diagram.carried(arrow.source) - diagram.carried(arrow.target)
-        return arrow._replace(target=None) if converts and not is_infection else None
+        if converts and not is_infection:
+            return arrow._replace(target=None)
+        return None
 
     return list(map(own, diagram.arrows, map(bool, import_terms(diagram))))
+
+
+def _own_diagram(diagram: Diagram, disease: str) -> Diagram:
+    dropped = _dropped(diagram, disease)
+
+    def remaining(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name not in dropped)
+
+    arrows = tuple(filter(None, _own_arrows(diagram, disease)))
+    flows = {arrow.flow for arrow in arrows}
+    named_populations = []
+    for population in diagram.populations:
+        if members := remaining(population.compartments):
+            named_populations.append(population._replace(compartments=members))
+    new_infections = diagram.new_infections
+    if new_infections:
+        new_infections = tuple(flow for flow in new_infections if flow in flows)
+    # The rates that stay may still read a dropped compartment, which is then 0.
+    zeros = tuple((name, number(0)) for name in sorted(dropped))
+    return replace(
+        diagram,
+        compartments=remaining(diagram.compartments),
+        arrows=arrows,
+        movements=tuple(m for m in diagram.movements if dropped.isdisjoint([m.source, m.target])),
+        joined=tuple(filter(None, map(remaining, populations(diagram)))),
+        populations=tuple(named_populations),
+        stages=tuple((name, rows) for name, rows in diagram.stages if rows[0] not in dropped),
+        events=tuple(event for event in diagram.events if event.changes or event.name in flows),
+        definitions=zeros + diagram.definitions,
+        diseases=((disease, remaining(dict(diagram.diseases)[disease])),),
+        new_infections=new_infections,
+    )
+
+
+def _start_without(model: Model, dropped: set[str]) -> Array:
+    """The initial state, with the people of `dropped` shared among their population's uninfected."""
+    diagram = model.diagram
+    rows = model.start().reshape(len(diagram.compartments), -1)
+    xp = library(rows)
+    is_healthy = np.array([not diagram.carried(name) for name in diagram.compartments])
+    is_dropped = np.array([name in dropped for name in diagram.compartments])
+    same_population = membership(diagram).T @ membership(diagram)
+    healthy = xp.where(is_healthy[:, None], rows, 0.0)
+    displaced = same_population @ xp.where(is_dropped[:, None], rows, 0.0)
+    rows = rows + displaced * healthy / xp.maximum(same_population @ healthy, 1e-300)
+    return rows.reshape(-1, *diagram.row_shape)
 
 
 def submodel(model: Model, disease: str) -> Model:
@@ -59,35 +108,10 @@ def submodel(model: Model, disease: str) -> Model:
     features.check(model, features.SUBMODELS)
     if disease not in model.diseases:
         raise InputError(unknown("disease", disease, model.diseases))
-    diagram, dropped = model.diagram, _dropped(model.diagram, disease)
-    kept = tuple(name for name in diagram.compartments if name not in dropped)
-    arrows = tuple(filter(None, _own_arrows(diagram, disease)))
-    flows = {arrow.flow for arrow in arrows}
-    rows = model.start().reshape(len(diagram.compartments), -1)
-    joined = membership(diagram).T @ membership(diagram)
-    healthy = rows * np.array([[not diagram.carried(name)] for name in diagram.compartments])
-    moved = joined @ (rows * np.array([[name in dropped] for name in diagram.compartments]))
-    rows = rows + moved * healthy / library(rows).maximum(joined @ healthy, 1e-300)
-    homes = [tuple(name for name in members if name in kept) for members in populations(diagram)]
-    smaller = replace(
-        diagram,
-        compartments=kept,
-        arrows=arrows,
-        movements=tuple(m for m in diagram.movements if m.source in kept and m.target in kept),
-        joined=tuple(filter(None, homes)),
-        populations=tuple(
-            population._replace(compartments=members)
-            for population in diagram.populations
-            if (members := tuple(c for c in population.compartments if c in kept))
-        ),
-        stages=tuple(chain for chain in diagram.stages if chain[1][0] in kept),
-        events=tuple(event for event in diagram.events if event.changes or event.name in flows),
-        definitions=tuple((name, number(0)) for name in sorted(dropped)) + diagram.definitions,
-        diseases=((disease, tuple(name for name in model.diseases[disease] if name in kept)),),
-        new_infections=diagram.new_infections
-        and tuple(f for f in diagram.new_infections if f in flows),
-    )
-    start = rows.reshape(-1, *diagram.row_shape)
+    diagram = model.diagram
+    smaller = _own_diagram(diagram, disease)
+    kept = smaller.compartments
+    start = _start_without(model, _dropped(diagram, disease))
     initial = {name: as_array(diagram.read_out(name, start)) for name in kept}
     about = replace(
         model.about,
@@ -107,20 +131,22 @@ def alone(diagram: Diagram, disease: str) -> Counting:
 
 def r0_by_disease(system: System, free: States) -> dict[str, Array]:
     """The R0 of each sub-model; NaN if it has none. All share the whole model's disease-free state."""
-    countings = {disease: alone(system.diagram, disease) for disease in system.model.diseases}
-    return {
-        disease: next_generation(system, free, counting).if_defined
-        if counting.infected.any()
-        else np.zeros(len(free))
-        for disease, counting in countings.items()
-    }
+    numbers: dict[str, Array] = {}
+    for disease in system.model.diseases:
+        counting = alone(system.diagram, disease)
+        if counting.infected.any():
+            numbers[disease] = next_generation(system, free, counting).if_defined
+        else:  # no compartment carries it alone
+            numbers[disease] = np.zeros(len(free))
+    return numbers
 
 
 def elasticities_by_disease(system: System, free: DiseaseFree) -> dict[str, dict[str, float]]:
     """Of each sub-model's R0. A disease whose R0 is 0, or is not defined, has none."""
     found: dict[str, dict[str, float]] = {}
     for disease in system.model.diseases:
-        counting, found[disease] = alone(system.diagram, disease), {}
+        found[disease] = {}
+        counting = alone(system.diagram, disease)
         if counting.infected.any():
             generation = next_generation(system, free.state, counting)
             if generation.if_defined[0] > 0:
@@ -150,7 +176,11 @@ def effective_numbers(model: Model, points: dict[str, Array], states: Array) -> 
 
     held = on_host(states.reshape(len(states), -1))
     system = System(model, 0.0, on_host(points), event_rows=on_host(event_rows), held=held)
-    found = numbers(system) if is_traced(system) else in_batches(numbers, system)
+    found: Sequence[Array]
+    if is_traced(system):
+        found = numbers(system)
+    else:
+        found = in_batches(numbers, system)
     return dict(zip(countings, found, strict=True))
 
 

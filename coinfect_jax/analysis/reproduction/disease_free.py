@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.diagram import Diagram
-from ...core.topology import evolving, mask, membership, population_sizes
+from ...core.topology import evolving, living_together, mask, population_sizes
 from ...errors import NotApplicableError
 from ...support.arrays import Array, library, stop_gradient
 from ..steady import Chord, Restricted, Scales, approach, chord_at, is_at_rest, is_near, refine
@@ -27,23 +27,30 @@ def heirs(diagram: Diagram, kept: np.ndarray) -> np.ndarray:
 
     They stay in their population and group, and if they can, keep the diseases that are left.
     """
-    together = np.kron(membership(diagram).T @ membership(diagram), np.eye(diagram.width)) > 0
+    together = living_together(diagram) > 0
     carries = np.array([mask(diagram, members) for _, members in diagram.diseases]).T
     found = np.diag(kept)
     for i in np.flatnonzero(~kept):
         homes = np.flatnonzero(together[i] & kept)
         theirs = carries[homes]
-        alike = (theirs == carries[i] & theirs.any(axis=0)).all(axis=1)
-        found[homes, i] = alike if alike.any() else ~theirs.any(axis=1)
+        diseases_left = carries[i] & theirs.any(axis=0)
+        alike = (theirs == diseases_left).all(axis=1)
+        if alike.any():
+            found[homes, i] = alike
+        else:
+            found[homes, i] = ~theirs.any(axis=1)  # the uninfected
     return found
 
 
 def shared_out(y: States, heirs: np.ndarray) -> States:
     """`y`, with each state shared among its heirs by their sizes. If all are empty, the first has it."""
-    xp, among = library(y), y @ heirs
-    first, held = heirs & (heirs.cumsum(axis=0) == 1), xp.real(among) > 0
-    shares = xp.where(held, y / xp.where(held, among, 1.0), 0.0)
-    return y * (shares @ heirs.T) + (y * ~held) @ first.T
+    xp = library(y)
+    heirs_size = y @ heirs
+    has_heirs = xp.real(heirs_size) > 0  # `y` is complex in a complex-step derivative
+    per_heir = xp.where(has_heirs, y / xp.where(has_heirs, heirs_size, 1.0), 0.0)
+    unclaimed = xp.where(has_heirs, 0.0, y)
+    first_heir = heirs & (heirs.cumsum(axis=0) == 1)
+    return y * (per_heir @ heirs.T) + unclaimed @ first_heir.T
 
 
 def restricted_to(system: System, kept: np.ndarray) -> Restricted:
@@ -60,25 +67,33 @@ def restricted_to(system: System, kept: np.ndarray) -> Restricted:
     return Restricted(system, start, free)
 
 
+def _is_linear(still: Restricted, scales: Scales) -> Array:
+    """Whether the Jacobian is the same at two states that differ in both size and shape."""
+    count = scales.probe.shape[1]
+    irregular = 1.5 + np.sin(np.arange(count))  # positive, with no two alike
+    uneven = irregular[None] * (scales.probe + scales.people / count)
+    _, when_small = still.linearise(1e-3 * scales.probe)
+    _, when_large = still.linearise(1e3 * uneven)
+    difference = abs((when_small - when_large) * scales.units).max(axis=(1, 2))
+    return difference[:, None] <= 1e-14 * scales.fastest  # rounding error
+
+
 def disease_free(system: System) -> DiseaseFree:
     """The state that the uninfected reach from the start, once the infected are shared among them."""
     xp, infected = library(system), mask(system.diagram, system.diagram.infected)
     still = restricted_to(stop_gradient(system), ~infected)
     x0, scales = xp.asarray(still.start), Scales.of(still)
-    probe, _, scale, units, fastest = scales
-    uneven = (1.5 + np.sin(np.arange(x0.shape[1])))[None] * (probe + scale / x0.shape[1])
-    small, large = (still.linearise(x)[1] for x in (1e-3 * probe, 1e3 * uneven))
-    is_linear = abs((small - large) * units).max(axis=(1, 2))[:, None] <= 1e-14 * fastest
+    is_linear = _is_linear(still, scales)
 
     # If the field is linear, any point is near enough.
-    near, slope = approach(still, xp.where(is_linear, probe, x0), scales, is_linear)
+    near, slope = approach(still, xp.where(is_linear, scales.probe, x0), scales, is_linear)
     chord, conserved = chord_at(near, slope, scales)
     state = follow(system, chord)
 
     x = stop_gradient(state)[:, still.free]
-    is_positive = (x >= -1e-9 * xp.maximum(still.sizes(x), 1e-12 * scale)).all(axis=1)
+    is_positive = (x >= -1e-9 * xp.maximum(still.sizes(x), 1e-12 * scales.people)).all(axis=1)
     agrees = is_linear[:, 0] | is_near(still, x, chord, scales)
-    is_host = (population_sizes(system.diagram, 1.0 * infected) > 0)[None, still.free]
+    is_host = (population_sizes(system.diagram, infected.astype(float)) > 0)[None, still.free]
     survives = ~is_host | (still.sizes(x) >= 1e-9 * still.sizes(x0))
     return DiseaseFree(
         state,

@@ -44,19 +44,34 @@ class Threshold(NamedTuple):
     unlisted: Array  # and of those that infect through a compartment listed under no disease
 
 
-def _without_contact(system: System, y: States) -> tuple[Array, Array, Array]:
-    """The last three fields of `Threshold`.
+class _WithoutContact(NamedTuple):
+    """As in `Threshold`."""
+
+    imported: Array
+    relapses: Array
+    unlisted: Array
+
+
+def _without_contact(system: System, y: States) -> _WithoutContact:
+    """The infection that goes on at the disease-free state `y`, and what explains it.
 
     A rate without contact is relapse if it befalls those who have been infected more than those who
     never were, and by more than their greater susceptibility explains.
     """
-    diagram, xp, sizes = system.diagram, library(y), population_sizes(system.diagram, y)
+    diagram = system.diagram
+    xp = library(y)
+    # Three probes: the state itself, one with people in every compartment, and one with people in
+    # each uninfected compartment that was empty.
     typical = y.mean(axis=1, keepdims=True)
-    is_empty = (y <= 1e-12 * sizes) & ~mask(diagram, diagram.infected)[None]
-    states = xp.concatenate([y, y + typical, y + is_empty * typical])
-    free, crowded, filled = xp.split(system.repeated(3).evaluate(Point.rates, states)[..., 0], 3)
-    imported = free[:, 1].max(axis=2)
-    by_contact = (crowded[:, 0] - crowded[:, 1]).max(axis=2)
+    is_empty = (y <= 1e-12 * population_sizes(diagram, y)) & ~mask(diagram, diagram.infected)[None]
+    probes = xp.concatenate([y, y + typical, y + xp.where(is_empty, typical, 0.0)])
+    # By point, then the whole rate or its part without contact, then arrow and group.
+    free, crowded, filled = xp.split(system.repeated(3).evaluate(Point.rates, probes)[..., 0], 3)
+    whole, contactless = 0, 1
+    imported = free[:, contactless].max(axis=2)
+    by_contact = (crowded[:, whole] - crowded[:, contactless]).max(axis=2)
+    unlisted = (imported == 0) & (filled[:, contactless].max(axis=2) > 0)
+
     naive = entries(diagram)
     after = reachable([(a.source, a.target) for a in diagram.arrows], diagram.infected)
     recovered = after - naive - set(diagram.infected)
@@ -64,16 +79,19 @@ def _without_contact(system: System, y: States) -> tuple[Array, Array, Array]:
     def is_relapse(i: int, arrow: Arrow) -> Array:
         if arrow.source not in recovered or not gained(diagram, arrow):
             return np.zeros(len(y), bool)
-        usual = [
-            xp.where((other.flow == arrow.flow) & (imported[:, j] > 0), np.inf, imported[:, j])
-            * xp.fmax(1.0, by_contact[:, i] / (by_contact[:, j] + 1e-300))
-            for j, other in enumerate(diagram.arrows)
-            if other.source in naive and gained(diagram, other) & gained(diagram, arrow)
-        ]
-        return imported[:, i] > add(usual) * (1 + 1e-9)
+        explained = []  # by each like arrow from those who were never infected
+        for j, other in enumerate(diagram.arrows):
+            if other.source not in naive or not gained(diagram, other) & gained(diagram, arrow):
+                continue
+            # A flow that imports infection to the naive explains any rate that it has elsewhere.
+            is_same_import = (other.flow == arrow.flow) & (imported[:, j] > 0)
+            usual = xp.where(is_same_import, np.inf, imported[:, j])
+            susceptibility = xp.fmax(1.0, by_contact[:, i] / (by_contact[:, j] + 1e-300))
+            explained.append(usual * susceptibility)
+        return imported[:, i] > add(explained) * (1 + 1e-9)  # by more than rounding
 
-    relapses = xp.stack([is_relapse(*pair) for pair in enumerate(diagram.arrows)], axis=1)
-    return imported, relapses, (imported == 0) & (filled[:, 1].max(axis=2) > 0)
+    relapses = xp.stack([is_relapse(i, arrow) for i, arrow in enumerate(diagram.arrows)], axis=1)
+    return _WithoutContact(imported, relapses, unlisted)
 
 
 def threshold(system: System) -> Threshold:
@@ -83,6 +101,7 @@ def threshold(system: System) -> Threshold:
         imported, relapses, unlisted = _without_contact(*stop_gradient((system, free.state)))
     is_sound = free.settled & free.survives & generation.smooth & generation.ends
     is_defined = is_sound & ~(relapses | unlisted).any(axis=1)
+    # A product, so that the derivative of an R0 that is not defined is NaN too.
     number = generation.number * library(is_defined).where(is_defined, 1.0, np.nan)
     return Threshold(number, free, generation, imported, relapses, unlisted)
 
