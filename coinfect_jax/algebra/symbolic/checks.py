@@ -1,5 +1,6 @@
 """Each closed form against the numerical analyses, at several sets of parameter values."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...analysis.equilibria.subspaces import subspace_of
 from ...analysis.reproduction.formula_check import TOLERANCE, at_points, free_scopes, random_values
 from ...analysis.reproduction.next_generation import Counting, next_generation
 from ...analysis.reproduction.threshold import elasticities_at, threshold_or_growth
-from ...core.expression import Expr
+from ...core.expression import Expr, number
 from ...core.model import Model
 from ...core.scope import Scope, Values
 from ...errors import CoinfectError
@@ -75,7 +76,8 @@ class Checker:
             case Matrices(f, v):
                 found = next_generation(system, states, Counting.of(self.diagram))
                 both = np.stack([found.new, found.transitions], axis=1).reshape(len(states), -1)
-                yield from zip(self.values([x for row in f + v for x in row]), both, strict=True)
+                entries = list(itertools.chain(*f, *v))
+                yield from zip(self.values(entries), both, strict=True)
             case Roots(formulas, _):
                 yield self.values(formulas).max(axis=1), [free.r0 for free in self.free]
             case Invasion(formulas):
@@ -83,9 +85,11 @@ class Checker:
             case Elasticities(by_parameter):
                 yield from (self._elasticities(k, by_parameter) for k in few)
             case Endemic():
-                yield from (pair for k in few for pair in self._endemic(k, form))
+                for k in few:
+                    yield from self._endemic(k, form)
             case NormalForm():
-                yield from (pair for k in few for pair in self._normal_form(k, form))
+                for k in few:
+                    yield from self._normal_form(k, form)
 
     def _invasion(self, formulas: list[Expr], disease: str) -> Pair:
         """At random states without the disease, of which its residents' equilibrium is one."""
@@ -93,15 +97,16 @@ class Checker:
         counting = Counting.of(self.diagram, disease)
         shares = np.random.default_rng(0).uniform(0.01, 0.2, free.shape) * ~counting.infected
         states = shares * free.sum(axis=1, keepdims=True)
-        named = (dict(zip(self.diagram.compartments, state, strict=True)) for state in states)
-        scopes = [self._scope(k, state) for k, state in enumerate(named)]
-        ours = [max(float(scope.evaluate(tree)) for tree in formulas) for scope in scopes]
+        ours = []
+        for k, state in enumerate(states):
+            scope = self._scope(k, dict(zip(self.diagram.compartments, state, strict=True)))
+            ours.append(max(float(scope.evaluate(tree)) for tree in formulas))
         return ours, next_generation(system, states, counting).number
 
     def _elasticities(self, k: int, formulas: Formulas) -> Pair:
         model, scope = self.model.with_values(self.points[k]), self._scope(k)
         numbers = elasticities_at(model, self.at, threshold_or_growth(model, self.at))
-        ours = [float(scope.evaluate(formulas[key])) if key in formulas else 0.0 for key in numbers]
+        ours = [float(scope.evaluate(formulas.get(key, number(0)))) for key in numbers]
         return np.add(ours, 100), np.add(list(numbers.values()), 100)  # so that 0 has a tolerance
 
     def _endemic(self, k: int, form: Endemic) -> Iterator[Pair]:
@@ -113,14 +118,17 @@ class Checker:
         }
         system = Dynamics(self.model.with_values(self.points[k] | off), self.at).system()
         roots = np.roots([free.evaluate(tree) for tree in form.polynomial])
-        for root in sorted(roots, key=lambda root: -root.real)[:1]:
-            scope = self._scope(k, off | sizes | {force: root}, form.state)
-            state = np.array([[scope[key] for key in self.diagram.compartments]])
-            fluxes, live = system.fluxes(state), [self.diagram.index.get(c) for c in form.state]
-            rows = [i for i in live if i is not None]
-            gains, losses = fluxes.gains()[0, rows, 0], fluxes.losses()[0, rows, 0]
-            # Where R0 is tiny the compartments nearly cancel in N, which costs some digits.
-            yield losses + (gains - losses) / 100, losses
+        if not len(roots):
+            return
+        largest = max(roots, key=lambda root: root.real)
+        scope = self._scope(k, off | sizes | {force: largest}, form.state)
+        state = np.array([[scope[key] for key in self.diagram.compartments]])
+        fluxes = system.fluxes(state)
+        rows = [self.diagram.index[key] for key in form.state if key in self.diagram.index]
+        gains, losses = fluxes.gains()[0, rows, 0], fluxes.losses()[0, rows, 0]
+        # Where R0 is tiny the compartments nearly cancel in N, which costs some digits. So the gap
+        # counts for a hundredth of itself.
+        yield losses + (gains - losses) / 100, losses
 
     def _normal_form(self, k: int, form: NormalForm) -> Iterator[Pair]:
         """With w of unit length and v w = 1, as `bifurcation` has them."""

@@ -22,11 +22,15 @@ class Root(NamedTuple):
 
     def write(self, field: VectorField) -> Expr:
         tree = field.notation.write(self.formula)
-        return Expr("sqrt", (tree,)) if self.is_square else tree
+        if self.is_square:
+            return Expr("sqrt", (tree,))
+        return tree
 
     @property
     def exponent(self) -> sympy.Rational:
-        return sympy.S.Half if self.is_square else sympy.S.One
+        if self.is_square:
+            return sympy.S.Half
+        return sympy.S.One
 
 
 def _linearised(
@@ -40,39 +44,58 @@ def _linearised(
             new[notation.named(arrow.target)] += field.flux(arrow, rate)
     gains = sympy.Matrix(list(new.values()))
     losses = gains - sympy.Matrix([field.change[x] for x in members])
-    tidy = shortest if disease else sympy.factor
-    f, v = (
-        m.jacobian(members).subs(dict.fromkeys(members, 0)).xreplace(state).applyfunc(tidy)
-        for m in (gains, losses)
-    )
+
+    def jacobian(rates: sympy.Matrix) -> sympy.Matrix:
+        slopes = rates.jacobian(members).subs(dict.fromkeys(members, 0)).xreplace(state)
+        if disease:  # an invasion number holds the residents' state, and is too long to factor
+            return slopes.applyfunc(shortest)
+        return slopes.applyfunc(sympy.factor)
+
+    f, v = jacobian(gains), jacobian(losses)
     for i in range(len(members)):
         v[i, i] = notation.abbreviated(v[i, i])
     return f, v
 
 
 def _leading_eigenvalues(f: sympy.Matrix, v: sympy.Matrix) -> list[Root]:
-    first = [i for i in range(f.rows) if any(f.row(i))]
-    sample, sample_v = at_random(sympy.Tuple(f.as_immutable(), v.as_immutable()))
-    sample = (sample * sample_v.inv())[first, first]
-    ranks = [(rows, sample[rows, rows].rank()) for rows in sample.strongly_connected_components()]
-    if any(rank > 2 for _, rank in ranks):
+    """One for each irreducible block of F / V. R0 is the largest.
+
+    SymPy's own eigenvalues are far too slow. But a block of rank 1 has one eigenvalue that is not 0,
+    its trace, and one of rank 2 has two, which solve a quadratic. Blocks and ranks are read off the
+    matrix at random values.
+    """
+    first = [i for i in range(f.rows) if any(f.row(i))]  # only these rows add eigenvalues
+    sample_f, sample_v = at_random(sympy.Tuple(f.as_immutable(), v.as_immutable()))
+    sample = (sample_f * sample_v.inv())[first, first]
+    blocks = sample.strongly_connected_components()
+    ranks = [sample[members, members].rank() for members in blocks]
+    if any(rank > 2 for rank in ranks):
         raise NoClosedFormError("it needs more than a square root")
+
     stays = v.LUsolve(sympy.eye(v.rows)[:, first])
-    matrix, roots = (f[first, :] * stays).applyfunc(sympy.factor_terms), []
-    for members, rank in ranks:
-        block, rows = matrix[members, members], [first[k] for k in members]
+    matrix = (f[first, :] * stays).applyfunc(sympy.factor_terms)
+    roots = []
+    for members, rank in zip(blocks, ranks, strict=True):
+        block = matrix[members, members]
+        rows = [first[k] for k in members]
         trace = sympy.factor_terms(block.trace())
         if rank == 2:
-            pairs = [[i, j] for i in range(block.rows) for j in range(i)]
-            minors = sympy.factor(sum(block[pair, pair].det(method="berkowitz") for pair in pairs))
-            roots.append(
-                Root(-minors, rows, is_square=True)
-                if trace == 0
-                else Root((trace + sympy.sqrt(trace**2 - 4 * minors)) / 2, rows)
-            )
+            roots.append(_larger_of_two(block, trace, rows))
         elif trace != 0:
             roots.append(Root(shortest(trace), rows))
     return roots
+
+
+def _larger_of_two(block: sympy.Matrix, trace: sympy.Expr, rows: list[int]) -> Root:
+    """The two eigenvalues' sum is the trace, and their product the sum of the 2 by 2 principal minors."""
+    minors = sympy.S.Zero
+    for i in range(block.rows):
+        for j in range(i):
+            minors += block[[i, j], [i, j]].det(method="berkowitz")
+    product = sympy.factor(minors)
+    if trace == 0:
+        return Root(-product, rows, is_square=True)
+    return Root((trace + sympy.sqrt(trace**2 - 4 * product)) / 2, rows)
 
 
 class Threshold:
@@ -85,19 +108,27 @@ class Threshold:
     def state(self) -> Substitution:
         """Where it is not unique, some compartments stand for themselves, or are 0 if they are empty."""
         unknowns, values = self.field.healthy, self.notation.values
-        sides = [self.field.change[x].subs(dict.fromkeys(self.field.infected, 0)) for x in unknowns]
-        sides = [sympy.numer(sympy.together(e)) for e in sides if sympy.expand(e) != 0]
-        size = sum(values[x] for x in unknowns)
-        for found in (
-            sympy.solve(sides, unknowns[::-1], dict=True, simplify=False) if sides else [{}]
-        ):
-            empty = {x: 0 for x in unknowns if x not in found and values[x] == 0}
-            state = {x: sympy.factor(found.get(x, x).subs(empty)) for x in unknowns}
-            if all(
-                abs(complex(state[x].subs(values)) - values[x]) <= 1e-8 * size for x in unknowns
-            ):
+        no_infection = dict.fromkeys(self.field.infected, 0)
+        sides = []
+        for x in unknowns:
+            side = self.field.change[x].subs(no_infection)
+            if sympy.expand(side) != 0:
+                sides.append(sympy.numer(sympy.together(side)))
+        solutions: list[Substitution] = [{}]
+        if sides:
+            # Reversed, so that on a continuum it is the first, such as S, that stand for themselves.
+            solutions = sympy.solve(sides, unknowns[::-1], dict=True, simplify=False)
+
+        # There may be several, as with logistic growth. We want the one that the numbers found.
+        tolerance = 1e-8 * sum(values[x] for x in unknowns)
+        for solution in solutions:
+            empty = {x: 0 for x in unknowns if x not in solution and values[x] == 0}
+            state = {x: sympy.factor(solution.get(x, x).subs(empty)) for x in unknowns}
+            errors = (abs(complex(state[x].subs(values)) - values[x]) for x in unknowns)
+            if all(error <= tolerance for error in errors):
                 return state
-        return {x: x if values[x] else sympy.Integer(0) for x in unknowns}
+        empty = {x: sympy.S.Zero for x in unknowns if not values[x]}
+        return {x: empty.get(x, x) for x in unknowns}
 
     @cached_property
     def matrices(self) -> tuple[sympy.Matrix, sympy.Matrix]:
@@ -118,8 +149,11 @@ class Threshold:
         return FreeState({notation.key(x): notation.write(v) for x, v in self.state.items()})
 
     def next_generation(self) -> Matrices:
-        write = self.notation.write
-        return Matrices(*([list(map(write, row)) for row in m.tolist()] for m in self.matrices))
+        def written(matrix: sympy.Matrix) -> list[list[Expr]]:
+            return [list(map(self.notation.write, row)) for row in matrix.tolist()]
+
+        f, v = self.matrices
+        return Matrices(written(f), written(v))
 
     def r0(self) -> Roots:
         diagram = self.field.diagram
@@ -140,12 +174,10 @@ class Threshold:
 
     def elasticity(self, parameter: sympy.Symbol) -> sympy.Expr:
         """Factor by factor, which gives the short sums that papers print."""
-        powers = (x.as_base_exp() for x in sympy.Mul.make_args(self.only_root.formula))
-        terms = (
-            shortest(parameter * self.slope(base**power, parameter) / base**power)
-            for base, power in powers
-        )
-        return self.only_root.exponent * sum(terms)
+        elasticity = sympy.S.Zero
+        for factor in sympy.Mul.make_args(self.only_root.formula):
+            elasticity += shortest(parameter * self.slope(factor, parameter) / factor)
+        return self.only_root.exponent * elasticity
 
     def elasticities(self) -> Elasticities:
         notation, formulas = self.notation, {}

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy
 
-from ...analysis.imports import import_terms
+from ...analysis.imports import Term, import_terms
 from ...core.diagram import Arrow, Diagram
 from ...core.expression import Expr, name
 from ...core.operators import unfolded
@@ -65,20 +65,26 @@ class VectorField:
         """The definitions in `whole` are not written out."""
         self.diagram, self.notation, self._whole = diagram, notation, whole
         self._named = functools.cache(self._work_out)
-        self.rates = [
-            self.read(arrow.rate) - sum(sign * self.read(arrow.rate, c) for sign, c in imported)
-            for arrow, imported in zip(diagram.arrows, import_terms(diagram), strict=True)
-        ]
+        self.rates = list(map(self._without_imports, diagram.arrows, import_terms(diagram)))
         live = [c for c in diagram.compartments if c not in tallies(diagram)]
         self.states = [notation.named(c) for c in live]
         self.infected = [notation.named(c) for c in diagram.infected]
         self.healthy = [x for x in self.states if x not in self.infected]
         self.change = self.change_at(self.rates)
 
+    def _without_imports(self, arrow: Arrow, imports: list[Term]) -> sympy.Expr:
+        whole = self.read(arrow.rate)
+        imported = sum(sign * self.read(arrow.rate, silent) for sign, silent in imports)
+        return whole - imported
+
     def _work_out(self, key: str, silent: tuple[str, ...]) -> sympy.Expr:
         if key in self.diagram.defined and key not in self._whole:
-            return self.read(self.diagram.defined[key], () if key == "N" else silent)
-        return sympy.Integer(0) if key in silent else self.notation.named(key)
+            if key == "N":
+                silent = ()
+            return self.read(self.diagram.defined[key], silent)
+        if key in silent:
+            return sympy.Integer(0)
+        return self.notation.named(key)
 
     def read(self, tree: Expr, silent: tuple[str, ...] = ()) -> sympy.Expr:
         """The `silent` compartments infect no one, yet count in `N` and in denominators."""
@@ -94,7 +100,9 @@ class VectorField:
         return OPERATORS[tree.op](*(self.read(arg, silent) for arg in tree.args))
 
     def flux(self, arrow: Arrow, rate: sympy.Expr) -> sympy.Expr:
-        return rate * self.notation.named(arrow.source) if arrow.source else rate
+        if arrow.source:
+            return rate * self.notation.named(arrow.source)
+        return rate
 
     def change_at(self, rates: Sequence[sympy.Expr]) -> Substitution:
         change = dict.fromkeys([*self.states, *self.infected], sympy.Integer(0))
@@ -106,9 +114,12 @@ class VectorField:
 
     def conserved(self) -> list[list[sympy.Symbol]]:
         """The populations whose size never changes."""
-        sets = ([self.notation.named(c) for c in each] for each in populations(self.diagram))
-        live = ([x for x in members if x in self.change] for members in sets)
-        return [xs for xs in live if xs and sympy.expand(sum(self.change[x] for x in xs)) == 0]
+        found = []
+        for compartments in populations(self.diagram):
+            members = [x for x in map(self.notation.named, compartments) if x in self.change]
+            if members and sympy.expand(sum(self.change[x] for x in members)) == 0:
+                found.append(members)
+        return found
 
 
 def at_random(x: sympy.Basic, but: sympy.Symbol | None = None) -> sympy.Basic:
@@ -121,15 +132,21 @@ def solve_in_order(equations: Substitution) -> Substitution:
     """Linear equations, each listed under its own unknown. Each result may use those before it."""
     unknowns = list(equations)
     found: Substitution = {}
-    links = [(x, y) for x, side in equations.items() for y in unknowns if side.has(y)]
+    links = []
+    for x, side in equations.items():
+        links += [(x, y) for y in unknowns if side.has(y)]
+    # The sets of unknowns that need one another, each after all those that it reads.
     for block in sympy.utilities.iterables.strongly_connected_components((unknowns, links)):
-        sides, solved = {x: equations[x] for x in sorted(block, key=unknowns.index)}, []
+        sides = {x: equations[x] for x in sorted(block, key=unknowns.index)}
+        solved = []
         while sides:  # Gaussian elimination, from the last unknown to the first
             x, side = sides.popitem()
-            if at_random(slope := side.diff(x)) == 0:
+            slope = side.diff(x)
+            if at_random(slope) == 0:
                 raise NoClosedFormError("it is one of a continuum")
-            solved.append((x, shortest(-side.subs(x, 0) / slope)))
-            sides = {y: other.subs(*solved[-1]) for y, other in sides.items()}
+            solution = shortest(-side.subs(x, 0) / slope)
+            solved.append((x, solution))
+            sides = {y: other.subs(x, solution) for y, other in sides.items()}
         found |= dict(reversed(solved))
     return found
 

@@ -23,10 +23,12 @@ def _tasks(job: Job, notation: Notation) -> Iterator[tuple[str, str, Callable[[]
 
     @functools.cache
     def threshold(disease: str) -> Threshold:
-        diagram = job.submodels[disease] if disease else job.diagram
-        if disease and diagram == job.diagram:
+        """Of a disease's sub-model, or with "", of the whole model."""
+        if not disease:
+            return Threshold(VectorField(job.diagram, notation))
+        if job.submodels[disease] == job.diagram:
             return threshold("")
-        return Threshold(VectorField(diagram, notation))
+        return Threshold(VectorField(job.submodels[disease], notation))
 
     yield "", "state", lambda: threshold("").free_state()
     yield "", "matrices", lambda: threshold("").next_generation()
@@ -36,10 +38,11 @@ def _tasks(job: Job, notation: Notation) -> Iterator[tuple[str, str, Callable[[]
         "elasticities": lambda d: threshold(d).elasticities(),
         "normal_form": lambda d: normal_form(threshold(d)),
         "endemic": lambda d: endemic(threshold(d).field),
-        "invasion": lambda d: invasion(VectorField(job.diagram, notation, ["N"]), d),
     }
+    if len(job.submodels) > 1:
+        parts["invasion"] = lambda d: invasion(VectorField(job.diagram, notation, ["N"]), d)
     for part, work in parts.items():
-        for disease in job.submodels if part != "invasion" or len(job.submodels) > 1 else ():
+        for disease in job.submodels:
             yield disease, part, functools.partial(work, disease)
 
 
@@ -64,12 +67,16 @@ def _within(seconds: float) -> Iterator[None]:
 def main() -> None:
     job: Job = pickle.load(sys.stdin.buffer)
     notation = Notation(job.values, job.parameters)
-    tasks, end = list(_tasks(job, notation)), time.monotonic() + job.seconds
+    tasks = list(_tasks(job, notation))
+    end = time.monotonic() + job.seconds
     for done, (disease, part, work) in enumerate(tasks):
         form: Form | str
-        share = max(job.seconds / 3, (end - time.monotonic()) / (len(tasks) - done))
+        seconds = job.seconds  # for a part of the whole model, which matters most
+        if disease:  # most parts are quick, so one may take more than an even share
+            even_share = (end - time.monotonic()) / (len(tasks) - done)
+            seconds = max(job.seconds / 3, even_share)
         try:
-            with _within(share if disease else job.seconds):
+            with _within(seconds):
                 form = work()
         except NoClosedFormError as reason:
             form = str(reason)
