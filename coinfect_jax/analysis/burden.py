@@ -30,17 +30,28 @@ def _flux(diagram: Diagram, counts: Callable[[Arrow], bool]) -> Expr | None:
     terms = []
     for flow in diagram.flows:
         arrows = [arrow for arrow in diagram.arrows if arrow.flow == flow]
-        own = [product(a.rate, name(a.source)) if a.source else a.rate for a in arrows if counts(a)]
-        terms += [name(flow)] if len(own) == len(arrows) else own
-    return _all_groups(total(terms)) if terms else None
+        counted = [arrow for arrow in arrows if counts(arrow)]
+        if len(counted) == len(arrows):
+            terms.append(name(flow))
+            continue
+        for arrow in counted:
+            if arrow.source:
+                terms.append(product(arrow.rate, name(arrow.source)))
+            else:
+                terms.append(arrow.rate)
+    if not terms:
+        return None
+    return _all_groups(total(terms))
 
 
 def prevalence(diagram: Diagram) -> dict[str, Expr]:
     """The number who carry each disease."""
-    return {
-        disease: _size(members) if members[0] in diagram.unsplit else _all_groups(_size(members))
-        for disease, members in carrying_hosts(diagram).items()
-    }
+    found = {}
+    for disease, members in carrying_hosts(diagram).items():
+        found[disease] = _size(members)
+        if members[0] not in diagram.unsplit:
+            found[disease] = _all_groups(found[disease])
+    return found
 
 
 def incidence(diagram: Diagram) -> dict[str, Expr]:
@@ -61,18 +72,20 @@ def incidence(diagram: Diagram) -> dict[str, Expr]:
 def disease_deaths(diagram: Diagram) -> dict[tuple[str, ...], list[str]]:
     """The flows by which only infected people leave, under the diseases that they all carry."""
     found: dict[tuple[str, ...], list[str]] = {}
+    people = hosts(diagram)
+
+    def is_infected_exit(arrow: Arrow) -> bool:
+        return not arrow.target and bool(diagram.carried(arrow.source)) and arrow.source in people
+
     for flow in diagram.flows:
         arrows = [arrow for arrow in diagram.arrows if arrow.flow == flow]
-        if all(
-            not a.target and diagram.carried(a.source) and a.source in hosts(diagram)
-            for a in arrows
-        ):
-            shared = (
-                d
-                for d, _ in diagram.diseases
-                if all(d in diagram.carried(a.source) for a in arrows)
-            )
-            found.setdefault(tuple(shared), []).append(flow)
+        if not all(map(is_infected_exit, arrows)):
+            continue
+        shared = []
+        for disease, _ in diagram.diseases:
+            if all(disease in diagram.carried(arrow.source) for arrow in arrows):
+                shared.append(disease)
+        found.setdefault(tuple(shared), []).append(flow)
     return found
 
 

@@ -68,14 +68,16 @@ def invasion_numbers(
         resident, holds = chosen
         counting = Counting.of(diagram, disease)
         number = next_generation(dynamics.system(), resident.vector[None], counting).if_defined[0]
-        numbers[disease] = None if np.isnan(number) else float(number)
+        if np.isnan(number):
+            numbers[disease] = None
+            notes[disease] = "Not defined: its infection would never end in some compartment."
+            continue
+        numbers[disease] = float(number)
         notes[disease] = (
             f"Taken at equilibrium {found.index(resident) + 1}, of {listing(resident.diseases)}"
             f"{without(resident.lacks)}."
         )
-        if numbers[disease] is None:
-            notes[disease] = "Not defined: its infection would never end in some compartment."
-        elif not holds:
+        if not holds:
             notes[disease] += (
                 " That one is unstable even without the invader, so it may never be seen."
             )

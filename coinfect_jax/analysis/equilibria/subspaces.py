@@ -35,16 +35,25 @@ def _moves(dynamics: Dynamics, members: np.ndarray) -> np.ndarray:
     homes = [diagram.index[arrow.source or arrow.target or ""] for arrow in diagram.arrows]
     fluxes = dynamics.fluxes(generic_state(dynamics, members))
     rounding = rounding_in(dynamics, members).reshape(-1, width)[homes]
-    moves = np.zeros((outside + 1,) * 2, bool)
+
+    def place(compartment: str | None, group: int) -> int:
+        """A compartment that only counts is as good as the outside."""
+        if compartment is None:
+            return outside
+        state = diagram.index[compartment] * width + group
+        if not dynamics.live[state]:
+            return outside
+        return state
+
+    moves = np.zeros((outside + 1, outside + 1), bool)
     for (i, group), flux in np.ndenumerate(fluxes):
-        if abs(flux) > rounding[i, group]:
-            ends = [
-                outside if name is None else diagram.index[name] * width + group
-                for name in diagram.arrows[i][1:3]
-            ]
-            source, target = (e if e == outside or dynamics.live[e] else outside for e in ends)
-            moves[source, target] = True
-            moves[target, source] |= source == outside and flux < 0
+        if not abs(flux) > rounding[i, group]:
+            continue
+        source = place(diagram.arrows[i].source, group)
+        target = place(diagram.arrows[i].target, group)
+        moves[source, target] = True
+        if source == outside and flux < 0:  # as in logistic growth, which also takes people away
+            moves[target, source] = True
     for route in dynamics.model.routes():
         source, target = route_places(diagram, route)
         moves[source, target] |= route.factor != 0 and members[source]
@@ -63,18 +72,25 @@ def _support(
 
     The infected and the responses are `multiplying`: they count even if they start empty.
     """
-    reached = _reach(dynamics, members)[np.append(start > 0, True)].any(axis=0)[:-1]
+    origins = np.append(start > 0, True)  # the outside is one too
+    reached = _reach(dynamics, members)[origins].any(axis=0)[:-1]
     filled = members & reached & (multiplying | (start > 0))
-    while (grown := filled | (inflow(dynamics, filled) & members)).sum() > filled.sum():
-        filled = grown
-    members = filled
     while True:
-        reach = _reach(dynamics, members)
-        recurrent = ~(reach & ~reach.T).any(axis=1) & ~reach[:, -1]
-        kept = members & (reach[-1] | recurrent)[:-1]
-        if kept.sum() == members.sum():
+        grown = filled | (inflow(dynamics, filled) & members)
+        if grown.sum() == filled.sum():
+            break
+        filled = grown
+
+    # A compartment lasts if the outside feeds it, or if all who leave it can come back. Emptying
+    # one may stop a flux that fed another, so we go round again.
+    while True:
+        reach = _reach(dynamics, filled)
+        is_fed = reach[-1]
+        leaks = (reach & ~reach.T).any(axis=1) | reach[:, -1]
+        kept = filled & (is_fed | ~leaks)[:-1]
+        if kept.sum() == filled.sum():
             return kept
-        members = kept
+        filled = kept
 
 
 def subspace_of(

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 
 _BATCH_NUMBERS = 1_000_000  # of the fluxes' slopes
 
+# A batch costs little more than one point, so a crossing is narrowed 31-fold at a time and not
+# halved. Nine rounds reach the precision of a number.
+_POINTS_IN_A_ROUND = 32
+_ROUNDS = 9
+_EXACTLY_ONE = 1e-13  # the rounding error of R0
+_JUMP = 1e-6  # if R0 is still this far from 1 after the last round, it jumps over 1
+
 
 def in_batches(
     work: Callable[..., list[Array]], system: System, *arrays: Array, threads: bool = True
@@ -36,7 +43,9 @@ def in_batches(
 
         return work(system.with_batch(rows), *map(rows, arrays))
 
-    each: Callable[..., Iterator[list[Array]]] = runtime.in_threads if threads else map
+    each: Callable[..., Iterator[list[Array]]] = map
+    if threads:
+        each = runtime.in_threads
     parts = each(part, range(0, system.count, size))
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
@@ -71,8 +80,12 @@ def varied_name(model: Model, given: str, place: Location) -> str:
 
 def span_of(model: Model, name: str, low: float | None, high: float | None) -> tuple[float, float]:
     """The ends that are given, and for the others, those of the model's range."""
-    own = model.ranges.get(name, (None, None))
-    ends = [own[0] if low is None else low, own[1] if high is None else high]
+    own_low, own_high = model.ranges.get(name, (None, None))
+    if low is None:
+        low = own_low
+    if high is None:
+        high = own_high
+    ends = [low, high]
     if None in ends:
         raise InputError(f"{quote(name)} has no range in the model. Give both ends (--from, --to).")
     place = Location(f"the range of {quote(name)}")
@@ -88,7 +101,7 @@ def spread_over(low: float, high: float, count: int) -> np.ndarray:
 def crossings(
     model: Model, name: str, values: np.ndarray, numbers: np.ndarray, at: float
 ) -> list[float]:
-    """Where R0 passes 1 between `values`, narrowed 31-fold in each of nine rounds."""
+    """Where R0 passes 1 between `values`, at which it is `numbers`."""
     if np.isnan(numbers).all():
         middle = {name: float(np.median(values))}
         checked_threshold(changed(model, middle, Location(model.about.place.source)), at)
@@ -101,16 +114,19 @@ def crossings(
             f"R0 is not defined, or a rate is negative, at some values of {quote(name)} from "
             f"{gaps[0]:g} to {gaps[-1]:g}. They are left out."
         )
-    signs = np.sign(np.where(np.abs(numbers - 1) < 1e-13, 0, numbers - 1))
-    found = [] if not np.nansum(np.abs(signs)) else values[signs == 0].tolist()
+    signs = np.sign(np.where(np.abs(numbers - 1) < _EXACTLY_ONE, 0, numbers - 1))
+    is_always_one = not np.nansum(np.abs(signs))
+    if is_always_one:
+        return []
+    found = values[signs == 0].tolist()
     for i in np.flatnonzero(signs[:-1] * signs[1:] < 0):
         low, high = values[i], values[i + 1]
-        for _ in range(9):
-            finer = np.linspace(low, high, 32)
+        for _ in range(_ROUNDS):
+            finer = np.linspace(low, high, _POINTS_IN_A_ROUND)
             excess = r0_many(model, {name: finer}, at)[0] - 1
-            j = max(int(np.argmax(np.sign(excess) != signs[i])), 1)
-            low, high = finer[j - 1], finer[j]
-        if abs(excess[j]) < 1e-6:  # and not a jump over 1
+            first_past = max(int(np.argmax(np.sign(excess) != signs[i])), 1)
+            low, high = finer[first_past - 1], finer[first_past]
+        if abs(excess[first_past]) < _JUMP:
             found.append(float(low + high) / 2)
     return sorted(found)
 
