@@ -98,7 +98,8 @@ def _search(still: Restricted, scales: Scales, diseases: np.ndarray) -> tuple[Ve
         start = xp.where(last.has_all, last.near, fresh)
         near, slope = steady.approach(still, start, scales, last.has_all, _LEAST * seeds)
         present = _carried(near > _PRESENT * still.sizes(near), diseases)
-        return _Attempt(near, slope, present.all(axis=1, keepdims=True), last.tries + 1)
+        has_all = xp.all(present, axis=1, keepdims=True)
+        return _Attempt(near, slope, has_all, last.tries + 1)
 
     def goes_on(last: _Attempt) -> Array:
         return ~last.has_all.all() & (last.tries < 2)
@@ -164,7 +165,7 @@ def _settle(moving: Restricted, kept: np.ndarray, diseases: np.ndarray, seeded: 
     is_host = still.sizes(np.asarray(infected, float)) > 0
     is_extinct = (is_host & (still.sizes(near) < _EXTINCT * still.sizes(x0))).any(axis=1)
     # A loss to another strain may be why all died out, so then look where some are infected.
-    is_lost = is_extinct | ~present.all(axis=1)
+    is_lost = is_extinct | ~xp.all(present, axis=1)
     probe = xp.where(
         is_lost[:, None], x0 + 1e-3 * scales.people * infected, xp.where(is_held, x, 0.0)
     )

@@ -107,9 +107,9 @@ class Tracer:
             off_the_plane = normal @ (x[0] - guess)
             return least_squares(last.jacobian, np.append(last.residuals, off_the_plane))[None]
 
-        (x,), move = newton(
-            correction, guess[None], iterations, longest_step=1.0, tolerance=_LAST_MOVE
-        )
+        guesses: np.ndarray = guess[None]
+        ends, move = newton(correction, guesses, iterations, longest_step=1.0, tolerance=_LAST_MOVE)
+        x = ends[0]
         has_converged = np.abs(move).max() < _LAST_MOVE  # false for NaN
         if last is None or not has_converged or np.abs(last.residuals).max() >= _LARGEST_RESIDUAL:
             return None

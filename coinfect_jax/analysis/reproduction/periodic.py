@@ -92,8 +92,8 @@ class _Infection:
         self._cycle = cycle
         self._new, self._transitions = cycle.along(matrices, cycle.states)
         self.fastest = float(np.abs(self._transitions.diagonal(0, 1, 2)).max(initial=0))
-        infects = self._new.any(axis=0)
-        moves = self._transitions.any(axis=0)
+        infects = np.asarray(self._new.any(axis=0))
+        moves = np.asarray(self._transitions.any(axis=0))
         self._jumps = []
         for jump in cycle.jumps:
             new, transitions = np.asarray(matrices(jump.system, jump.state[None]))[:, 0]
@@ -108,7 +108,8 @@ class _Infection:
     def growth(self, block: _Block, log_divisor: float) -> float:
         """The log of the factor by which infection grows in a period, with new infections divided."""
         share = math.exp(-log_divisor)
-        slopes = (share * self._new - self._transitions)[:, *block]
+        rows, columns = block
+        slopes = (share * self._new - self._transitions)[:, rows, columns]
         maps = self._cycle.stage_maps(slopes)[:, -1]  # over each whole step
         for step, new, transitions in reversed(self._jumps):  # so that the earliest acts first
             jump = np.eye(len(maps[step])) + (share * new - transitions)[block]
@@ -118,8 +119,9 @@ class _Infection:
     def _averaged(self, block: _Block) -> float:
         """Roughly the R0 of the averaged rates. NaN if one is not finite."""
         weights = np.repeat(self._cycle.lengths / 3, 3)
-        new = np.tensordot(weights, self._new[:, *block], 1)
-        transitions = np.tensordot(weights, self._transitions[:, *block], 1)
+        rows, columns = block
+        new = np.tensordot(weights, self._new[:, rows, columns], 1)
+        transitions = np.tensordot(weights, self._transitions[:, rows, columns], 1)
         for jump in self._jumps:
             new = new + jump.new[block]
             transitions = transitions + jump.transitions[block]
