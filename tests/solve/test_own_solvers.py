@@ -98,7 +98,7 @@ def test_derivatives_sweeps_and_studies_take_it():
         until=60,
         solver={"solver": solver},
         outcomes={"recovered": "final(R)"},
-        sweep={"design": "grid", "points": 2, "vary": {"beta": [0.3, 0.5]}},
+        sweep={"design": "grid", "points": 5, "vary": {"beta": [0.3, 0.5]}},
     )
     assert study.settings.for_few_runs().method.solver == settings_of(solver).method.solver
     outcome = cj.sweep_study(study).data["recovered"].values.ravel()
