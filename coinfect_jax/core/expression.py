@@ -54,7 +54,11 @@ def name(text: str) -> Expr:
 
 
 def total(terms: list[Expr]) -> Expr:
-    return terms[0] if len(terms) == 1 else Expr("+", tuple(terms)) if terms else number(0)
+    if not terms:
+        return number(0)
+    if len(terms) == 1:
+        return terms[0]
+    return Expr("+", tuple(terms))
 
 
 def product(first: Expr, *others: Expr) -> Expr:

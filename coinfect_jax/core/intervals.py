@@ -30,8 +30,14 @@ def plus(a: Interval, b: Interval) -> Interval:
     return Interval(a.low + b.low, a.high + b.high)
 
 
+def _product(x: End, y: End) -> End:
+    if x == 0 or y == 0:  # even if the other is infinite, since no value reaches that end
+        return Fraction(0)
+    return x * y
+
+
 def times(a: Interval, b: Interval) -> Interval:
-    corners = [x * y if x and y else Fraction(0) for x in a for y in b]
+    corners = [_product(x, y) for x in a for y in b]
     return Interval(min(corners), max(corners))
 
 

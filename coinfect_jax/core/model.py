@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import UnknownNameError, quote, unknown
-from ..support.arrays import Array, Numeric, jax, jnp, on_device, on_host
+from ..support.arrays import Array, Numeric, is_traced, jax, jnp, on_device, on_host
 from ..support.backends import display, language
 from ..support.document import Location
 from ..support.records import Record, static, updated
@@ -22,7 +22,7 @@ from .expression import name, number, product, total
 from .movements import Route, routes
 from .schedule import Schedule, values_at
 from .scope import DIFFERS_BY_GROUP, Scope, Values, as_row, derivatives, fluxes, state_scope
-from .switches import signs_over_time
+from .switches import comparisons, signs_over_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,7 +171,7 @@ class Model(Record):
         is one time, infinity, since diffrax refuses an empty list.
 
         Args:
-            until: How far to list those of a schedule that repeats.
+            until: How far to list those that repeat.
 
         Raises:
             InputError: If one does, and `until` is not given.
@@ -187,7 +187,16 @@ class Model(Record):
             times.append(own)
         for signs in signs_over_time(self.diagram, values).values():
             times.append(jnp.where(signs.times[1:] >= 0, signs.times[1:], jnp.inf))
-        return jnp.sort(jnp.concatenate(times or [jnp.array([jnp.inf])]))
+        found = jnp.concatenate(times or [jnp.array([jnp.inf])])
+
+        if recurring := comparisons(self.diagram, values).recurring:
+            if until is None or is_traced(values):
+                raise self.about.place.error(
+                    "a rate switches by % or floor. Give switch_times an `until`, and call it "
+                    "outside jax.jit and jax.grad."
+                )
+            found = jnp.concatenate([found, recurring.turns_until(values, until, found)])
+        return jnp.sort(found)
 
     def to_toml(self) -> str:
         """A plain model file that loads as this model, with any combination written out."""

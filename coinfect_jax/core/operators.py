@@ -284,7 +284,7 @@ def range_of(op: str, args: Sequence[Interval]) -> Interval:
 
 ARITHMETIC: dict[str, Callable[..., Numeric]] = {
     "+": lambda *terms: sum(terms),
-    "neg": operator.neg,
+    "neg": lambda x: -x,
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,

@@ -195,7 +195,8 @@ class Scope:
         assert entry.value
         if self.xp is duals and entry.slope:
             value = functools.partial(entry.value, np)
-            return functools.partial(duals.chain, value, functools.partial(slope_at, entry.name))  # type: ignore[arg-type]
+            slope = functools.partial(slope_at, entry.name)
+            return functools.partial(duals.chain, value, slope)  # type: ignore[arg-type, return-value]
         return functools.partial(entry.value, self.xp)
 
     def _call(self, key: str) -> Array:

@@ -1,8 +1,9 @@
 """Where a rate switches: the comparisons in it, and the times at which they turn.
 
 `if_positive`, `abs`, `min` and `max` each compare something with zero. If that is linear in time,
-piece by piece, its turns can be worked out before the run, and the solver stops at them. It finds
-any other jump, such as one of `floor`, by shortening its steps.
+piece by piece, its turns can be worked out before the run, and the solver stops at them. With `floor`
+or `%` in it, they are worked out one at a time (`recurring.py`). The solver finds any other jump by
+shortening its steps.
 """
 
 import functools
@@ -14,8 +15,10 @@ from jaxtyping import Float
 
 from ..support.arrays import Array, jax, jnp
 from .diagram import Diagram
-from .expression import Expr
-from .operators import compared, constant, edges
+from .expression import Expr, total
+from .expression_text import COMPARISONS
+from .operators import compared, constant, edges, unfolded
+from .recurring import Recurring
 from .schedule import Knots, Schedule, values_at
 from .scope import Scope, Values
 
@@ -28,6 +31,7 @@ class Comparisons(NamedTuple):
     """Expressions whose sign decides a rate."""
 
     timed: tuple[Expr, ...]  # those whose turns are known in advance
+    recurring: Recurring | None  # those whose next turn is
     unforeseen: tuple[Expr, ...]  # the edges of other jumps that can come in a run
 
 
@@ -90,20 +94,70 @@ class _Degrees:
         return self.of(tree) > 0 and self.turns_are_known(tree)
 
 
+class _DegreesBetweenJumps(_Degrees):
+    """Between the jumps of `floor` and `%` too, which are then flat and straight."""
+
+    def of(self, tree: Expr) -> float:
+        tree = unfolded(tree)
+        if tree.op not in ("floor", "zigzag"):
+            return super().of(tree)
+        inner = self.of(tree.args[0])
+        if inner > 1:
+            return _UNFORESEEN
+        return 0 if tree.op == "floor" else inner
+
+
+def _compared_in(diagram: Diagram, trees: Iterable[Expr]) -> list[Expr]:
+    """The edges of their jumps, and of those corners that matter."""
+    nodes = list(dict.fromkeys(diagram.expand(trees)))
+    found = [edge for node in nodes for edge in edges(node)]
+    for node in nodes:
+        # A corner needs no stop of its own, unless it may be the edge of a pulse written in t.
+        found += [tree for tree in compared(node) if "t" in diagram.reads([tree])]
+    return list(dict.fromkeys(found))
+
+
+def _of_events(diagram: Diagram) -> list[Expr]:
+    """What the events' conditions and changes compare with zero."""
+    trees = [tree for each in diagram.events for tree in (*each.conditions, *each.changes.values())]
+    found = _compared_in(diagram, trees)
+    for node in diagram.expand(trees):
+        if node.op in COMPARISONS:
+            found.append(total([node.args[0], Expr("neg", node.args[1:])]))
+    return found
+
+
 def comparisons(diagram: Diagram, values: Values, trees: Iterable[Expr] = ()) -> Comparisons:
     """Those in the model's rates, and in `trees`. Of `values`, only the schedules' shapes count."""
-    nodes = diagram.expand([*(arrow.rate for arrow in diagram.arrows), *trees])
-    switching = [node for node in dict.fromkeys(nodes) if compared(node)]
-    if not switching:
-        return Comparisons((), ())
+    rates = [*(arrow.rate for arrow in diagram.arrows), *trees]
+    in_rates, in_events = _compared_in(diagram, rates), _of_events(diagram)
+    if not in_rates and not in_events:
+        return Comparisons((), None, ())
+
     degrees = _Degrees(diagram, values)
-    conditions = [edge for node in switching for edge in edges(node)]
-    # A kink needs no stop of its own, unless it may be the edge of a pulse that is written in t.
-    kinks = [tree for node in switching for tree in compared(node) if "t" in diagram.reads([tree])]
-    return Comparisons(
-        tuple(dict.fromkeys(filter(degrees.is_timed, conditions + kinks))),
-        tuple(dict.fromkeys(tree for tree in conditions if not degrees.turns_are_known(tree))),
-    )
+    timed = [tree for tree in in_rates if degrees.is_timed(tree)]
+    unknown = [tree for tree in in_rates + in_events if not degrees.turns_are_known(tree)]
+    recurring = _recurring(diagram, values, unknown)
+
+    jumps = [edge for node in diagram.expand(rates) for edge in edges(node)]
+    foreseen = recurring.conditions if recurring else ()
+    unforeseen = [tree for tree in dict.fromkeys(jumps) if tree in unknown and tree not in foreseen]
+    return Comparisons(tuple(timed), recurring, tuple(unforeseen))
+
+
+def _recurring(diagram: Diagram, values: Values, candidates: list[Expr]) -> Recurring | None:
+    degrees = _DegreesBetweenJumps(diagram, values)
+    conditions = [tree for tree in dict.fromkeys(candidates) if degrees.turns_are_known(tree)]
+    if not conditions:
+        return None
+
+    lines, staircases = [], []
+    for tree in conditions:
+        if tree.op == "zigzag":  # the edge of a `floor`
+            staircases.append(tree.args[0])
+        else:
+            lines += [factor for factor in degrees.factors(tree) if degrees.of(factor)]
+    return Recurring(diagram, tuple(conditions), tuple(lines), tuple(staircases))
 
 
 def signs_over_time(

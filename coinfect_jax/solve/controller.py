@@ -200,7 +200,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         switches = []
         if self.stops is not None:
             switches.append(element(self.stops, jnp.sum(self.stops <= t)))
-        if timeline.periods:
+        if timeline.repeats:
             switches.append(timeline.next_turn(t))
 
         end = jnp.asarray(t + size)
@@ -213,6 +213,6 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         ends_there = jnp.asarray(False)
         if self.stops is not None:
             ends_there |= jnp.any(self.stops == t1)
-        if timeline.periods:
+        if timeline.repeats:
             ends_there |= timeline.next_turn(t0) <= t1 * (1 + 1e-13)  # give or take rounding
         return ends_there

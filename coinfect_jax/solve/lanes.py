@@ -49,7 +49,10 @@ def _switch_apart(model: Model, varied: Collection[str], integrands: tuple[Expr,
     if _linked(model, varied, "times"):
         return True
 
-    timing = list(comparisons(diagram, model.values, integrands).timed)
+    found = comparisons(diagram, model.values, integrands)
+    timing = list(found.timed)
+    if found.recurring:
+        timing += found.recurring.conditions
     for event in diagram.events:
         timing += event.timing
     differing = set(varied) | _linked(model, varied, "values")

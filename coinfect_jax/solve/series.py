@@ -217,7 +217,7 @@ class Series:
     def inputs(self, now: Values, slopes: Values) -> list[Array]:
         """For one run: each constant, then each sloped parameter's value and slope."""
         scope = Scope(self._diagram, now)
-        found = [jnp.asarray(scope.evaluate(tree.value)) for tree in self._constants]
+        found: list[Array] = [jnp.asarray(scope.evaluate(tree.value)) for tree in self._constants]
         for key in self._sloped:
             found += [now[key], slopes[key]]
         return found

@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from ..core.diagram import Diagram
 from ..core.expression import Expr
+from ..core.recurring import Recurring
 from ..core.schedule import Knots
 from ..core.scope import Values, side_of
-from ..core.switches import signs_over_time
+from ..core.switches import comparisons, signs_over_time
 from ..support.arrays import Array, Numeric, jax, jnp, stop_gradient
 
 
@@ -41,6 +42,13 @@ class Timeline(NamedTuple):
     switches: dict[str, Float[Array, " switches"]]
     pieces: dict[str, Piece]  # one more than the switches; or for a cycle, one fewer
     periods: dict[str, float]  # of those that repeat, whose switches span one cycle
+    recurring: Recurring | None = None
+    recurring_values: Values | None = None  # all that it reads
+
+    @property
+    def repeats(self) -> bool:
+        """Whether there are switches that only `next_turn` knows."""
+        return bool(self.periods or self.recurring)
 
     def _in_cycle(self, name: str, t: Numeric) -> tuple[Array, Array]:
         """The piece that is in force just after `t`, and how much later its cycle is than the first."""
@@ -50,11 +58,13 @@ class Timeline(NamedTuple):
         return jnp.sum(times[1:-1] + shift <= moment), shift
 
     def next_turn(self, t: Numeric) -> Array:
-        """The first switch after `t` of a schedule that repeats."""
+        """The first switch after `t` of those that repeat."""
         turns = []
         for name in self.periods:
             i, shift = self._in_cycle(name, t)
             turns.append(element(self.switches[name], i + 1) + shift)
+        if self.recurring:
+            turns.append(self.recurring.next_turn(self.recurring_values or {}, t))
         return functools.reduce(jnp.minimum, turns)
 
     def during_step_from(self, t: Numeric) -> Inputs:
@@ -63,7 +73,10 @@ class Timeline(NamedTuple):
         A step keeps them to its very end, so it never sees the far side of a switch, and its
         result is smooth in the time of that switch.
         """
-        return Inputs(self.constants, {name: self._piece_after(name, t) for name in self.pieces})
+        constants = self.constants
+        if self.recurring:
+            constants = constants | self.recurring.sides_after(self.recurring_values or {}, t)
+        return Inputs(constants, {name: self._piece_after(name, t) for name in self.pieces})
 
     def _piece_after(self, name: str, t: Numeric) -> Piece:
         def numbered(i: Array) -> Piece:
@@ -88,7 +101,8 @@ class Timeline(NamedTuple):
         return jnp.sort(jnp.concatenate([*once, jnp.array([jnp.inf])]))
 
     def jumps(self) -> bool:
-        return any(piece.slope is None for piece in self.pieces.values())
+        has_steps = any(piece.slope is None for piece in self.pieces.values())
+        return has_steps or self.recurring is not None
 
 
 def element(array: Array, i: Array) -> Array:
@@ -100,6 +114,11 @@ def timeline(
     diagram: Diagram, values: Values, end: Numeric, integrands: tuple[Expr, ...] = ()
 ) -> Timeline:
     """The model's schedules, and one for each comparison in its rates that is linear in time."""
+    recurring = comparisons(diagram, values, integrands).recurring
+    recurring_values = None
+    if recurring:
+        recurring_values = {name: values[name] for name in recurring.reads & values.keys()}
+
     signs = signs_over_time(diagram, values, integrands)
     values = values | {side_of(tree): knots for tree, knots in signs.items()}
     constants = {name: value for name, value in values.items() if not isinstance(value, Knots)}
@@ -121,7 +140,7 @@ def timeline(
             switches[name] = jnp.asarray(knots.times)[1:] + places * 1e-15 * stop_gradient(end)
             pieces[name] = Piece(jnp.asarray(knots.values))
             jumps_so_far += len(places)
-    return Timeline(constants, switches, pieces, periods)
+    return Timeline(constants, switches, pieces, periods, recurring, recurring_values)
 
 
 def _gaps(times: Array, levels: Array) -> Array:

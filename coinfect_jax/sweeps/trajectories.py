@@ -11,6 +11,7 @@ from ..core.scope import add
 from ..errors import InputError, warn
 from ..language.changes import settable
 from ..solve.batches import Batches, for_sweep
+from ..solve.crossings import warn_of_short_pulses
 from ..solve.settings import OK, Solver, check_size, failure, read_settings, read_times
 from ..support.arrays import Array
 from ..support.document import Location
@@ -90,6 +91,7 @@ def sweep(
     model = model.with_values({k: points[k][0] for k in model.scheduled if k in points}, whole=True)
     shape = (len(model.compartments), *model.diagram.row_shape)
     check_size(len(grid), count * int(np.prod(shape)))
+    warn_of_short_pulses(model, grid[-1], settings)
     saved, status = Batches(model, grid, for_sweep(settings, model, count)).solve(points)
     failed = status != OK
     if failed.any():

@@ -90,6 +90,48 @@ def test_a_weekly_switch_has_its_derivatives():
     assert_allclose(by, -level * np.array([4 * 0.04, -4 * 0.04, 8]), rtol=1e-4)
 
 
+def test_a_short_campaign_is_never_stepped_over():
+    model = cj.build(
+        compartments={"X": 0},
+        parameters={"days": 1},
+        flows={"doses": "-> X: if_positive(days - t % 30, 1000, 0)"},
+    )
+    runs = cj.sweep(model, {"days": [0.01, 0.5, 15]}, times=[3600])
+    assert_allclose(runs["X"].values.ravel(), 120_000 * np.array([0.01, 0.5, 15]), rtol=1e-8)
+    assert model.switch_times(61.5).tolist()[:5] == pytest.approx([1, 30, 31, 60, 61])
+    drawn = cj.simulate_stochastic(model, [3600], runs=2, seed=0)
+    assert_allclose(np.ravel(drawn["X"]), 120_000, rtol=0.02)
+
+
+def test_an_event_sees_a_short_stretch_of_each_month():
+    events = {"dose": {"when": "t % 30 > 29.9", "move": "-> X: 1"}}
+    model = cj.build(compartments={"X": 0}, flows={"none": "X ->: 0"}, events=events)
+    assert cj.simulate(model, [3610])["X"].item() == pytest.approx(120)
+
+
+def test_reverse_mode_moves_recurring_switches():
+    """Each month has a triangle of height w, whose area is w**2."""
+    model = decay("0.01 * max(0, w - abs(t % 30 - 10)) + 0.001 * floor((99 - t) / w / 20)", w=2)
+
+    def integral(w):
+        return -jax.numpy.log(cj.simulate(model.set(w=w), [90], mode="reverse")["X"][0])
+
+    # The staircase is 2 until 99 - 40 w, and 1 until 99 - 20 w.
+    assert jax.value_and_grad(integral)(2.0) == pytest.approx((0.12 + 0.078, 0.12 - 0.06), rel=1e-6)
+
+
+def test_a_condition_on_a_remainder_of_the_state_has_its_derivative():
+    """A clock that is a compartment, so that no switch is foreseen."""
+    model = cj.build(
+        compartments={"X": 1, "clock": 0},
+        parameters={"week": 7, "work": 5},
+        flows={"tick": "-> clock: 1", "out": "X ->: if_positive(clock % week - work, 0.05, 0.01)"},
+    )
+    found = cj.sensitivities(model, [30], parameters=["week", "work"], max_step_size=0.5)
+    level = math.exp(-0.01 * 22 - 0.05 * 8)
+    assert_allclose(found.sel(compartment="X")[0], [-0.16 * level, 0.16 * level], rtol=1e-4)
+
+
 def test_a_staircase_has_its_derivatives():
     """Its steps are at 1, 2 and 3 times the width, so its integral to 35 is 105 - 6 width."""
     model = decay("0.01 * floor(t / width)", width=10)
