@@ -147,9 +147,10 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         if self.follower:
             atol, following = self.follower.after_step(following, t1, y0, y1)
         if self.events:
+            is_endless = memory.streak.max() > self.events.longest_streak
             crossing = Crossing(
                 time=self.events.first_crossing(*stop_gradient((curve, memory, inputs))),
-                is_endless=1.0 * (memory.streak.max() > self.events.longest_streak),
+                is_endless=jnp.asarray(is_endless, float),  # diffrax takes the report for floats
             )
         report = StepReport(error, atol, crossing)
         return y1, report, dense, Carried(inner, peaks, memory, following), result

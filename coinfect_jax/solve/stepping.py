@@ -16,80 +16,119 @@ from .settings import STEPS_IN_TIME, Method, Settings
 from .steppers import Carried, Chord, Piecewise
 from .taylor import Taylor
 
+_FIRST_STEP = 1e-3  # of the run. The controller corrects it within a few tries
+_SHORTEST_STEP = 1e-20  # of the run, so that a fast start to a long run is still resolved
+_STEPS_FOR_A_CORNER = 1000  # the fewest, if a peak has a corner and so can only be sampled
+_MOST_CHECKPOINTS = 512  # a run with fewer steps is not solved again for its gradient
+
 
 def step_through(
     problem: InitialValueProblem, times: Float[Array, " times"], settings: Settings
 ) -> Solution:
-    method, end, peaks = settings.method, stop_gradient(times[-1]), problem.peaks
-    events = problem.events
-    y0, memory = events.begin(problem.y0, problem.timeline) if events else (problem.y0, None)
-    # A smooth pulse in t has no switch times to stop at.
-    default_step = end / STEPS_IN_TIME if problem.uses_time else jnp.inf
-    if problem.events and any(event.conditions for event in problem.events.diagram.events):
-        default_step = end / STEPS_IN_TIME  # so that a condition cannot come and go unseen
-    if peaks and not all(peaks.smooth):
-        default_step = end / 1000
-    controller = Controller(
-        rtol=stop_gradient(settings.rtol),
-        atol=stop_gradient(settings.atol),
-        jump_atol=stop_gradient(_jump_tolerance(problem.y0, settings, problem.lanes)),
-        largest=jnp.where(settings.max_step_size > 0, settings.max_step_size, default_step),
-        smallest=1e-20 * end,
-        stops=problem.timeline.stops(),
-        jumps=problem.timeline.jumps(),
-        lanes=problem.lanes,
-        event_tolerance=events.tolerance if events else None,
-    )
+    method, end = settings.method, stop_gradient(times[-1])
+    y0, memory = problem.y0, None
+    if problem.events:
+        y0, memory = problem.events.begin(y0, problem.timeline)
+
+    controller = _controller(problem, end, settings)
     stepper: diffrax.AbstractSolver
     if problem.series:
         stepper = Taylor(problem.series, method.order)
     else:
         stepper = _stepper(method, controller)
-    saltation = None if method.mode == "none" else problem.saltation
+    solver = Piecewise(
+        stepper,
+        method.mode,
+        peaks=problem.peaks,
+        saltation=None if method.mode == "none" else problem.saltation,
+        events=problem.events,
+        memory=memory,
+        follower=problem.follower,
+    )
+
+    at_times, at_end = diffrax.SubSaveAt(ts=jnp.asarray(times)), diffrax.SubSaveAt(t1=True)
     result: PyTree = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.field),
-        Piecewise(stepper, method.mode, peaks, saltation, events, memory, problem.follower),
+        solver,
         t0=0.0,
         t1=end,
-        dt0=jnp.where(end > 0, 1e-3 * end, 1.0),
+        dt0=jnp.where(end > 0, _FIRST_STEP * end, 1.0),
         y0=y0,
         args=problem.timeline,
-        saveat=diffrax.SaveAt(
-            subs=(diffrax.SubSaveAt(ts=jnp.asarray(times)), diffrax.SubSaveAt(t1=True)),
-            solver_state=True,
-        ),
+        saveat=diffrax.SaveAt(subs=(at_times, at_end), solver_state=True),
         stepsize_controller=controller,
         adjoint=_adjoint(method),
         max_steps=method.max_steps,
         throw=False,
     )
-    ran_out = result.result == diffrax.RESULTS.max_steps_reached
-    code = jnp.where(ran_out, status.TOO_MANY_STEPS, status.STALLED)
-    carried: Carried = result.solver_state
-    memory = carried.memory
-    if events and memory:
-        code = jnp.where(memory.streak.max() > events.longest_streak, status.ENDLESS, code)
-    code = jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code)
-    if memory:  # in lanes, each has its own verdict
-        code = jnp.where(memory.overdrawn, status.OVERDRAWN, code)
-    reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))
-    return Solution(
-        result.ys[0],
-        code,
-        result.stats["num_steps"],
-        reached,
-        last,
-        carried.peaks or [],
-        stop_gradient(memory.latest) if memory else None,
-        carried.following and carried.following.depths,
+    return _solution(problem, result)
+
+
+def _controller(problem: InitialValueProblem, end: Array, settings: Settings) -> Controller:
+    longest = jnp.where(
+        settings.max_step_size > 0, settings.max_step_size, _longest_step(problem, end)
+    )
+    return Controller(
+        rtol=stop_gradient(settings.rtol),
+        atol=stop_gradient(settings.atol),
+        jump_atol=stop_gradient(_jump_tolerance(problem, settings)),
+        largest=longest,
+        smallest=_SHORTEST_STEP * end,
+        stops=problem.timeline.stops(),
+        jumps=problem.timeline.jumps(),
+        lanes=problem.lanes,
+        event_tolerance=problem.events.tolerance if problem.events else None,
     )
 
 
-def _jump_tolerance(y0: PyTree, settings: Settings, lanes: bool) -> Array:
+def _longest_step(problem: InitialValueProblem, end: Array) -> Array | float:
+    """By default. The error of a step says nothing of what lies wholly between its stages."""
+    if problem.peaks and not all(problem.peaks.smooth):
+        return end / _STEPS_FOR_A_CORNER
+    if problem.uses_time:  # a smooth pulse in t has no switch times to stop at
+        return end / STEPS_IN_TIME
+    if problem.events and any(event.conditions for event in problem.events.diagram.events):
+        return end / STEPS_IN_TIME  # so that a condition cannot come and go unseen
+    return jnp.inf
+
+
+def _jump_tolerance(problem: InitialValueProblem, settings: Settings) -> Array:
     """A small share of the whole state; or for one that starts empty, a large multiple of `atol`."""
-    leaves = [x.reshape(-1, x.shape[-1] if lanes else 1) for x in jax.tree.leaves(y0)]
-    size = jnp.abs(jnp.concatenate(leaves)).sum(axis=0)
-    return jnp.maximum(settings.rtol * (size if lanes else size[0]), 1e8 * settings.atol)
+    leaves = jax.tree.leaves(problem.y0)
+    if problem.lanes:
+        numbers = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves])
+    else:
+        numbers = jnp.concatenate([x.ravel() for x in leaves])
+    return jnp.maximum(settings.rtol * jnp.abs(numbers).sum(axis=0), 1e8 * settings.atol)
+
+
+def _solution(problem: InitialValueProblem, result: PyTree) -> Solution:
+    carried: Carried = result.solver_state
+    reached, last = stop_gradient(jax.tree.map(lambda x: x[0], (result.ts[1], result.ys[1])))
+    return Solution(
+        saved=result.ys[0],
+        status=_status(problem, result),
+        steps=result.stats["num_steps"],
+        reached=reached,
+        last=last,
+        peaks=carried.peaks or [],
+        latest_event=stop_gradient(carried.memory.latest) if carried.memory else None,
+        depths=carried.following.depths if carried.following else None,
+    )
+
+
+def _status(problem: InitialValueProblem, result: PyTree) -> Array:
+    """Each later verdict here overrules those before it."""
+    memory = result.solver_state.memory
+    ran_out = result.result == diffrax.RESULTS.max_steps_reached
+    code = jnp.where(ran_out, status.TOO_MANY_STEPS, status.STALLED)
+    if problem.events and memory:
+        is_endless = memory.streak.max() > problem.events.longest_streak
+        code = jnp.where(is_endless, status.ENDLESS, code)
+    code = jnp.where(result.result == diffrax.RESULTS.successful, status.OK, code)
+    if memory:  # in lanes, each has its own verdict
+        code = jnp.where(memory.overdrawn, status.OVERDRAWN, code)
+    return code
 
 
 def _stepper(method: Method, controller: Controller) -> diffrax.AbstractSolver:
@@ -124,5 +163,7 @@ def _adjoint(method: Method) -> diffrax.AbstractAdjoint:
     if method.mode == "both":
         return diffrax.DirectAdjoint()
     if method.mode == "reverse":
-        return diffrax.RecursiveCheckpointAdjoint(checkpoints=min(method.max_steps, 512))
+        return diffrax.RecursiveCheckpointAdjoint(
+            checkpoints=min(method.max_steps, _MOST_CHECKPOINTS)
+        )
     return diffrax.ForwardMode()
