@@ -282,9 +282,17 @@ def range_of(op: str, args: Sequence[Interval]) -> Interval:
     return intervals.EVERYTHING
 
 
+def _sum(*terms: Numeric) -> Numeric:
+    return functools.reduce(operator.add, terms, 0.0)
+
+
+def _negative(x: Numeric) -> Numeric:
+    return -x
+
+
 ARITHMETIC: dict[str, Callable[..., Numeric]] = {
-    "+": lambda *terms: sum(terms),
-    "neg": lambda x: -x,
+    "+": _sum,
+    "neg": _negative,
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,
