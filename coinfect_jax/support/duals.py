@@ -116,7 +116,12 @@ class Dual:
 
 
 def _plus(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return second if first is None else first if second is None else first + second
+    """The sum of two slopes, where None stands for zero."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first + second
 
 
 def _times(slopes: np.ndarray | None, factor: np.ndarray) -> np.ndarray | None:
