@@ -1,5 +1,6 @@
 """Results on thresholds as text for a terminal."""
 
+import math
 from typing import TYPE_CHECKING
 
 from ..analysis.equilibria.labels import without
@@ -66,6 +67,8 @@ def _equilibrium(number: int, found: "Equilibrium", held: str) -> Block:
 def _signed(elasticity: float | None) -> str | None:
     if elasticity is None:
         return None
+    if math.isnan(elasticity):
+        return "undefined"
     return f"{elasticity:+z.6f}"  # z: what rounds to zero has no minus sign
 
 

@@ -61,6 +61,8 @@ class Checker:
                 pairs = list(self._pairs(form, disease))
         except (CoinfectError, np.linalg.LinAlgError):
             return False
+        if not all(np.isfinite(theirs).all() for _, theirs in pairs):
+            return False  # an undefined number, such as an elasticity of R0 = 0, confirms nothing
         return bool(pairs) and all(
             np.allclose(ours, theirs, rtol=TOLERANCE, atol=1e-11 * np.abs(theirs).max(initial=0))
             for ours, theirs in pairs
