@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,7 @@ def from_file(
         kept.remove("period")  # a word is the length of a row; a number, of the cycle
     given = {key: entry for key, entry in table.items() if key not in ("file", *kept)}
     keys = table_keys.read_keys({"kind": "prevalence"} | given, place)
+    keys = replace(keys, time_unit=unit)
     source = table["file"]
     try:
         is_frame = hasattr(source, "itertuples")

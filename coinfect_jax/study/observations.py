@@ -141,10 +141,15 @@ def check_noise(
                 )
 
 
+def _holds_integral(tree: Expr) -> bool:
+    return any(node.op == "integral" for node in tree.walk())
+
+
 def _check_kind(model: Model, mean: Expr, kind: str, place: Location) -> None:
     counted = [node for node in mean.walk() if node.op == "integral" or node.value in model.flows]
-    if any(n.op == "integral" for node in counted for arg in node.args for n in arg.walk()):
-        raise place.error("an integral cannot hold another. Write one.")
+    for node in counted:
+        if any(_holds_integral(argument) for argument in node.args):
+            raise place.error("an integral cannot hold another. Write one.")
     if kind == "prevalence" and counted:
         raise place.error(
             f"prevalence is a stock, but {quote(counted[0])} counts events over a period. "
@@ -168,7 +173,7 @@ def read_observations(
     """One series; or with `by`, one for each group, named as in `deaths[old]`."""
     table = place.table(entry, KEYS, ("file", "mean", "noise"))
     keys = table_keys.read_keys({k: v for k, v in table.items() if k in table_keys.KEYS}, place)
-    keys = replace(keys, study_span=_span_of(calendar))
+    keys = replace(keys, study_span=_span_of(calendar), time_unit=calendar.unit)
     mean = read_expression(model, table["mean"], place.key("mean"), MEAN_FUNCTIONS)
     _check_kind(model, mean, keys.kind, place.key("mean"))
     noise, arguments = _read_noise(model, table, place.key("noise"))

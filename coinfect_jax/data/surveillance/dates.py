@@ -19,7 +19,7 @@ _Label = TypeVar("_Label", Cell, tuple[Cell, ...])
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _DHIS2 = re.compile(r"pe|period ?(id|code)")  # its headings. It writes a W in every week
 # "SE" is the semana epidemiológica of Latin America, and "SEM_NOT" that of Brazil's notifications.
-_SAYS_WEEK = re.compile(
+SAYS_WEEK = re.compile(
     r"week|woche|seman|semaine|settiman|minggu|\bw[0-9]"
     r"|(?<![a-z])(kw|ew|se|(epi|iso|year|yr)?wk)(?![a-z])|(?<![a-z])sem_(not|pri|epi)|yyyyww"
 )
@@ -194,7 +194,7 @@ def _whole(cell: Cell, fail: Fail) -> int:
 
 
 def _kind_of_part(hints: str, parts: list[int], keys: Keys) -> str | None:
-    if keys.weeks or _SAYS_WEEK.search(hints):
+    if keys.weeks or SAYS_WEEK.search(hints):
         return "week"
     if re.search(r"quart|trimes|qtr|\bq[0-9]?\b", hints):
         return "quarter"

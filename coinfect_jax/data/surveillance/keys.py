@@ -58,6 +58,7 @@ class Keys:
     replicates: bool = False
     distinct: bool = False
     study_span: StudySpan | None = None  # a study sets it, so that unused rows raise no doubt
+    time_unit: str | None = None  # the model's, if the series is read for one
 
 
 def _cells(value: object) -> tuple[Cell, ...]:
@@ -107,6 +108,7 @@ def read_keys(table: Table, place: Location) -> Keys:
         season_start=None if season is None else _month(season, place.key("season_start")),
         day_zero=EXCEL_DAY_ZERO,
         study_span=None,
+        time_unit=None,
         **words,
     )
     _check_columns(keys, place)

@@ -35,7 +35,7 @@ def without_note(cell: Cell) -> Cell:
     """The time alone, if the cell is a time and a note; otherwise the cell as it is."""
     if not isinstance(cell, str) or len(cell) > _LONGEST_CELL:
         return cell
-    # The cell is matched as typed, since `key` would turn a raised 1 into a digit of the year.
+    # The cell is matched as typed, since `key` would turn a raised letter into a plain one.
     match = _NOTE.fullmatch(cell.strip())
     if not match or _SUMMARY.search(key(match["note"])):
         return cell

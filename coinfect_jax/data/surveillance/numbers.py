@@ -5,10 +5,11 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 from ...errors import InputError, quote, warn
-from ..tables.cells import Cell, key, text
+from ..tables.cells import RAISED_DIGITS, Cell, key, power_of_ten, text
 from .keys import Keys
 
 Fail = Callable[[Cell | tuple[Cell, ...] | None, str], InputError]  # points at the cell's line
@@ -24,6 +25,22 @@ _BOUND = r"[<>]? ?-?[0-9][0-9 .,'’]*"
 _WITH_BOUNDS = re.compile(  # 5 200 [4 000-6 600], or 52 (95% CI 40 to 66)
     rf"([^\[(]+?) ?[\[(] ?(?:[0-9]+ ?% ?[a-z]+[:,]? ?)?{_BOUND}(?:-|to|;|, ) ?{_BOUND}[\])][*†]*"
 )
+# Round brackets may hold a share or a scale, as in 9 (12) and 9 (k), so few of them are footnotes.
+_FOOTNOTES = re.compile(
+    r"""
+    (?: \s* (?:
+        [*†‡§]
+      | [ᵃ-ᶻʰʲʳʷʸˡˢˣⁱⁿ]
+      | ⁽ [^⁽⁾]+ ⁾
+      | \[ (?:[a-z]{1,2} | (?:note\s?)?[0-9]{1,2}) \]
+      | \( [a-jpr] \)
+      | [\[(] (?:provisional|preliminary|revised|estimated?) [\])]
+    ) )+ \s* $
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_RAISED_NUMBERS = re.compile(rf"(?<=[0-9]) ?[{RAISED_DIGITS}]+(?:, ?[{RAISED_DIGITS}]+)*$")
+_LONGEST_NUMBER = 100  # characters, with its bounds and footnotes
 
 
 class Reading(NamedTuple):
@@ -49,7 +66,11 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def _number(word: str, decimal: str) -> float | None:
-    match = _PATTERNS[decimal].fullmatch(word) if len(word) < 100 else None
+    if len(word) >= _LONGEST_NUMBER:
+        return None
+    if power := power_of_ten(word):
+        return _scaled(*power, decimal)
+    match = _PATTERNS[decimal].fullmatch(word)
     if not match:
         return None
     sign, whole, fraction, exponent = match.groups("")
@@ -59,19 +80,44 @@ def _number(word: str, decimal: str) -> float | None:
     return value if abs(value) < 1e100 else None
 
 
+def _scaled(factor: str, exponent: str, decimal: str) -> float | None:
+    number = _number(factor, decimal)
+    if number is None or abs(int(exponent)) >= 100:
+        return None
+    value = float(Decimal(repr(number)).scaleb(int(exponent)))  # in floats, 1.1 * 100 is not 110
+    return value if abs(value) < 1e100 else None
+
+
 def to_number(cell: Cell, decimal: str) -> float | None:
     if isinstance(cell, float):
         return cell if abs(cell) < 1e100 else None
     return _number(key(cell), decimal)
 
 
+def _bare(cell: Cell) -> Cell:
+    """The cell without footnotes, the bounds after an estimate, or the `<` of a suppressed count.
+
+    Raised digits stay, since they may be a power.
+    """
+    if not isinstance(cell, str) or len(key(cell)) >= _LONGEST_NUMBER:
+        return cell
+    # Footnotes are found as typed, since `key` would turn a raised letter into a plain one.
+    word = key(_FOOTNOTES.sub("", " ".join(cell.split())))
+    if estimate := _WITH_BOUNDS.fullmatch(word):
+        word = estimate[1]
+    if limit := _LIMIT.fullmatch(word):
+        word = limit[2]
+    return word
+
+
 def _digits(cell: Cell) -> Cell:
-    """The cell without the `<` of a suppressed count, or the bounds after an estimate."""
-    word = key(cell)
-    if estimate := len(word) < 100 and _WITH_BOUNDS.fullmatch(word):
-        cell = word = estimate[1]
-    match = _LIMIT.fullmatch(word)
-    return match[2] if match else cell
+    """The number alone. Raised digits are a footnote, unless they make a power of ten."""
+    if isinstance(cell, str) and cell.isascii() and cell.isdecimal():  # most cells, and quick
+        return cell
+    word = _bare(cell)
+    if not isinstance(word, str) or len(word) >= _LONGEST_NUMBER or power_of_ten(word):
+        return word
+    return _RAISED_NUMBERS.sub("", word)
 
 
 def is_number(cell: Cell) -> bool:
@@ -95,6 +141,7 @@ def column_reader(
     if declared or zeros:
         cells = [cell for cell in cells if key(cell) not in declared and key(cell) not in zeros]
     _warn_of_dashes(cells, fail)
+    _warn_of_raised_digits(cells, fail)
     decimal = keys.decimal or _decimal_mark(cells, everywhere, fail, separator)
     codes = {to_number(cell, decimal) for cell in keys.missing} - {None}
 
@@ -106,6 +153,12 @@ def column_reader(
         limit = _LIMIT.fullmatch(key(cell))
         if key(cell) in declared or key(cell) in _MISSING or (number in codes and not limit):
             return Reading(math.nan)
+        if number is None and not holds_value(cell) and re.match("[0-9]", key(cell)):
+            raise fail(
+                cell,
+                f"{quote(text(cell))} is not a number. Write the number alone, in plain digits; or "
+                f"if it stands for no value, add missing = {quote(text(cell))}.",
+            )
         if number is None or (limit and number <= 0):
             raise fail(
                 cell,
@@ -127,6 +180,21 @@ def _warn_of_dashes(cells: Sequence[Cell], fail: Fail) -> None:
         problem = f"{dash} is read as missing, in {count:,} of {len(cells):,} cells."
         remedy = f"If it stands for 0, set zero = {dash}; missing = {dash} ends this warning."
         warn(str(fail(dashes[0], f"{problem} {remedy}")))
+
+
+def _warn_of_raised_digits(cells: Sequence[Cell], fail: Fail) -> None:
+    """They are seldom a power, but a titre may be written 2⁵, and two thousand 2.10³."""
+    typed = [cell for cell in dict.fromkeys(cells) if not str(cell).isascii()]
+    marked = [cell for cell in typed if holds_value(cell) and _digits(cell) != _bare(cell)]
+    if not marked:
+        return
+    problem = (
+        f"{quote(text(marked[0]))} is read as {text(_digits(marked[0]))} with a footnote. If the "
+        "raised digits are a power, write the number out; if not, deleting them ends this warning."
+    )
+    if powers := [cell for cell in typed if power_of_ten(key(_bare(cell)))]:
+        problem += f" But {quote(text(powers[0]))} is read as a power of ten."
+    warn(str(fail(marked[0], problem)))
 
 
 def _decimal_mark(

@@ -17,6 +17,7 @@ from .dates import Labels, read_column
 from .keys import Keys, read_keys
 from .labels import read_labels
 from .line_lists import warn_of_odd_dates
+from .numeric_times import warn_of_numeric_times
 from .partial_periods import Days, warn_of_partial_periods
 from .periods import calendar_stops, spans
 from .rates import warn_of_shares_added_over_time
@@ -75,6 +76,8 @@ def series_from(source: "PathLike | pd.DataFrame", keys: Keys) -> Series:
     table = read_table(source, keys)
     keys = replace(keys, day_zero=table.grid.day_zero)
     unit, records, notes = read_records(table, keys)
+    if unit == "number":
+        warn_of_numeric_times(table, records, keys)
     low = _bound(keys.first, "from", unit, records[0], table, keys)
     high = _bound(keys.last, "to", unit, records[0], table, keys)
 

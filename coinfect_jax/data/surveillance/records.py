@@ -15,12 +15,11 @@ from .columns import months_into_year
 from .dates import Labels, read_columns, whole_number
 from .keys import Keys
 from .labels import is_label, read_ends, read_labels
+from .lost_rows import TOTAL, warn_of_lost_numbers, warn_of_lost_zeros
 from .notes import says_part_of_period, without_note
 from .numbers import Fail, holds_value
 from .periods import add_months
 from .table import DataTable
-
-_TOTAL = re.compile(r"\b((sub|grand )?total\w*|sum|summe|(ins)?gesamt\w*|jumlah|all)\b")
 
 
 class Record(NamedTuple):
@@ -78,19 +77,24 @@ def _data_rows(table: DataTable, keys: Keys) -> tuple[list[Row], int]:
             return all(label(row[i]) for i in table.time)
         names = [cell for i, cell in enumerate(row) if i not in table.seen]
         return any(has_value(row[i]) for i in table.value) and not any(
-            _TOTAL.fullmatch(key(name)) and len(table.rows) > 1 for name in names
+            TOTAL.fullmatch(key(name)) and len(table.rows) > 1 for name in names
         )
 
     rows = [(line, row) for line, row in table.rows if timed(row)]
-    kept, left_out = {line for line, _ in rows}, 0
+    kept = {line for line, _ in rows}
+    left_out, blank = [], []
     for line, row in table.rows:
-        if line in kept or not any(has_value(row[i]) for i in table.value):
+        if line in kept:
             continue
-        left_out += 1
-        if any(_TOTAL.search(key(cell)) for cell in row):
+        if not any(has_value(row[i]) for i in table.value):
+            if not all(key(row[i]) for i in table.value):
+                blank.append((line, row))
+            continue
+        left_out.append((line, row))
+        if any(TOTAL.search(key(cell)) for cell in row):
             continue
         column = next(i for i in table.time if not label(row[i]))
-        is_footer = rows and line > rows[-1][0] and not key(row[column])[:1].isdigit()
+        is_footer = rows and line > rows[-1][0] and not re.match("[0-9]", key(row[column]))
         if not is_footer:
             raise table.error(
                 line,
@@ -112,7 +116,11 @@ def _data_rows(table: DataTable, keys: Keys) -> tuple[list[Row], int]:
                 f"the row has {len(row)} cells, but the header {len(table.header)}. Put quotes "
                 "round any cell that holds the separator, such as a number with a comma.",
             )
-    return rows, left_out
+    if table.time and not keys.count:  # a line list's values are our own counts of its rows
+        warn_of_lost_numbers(table, rows, left_out)
+        if "" in map(key, keys.zero):
+            warn_of_lost_zeros(table, rows, blank)
+    return rows, len(left_out)
 
 
 def read_records(table: DataTable, keys: Keys) -> tuple[str, list[Record], int]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError, listing, quote, unknown, warn
 from ...support.document import Location
 from ...support.files import PathLike
-from ..tables.cells import Cell, as_cell, key, text
+from ..tables.cells import Cell, as_cell, key, name_key, text
 from .keys import Keys
 from .reading import series_from
 from .series import Series
@@ -39,12 +39,12 @@ def read_strata(entry: object, groups: Sequence[str], place: Location) -> Strata
             raise here.error(unknown("group", group, groups))
         labels[group] = tuple(map(as_cell, cells if isinstance(cells, list | tuple) else [cells]))
         for cell in labels[group]:
-            if key(cell) in owners:
+            if name_key(cell) in owners:
                 raise here.error(
-                    f"{quote(text(cell))} is in {quote(owners[key(cell)])} already, so its rows "
+                    f"{quote(text(cell))} is in {quote(owners[name_key(cell)])} already, so its rows "
                     "would count twice. Remove one."
                 )
-            owners[key(cell)] = group
+            owners[name_key(cell)] = group
     if not labels or not all(labels.values()):
         raise here.error('give each group its entries, as in young = ["0-14", "15-44"].')
     return Strata(place.key("column").string(table["column"]), labels)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError, listing, quote, unknown
 from ...support.files import PathLike
-from ..tables.cells import Cell, key, text
+from ..tables.cells import Cell, key, name_key, text
 from ..tables.frames import cell_rows, distinct_cells
 from ..tables.grid import Grid, Row, open_grids
 from ..tables.scan import scan
@@ -66,7 +66,8 @@ def _find(header: Sequence[Cell], name: str) -> list[int]:
     exact = [i for i, cell in enumerate(header) if text(cell) == text(name)]
     if not exact and (place := position(name)) is not None:
         return [place] if place < len(header) else []
-    loose = [i for i, cell in enumerate(header) if key(cell).lstrip("# ") == key(name).lstrip("# ")]
+    wanted = name_key(name).lstrip("# ")
+    loose = [i for i, cell in enumerate(header) if name_key(cell).lstrip("# ") == wanted]
     return exact or loose
 
 
@@ -78,11 +79,11 @@ def _value_columns(header: Sequence[Cell], keys: Keys) -> list[int]:
             for i, cell in enumerate(headings_without_notes(header))
             if is_calendar(cell) or season_year(cell) or ends(cell)
         ]
-    pattern = key(keys.value[0])
+    pattern = name_key(keys.value[0])
     if not re.search(r"[*?\[]", pattern) or pattern.count("*") > 10:
         return []
     times = {i for name in keys.time for i in _find(header, name)}
-    named = {i: key(cell) for i, cell in enumerate(header) if key(cell) and i not in times}
+    named = {i: name_key(cell) for i, cell in enumerate(header) if key(cell) and i not in times}
     try:
         found = [i for i, name in named.items() if fnmatch.fnmatchcase(name, pattern)]
     except re.error:
@@ -162,7 +163,9 @@ def _find_header(grids: list[Grid], keys: Keys) -> tuple[Grid, Row]:
 def matcher(wanted: Sequence[Cell]) -> Callable[[Cell], bool]:
     def canonical(cell: Cell) -> str | float:
         word = key(cell)
-        return float(word) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", word) else word
+        if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", word):
+            return float(word)
+        return name_key(cell)
 
     accepted = set(map(canonical, wanted))
     return functools.cache(lambda cell: canonical(cell) in accepted)

@@ -16,7 +16,7 @@ from ...errors import InputError, quote, unknown, warn
 from ...support import limits
 from ...support.files import PathLike, decode, read_bytes
 from . import formats, frames
-from .cells import Cell, as_cell, key
+from .cells import Cell, as_cell, name_key
 from .json_tables import json_tables, looks_like_json
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def _chosen(names: Sequence[str], sheet: str | int | None, source: str) -> Seque
     """The sheet with this name or number, or with None, all."""
     if sheet is None:
         return names
-    chosen = [name for name in names if key(name) == key(str(sheet))]
+    chosen = [name for name in names if name_key(name) == name_key(str(sheet))]
     chosen = chosen or [name for i, name in enumerate(names, 1) if str(i) == str(sheet)]
     if not chosen:
         raise InputError(f"{source}: {unknown('sheet', sheet, names)}")

@@ -7,19 +7,27 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError, quote
-from .cells import Cell, key, text
+from .cells import RAISED_DIGITS, Cell, key, name_key, power_of_ten, text
 from .grid import Grid, open_grids
 
 
 def _number(cell: Cell) -> float | None:
     """Contacts never run to thousands, so a comma is a decimal mark."""
     word = key(cell).replace(",", ".")
+    if power := power_of_ten(word):
+        factor, exponent = power
+        word = f"{factor}e{exponent}"
     is_number = re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,2})?", word)
     return float(word) if is_number else None
 
 
 def _count(row: Sequence[Cell]) -> int:
-    return sum(_number(cell) is not None for cell in row)
+    """Numbers with a raised mark count too, so that their row is refused and not passed over."""
+    unmarked = [key(cell).rstrip(RAISED_DIGITS) for cell in row]
+    return sum(
+        _number(cell) is not None or _number(plain) is not None
+        for cell, plain in zip(row, unmarked, strict=True)
+    )
 
 
 def _is_numbering(cells: Sequence[Cell]) -> bool:
@@ -31,8 +39,8 @@ def _is_numbering(cells: Sequence[Cell]) -> bool:
 
 def _order(labels: Sequence[Cell], names: Sequence[str]) -> list[int] | None:
     """Where each name lies among the labels, if they are the groups' names."""
-    found = [key(label) for label in labels]
-    wanted = [key(name) for name in names]
+    found = [name_key(label) for label in labels]
+    wanted = [name_key(name) for name in names]
     return [found.index(name) for name in wanted] if sorted(found) == sorted(wanted) else None
 
 
