@@ -1,4 +1,8 @@
-"""SBML's mathematics as expression trees."""
+"""Reading SBML's mathematics into expression trees.
+
+A rate has no truth values, so comparisons and logic become arithmetic on 1 and 0. Only an event's
+trigger keeps its comparisons. Calls of the file's own functions are replaced by their bodies.
+"""
 
 import functools
 import itertools
@@ -16,6 +20,8 @@ if TYPE_CHECKING:
     import libsbml
 
 TIME = name("t")
+# NaN, as sqrt(-1). `constant` would raise at that, so the 1 is inside an `if_positive`, which it
+# leaves for the run.
 UNDEFINED = Expr("sqrt", (Expr("neg", (Expr("if_positive", (number(1),) * 3),)),))
 _ONE = number(1)
 _CONSTANTS = {
@@ -25,7 +31,7 @@ _CONSTANTS = {
     "true": _ONE,
     "false": number(0),
 }
-_MOST_NODES = 200_000
+_MOST_NODES = 200_000  # in a whole file. Functions that call each other can grow without bound
 
 
 def call(op: str, *args: Expr) -> Expr:
@@ -40,7 +46,7 @@ def _hyperbolic(x: Expr, sign: Callable[[Expr, Expr], Expr]) -> Expr:
     return call("/", sign(call("exp", x), call("exp", call("neg", x))), number(2))
 
 
-# Functions that the model file's language lacks, in terms of those that it has.
+# Functions that the model file's language lacks or spells otherwise, in terms of those that it has.
 DERIVED: dict[str, Callable[..., Expr]] = {
     "ln": lambda x: call("log", x),
     "log10": lambda x: call("/", call("log", x), number(math.log(10))),
@@ -75,12 +81,13 @@ def refusal(place: Location, what: str) -> InputError:
 
 
 class Reader:
-    """`names` has the model's name for each SBML id."""
+    """Reads the formulas of one SBML file. `names` has the model's name for each SBML id."""
 
     def __init__(self, model: "libsbml.Model", names: Mapping[str, str]) -> None:
         self._model, self._names = model, names
         self._count = 0
         constants = vars(load_libsbml()).items()
+        # From libsbml's code for a type of node to its name, such as "relational_gt".
         self._kinds = {
             code: key[4:].lower() for key, code in sorted(constants) if key.startswith("AST_")
         }
@@ -88,6 +95,7 @@ class Reader:
     def read(
         self, node: "libsbml.ASTNode", place: Location, local: Mapping[str, Expr] | None = None
     ) -> Expr:
+        """A formula. `local` has the names that hide the model's, such as a function's arguments."""
         self._count += 1
         if node is None:
             raise place.error("it has no mathematics. Add that, or remove it.")
@@ -120,7 +128,7 @@ class Reader:
             raise refusal(place, f"the function {quote(word)}") from None
 
     def condition(self, node: "libsbml.ASTNode", place: Location) -> Expr:
-        """An event's trigger."""
+        """An event's trigger. `T < t` is turned round, since `read_events` looks for `t > T`."""
         word = self._kinds[node.getType()].split("_", 1)[-1]
         children = [node.getChild(i) for i in range(node.getNumChildren())]
         if word in ("and", "or") and children:

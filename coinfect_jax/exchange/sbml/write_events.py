@@ -1,6 +1,11 @@
 """A model's events as SBML's: one for each way to start or end, and variables for what a run remembers.
 
-A variable whose name starts with `#` is one number for all groups.
+A variable whose name starts with `#` is one number for all groups. An event may have these:
+
+    #NAME_holds    1 while its `set` and `scale` apply, and else 0. It is tested against 1/2
+    #NAME_ends     when `lasts` runs out
+    #NAME_started  its latest start, if it is one of the `rivals` that set the same parameter
+    #NAME_next     its next start, if it repeats
 """
 
 from typing import NamedTuple
@@ -78,8 +83,8 @@ def _series(first: Expr, every: Expr | None, missed: float) -> _Series:
     if missed:
         first_made = total([first, product(number(missed), every)])
         last_missed = minus(first_made, every)
-    # Counting the missed starts takes `ceiling`, which we could not read back. So their number is
-    # written out, and values of the parameters for which it is wrong leave the time undefined.
+    # The number of missed starts is written out, and not as a formula. So values of the parameters
+    # for which it is wrong must leave the time undefined. It is right if 0 lies between these two.
     is_right = call(
         "min", total([first_made, rounding]), call("neg", total([last_missed, rounding]))
     )
@@ -97,6 +102,8 @@ def _state_at_start(model: Model, event: Event) -> dict[str, Expr]:
     if event.at:
         lasts = [series.last_missed for series in _all_series(model, event)]
         last_missed = call("max", *lasts, last_missed)
+    # At t = 0 this is also the time at which it ends. Without `lasts`, the half makes it positive
+    # after any missed start, and yet negative if `last_missed` is -NEVER.
     time_left = total([last_missed, event.lasts or number(NEVER / 2)])
 
     state = {_holds(event): _ONE}
@@ -108,12 +115,14 @@ def _state_at_start(model: Model, event: Event) -> dict[str, Expr]:
 
 
 def _amount(tree: Expr) -> Expr:
+    """The rate of an event's arrow, without the `instant(...)` that marks it as one."""
     if tree.op == "instant":
         return tree.args[0]
     return tree._replace(args=tuple(map(_amount, tree.args)))
 
 
 def _start_assignments(diagram: Diagram, event: Event, time: Expr) -> dict[str, Expr]:
+    """The new value of each compartment and variable that a start at `time` changes."""
     terms: dict[str, list[Expr]] = {}
     for arrow in diagram.arrows:
         if arrow.flow != event.name:
