@@ -1,4 +1,8 @@
-"""Refusing a bad model before anything compiles."""
+"""Refusing a bad model before anything compiles.
+
+`check_names` tests the structure, and `check_values` the numbers. Traced or batched values cannot
+raise, so `margins_at_start` repeats the tests of t = 0 as numbers. A new test belongs in both.
+"""
 
 from __future__ import annotations
 
@@ -72,6 +76,10 @@ def with_pi(model: Model) -> Model:
 
 
 def names_own_pi(names: Iterable[str], definitions: Mapping[str, object]) -> bool:
+    """Whether any of `names` is a `pi`, or a part's `pi`, that is not defined as 3.14159.
+
+    `definitions` holds a model's trees or a file's plain numbers, so both forms are tried.
+    """
     return any(
         key.split(".")[-1] == "pi" and definitions.get(key) not in (PI, PI.value) for key in names
     )
@@ -130,7 +138,7 @@ def start_margins(diagram: Diagram, values: Values, t: Numeric, state: Array) ->
     rates = arrow_rates(state_scope(diagram, values, t, list(state), at_instant=True))
     margins = [*(row + slack for row in state), *(rate + 1e-15 for rate in rates)]
     # Multiplying by 0 turns an infinity into NaN, and works on traced values too.
-    if diagram.signed:
+    if diagram.signed:  # it may be negative, so it need only be finite
         return [0 * margin for margin in margins]
     return [margin + 0 * margin for margin in margins]
 
@@ -147,10 +155,11 @@ def with_some_everywhere(diagram: Diagram, start: Array) -> Array:
 
 def margins_at_start(diagram: Diagram, values: Values, start: Array) -> Array:
     """The test of `check_values` at t = 0, for values that are traced or come in batches."""
-    count, now, xp = len(start), values_at(values, 0.0), library(values, start)
-    margins = start_margins(diagram, now, np.float64(0), start)[:count]
+    row_count, now, xp = len(start), values_at(values, 0.0), library(values, start)
+    # The compartments are tested as they start, and the rates with someone in each compartment.
+    margins = start_margins(diagram, now, np.float64(0), start)[:row_count]
     filled = with_some_everywhere(diagram, start)
-    margins += start_margins(diagram, now, np.float64(0), filled)[count:]
+    margins += start_margins(diagram, now, np.float64(0), filled)[row_count:]
     for event in diagram.events:
         margins += _event_margins(diagram, event, now, start)
     return xp.stack([xp.broadcast_to(x, diagram.row_shape) for x in margins])
@@ -164,6 +173,7 @@ def _event_margins(diagram: Diagram, event: Event, now: Values, start: Array) ->
         if span:
             margins.append(scope.xp.where(scope.evaluate(span) > 0, 0.0, -1.0))
     margins += [_ALL - share for share in shares_moved(scope, event).values()]
+    # Only a run knows the value at which a parameter is held. `_values_during` would give it 0.
     if event.changes and not event.hold:
         filled = with_some_everywhere(diagram, start)
         during = _values_during(scope, event, now)

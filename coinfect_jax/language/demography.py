@@ -1,4 +1,9 @@
-"""Finding the births and background deaths that combined models share under other names."""
+"""Finding the births and background deaths that combined models share under other names.
+
+`parts.py` shares the flows that have the same name in several models. But equations do not name
+their flows. So `match_by_rate` runs first, and gives one name to those with the same rate. Rates are
+compared as written, in `canonical` form, and never by their parameters' values.
+"""
 
 from __future__ import annotations
 
@@ -98,7 +103,8 @@ def _common_name(holders: list[tuple[Part, str]], parts: Sequence[Part], kind: s
 
 
 def match_by_rate(parts: Sequence[Part], place: Location) -> None:
-    """Gives one name to births, and to background deaths, that have the same rate."""
+    """Gives one name to births, and to background deaths, that have the same rate. Changes `parts`."""
+    # For each kind of flow and its rates, the first such flow of each part.
     alike: dict[tuple[str, tuple[Expr, ...]], list[tuple[Part, str]]] = {}
     for part in parts:
         _refuse_drains(part, place)
@@ -131,6 +137,7 @@ def match_by_rate(parts: Sequence[Part], place: Location) -> None:
 
 
 def _refuse_drains(part: Part, place: Location) -> None:
+    """A drain is a loss that is not in proportion to its compartment, such as `- c` in dS/dt."""
     if not part.model.about.from_equations:
         return
     for arrow in part.model.diagram.arrows:

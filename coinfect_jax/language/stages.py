@@ -1,4 +1,9 @@
-"""`stages`: an Erlang wait in a compartment, rewritten as a chain of plain compartments."""
+"""`stages`: an Erlang wait in a compartment, rewritten as a chain of plain compartments.
+
+`build.py` calls `split_into_stages` and `read_stages` before it reads the flows, so an arrow from the
+compartment becomes one from each stage. `through_stages` then redirects those of the exit. The other
+flows, such as death, go on leaving every stage at their own rates.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -91,6 +96,7 @@ def without_stages(diagram: Diagram, has_default_n: bool) -> Diagram:
 
 
 def _exits(diagram: Diagram, arrows: Sequence[Arrow], chain: Chain) -> tuple[str, ...]:
+    """The flows that `exit` names, or else the only one that leaves, background deaths apart."""
     by_flow = arrows_by_flow(replace(diagram, arrows=tuple(arrows)))
     sources = {flow: {arrow.source for arrow in own} for flow, own in by_flow.items()}
     leaving = [flow for flow in by_flow if sources[flow] >= set(chain.stages)]
@@ -104,16 +110,17 @@ def _exits(diagram: Diagram, arrows: Sequence[Arrow], chain: Chain) -> tuple[str
                 f"Name {listing(leaving, last='or')}."
             )
         return named
-    own = [
+    not_background = [
         flow
         for flow in leaving
         if not set(diagram.people) <= {a.source for a in by_flow[flow] if a.target is None}
     ]
-    if len(own or leaving) > 1:
+    candidates = not_background or leaving
+    if len(candidates) > 1:
         raise chain.place.error(
-            f"say which flow's wait has the stages. Add exit = {listing(own or leaving, last='or')}."
+            f"say which flow's wait has the stages. Add exit = {listing(candidates, last='or')}."
         )
-    return tuple(own or leaving)
+    return tuple(candidates)
 
 
 def through_stages(
