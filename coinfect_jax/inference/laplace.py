@@ -60,6 +60,12 @@ class _Differences(NamedTuple):
 
 
 class Marginal:
+    """Evaluates the marginal density and its derivatives. `marginal.py` searches it.
+
+    `z` is always the whole unconstrained vector, and `inner_axes` and `variance_axes` place a part
+    in it. A basis is `whitening` of a guess of H, so each of its columns is a standard error long.
+    """
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.density = problem, energy_of(problem, Target.DENSITY)
         self.is_variance = problem.entries_of(problem.variances)
@@ -122,6 +128,7 @@ class Marginal:
             return None
 
         half_log_det = -np.linalg.slogdet(whitened)[1]
+        # The search stops just short of the mode, and `promised` is the fall that remains.
         value = mode.value - promised + half_log_det + self._to_mode_scale(mode.z)
 
         # The gradient of log det H is the trace of H's inverse times H's own gradient.

@@ -1,4 +1,7 @@
-"""Where a sampler that knows nothing of a study should start its chains."""
+"""Where a sampler that knows nothing of a study should start its chains.
+
+`numpyro_model.py` scales each unknown so that NumPyro's default starts fall in this box.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,6 +36,7 @@ def start_region(problem: Problem, own: Point) -> StartRegion:
     random, compiled = np.random.default_rng(0), _ENERGY.bind(problem)
 
     def draw(spread: float) -> np.ndarray:
+        """From that central share of each prior, so 0 gives the medians."""
         return problem.vector({u.name: u.draw(random, spread) for u in problem.unknowns})
 
     def energy(z: np.ndarray) -> float:

@@ -20,13 +20,17 @@ from .records import Record, static
 _Result = TypeVar("_Result")
 # For code that takes far longer to compile than to run. These save about 40% of that.
 QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Without it, `lru_cache` could give two threads an `_Executable` each, and both would compile.
 _LOOKUP = threading.Lock()
 # Tracing holds the GIL and imports modules, so threads take turns at it. They compile side by side.
 _TRACING = threading.RLock()
 
 
 def _spell(part: object) -> str:
-    """All that structure holds. Raises `TypeError` at a user's object, whose code it cannot see."""
+    """Structure as text that is the same in every process, for the cache's key.
+
+    Raises `TypeError` at a user's object, whose code could change while the key stayed the same.
+    """
     if part is None or isinstance(part, str | int | float):
         return repr(part)
     kind = part if isinstance(part, type) else type(part)

@@ -106,7 +106,8 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
     xp = library(system)
     members = subspace.members
     place = axes(members)  # a column for each member, with a 1 at its place in the state
-    rest = y * ~members
+    # The unknown `x` is a batch of one, of the members alone. The others stay as they are.
+    outside = y * ~members
     guess: Array = y[None, members]
     is_filled = subspace.support[None, members] & (guess > 0)
     # Each conserved total takes the place of one compartment's equation.
@@ -116,10 +117,11 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
 
     def equations(system: System, x: Array, directions: np.ndarray) -> Array:
         """On the last axis: what must be 0, and then its slope in each direction."""
-        state = rest[None] + x @ place[0].T
+        state = outside[None] + x @ place[0].T
         change = system.linearise(Fluxes.change, state, directions)[:, members]
         if not is_total.any():
             return change
+        # The totals must be those of the initial state, once the absent diseases' people are moved.
         drift = (state - shared_out(system.start(), subspace.heirs))[..., None]
         return xp.where(is_total, totals[members] @ xp.concatenate([drift, directions], 2), change)
 
@@ -150,7 +152,7 @@ def followed(system: System, subspace: Subspace, y: np.ndarray) -> Array:
 
         x, _ = newton(with_derivatives, x, 3, traced=True)
     x = x * xp.where((is_kept & has_converged).all(), 1.0, np.nan)
-    return rest + (x @ place[0].T)[0]
+    return outside + (x @ place[0].T)[0]
 
 
 def check_searchable(model: Model) -> None:
@@ -234,6 +236,7 @@ def equilibria_on(
     dynamics: Dynamics, faces: Faces, starts: int, bar: Progress | None = None
 ) -> list[Equilibrium]:
     """Those with fewer diseases first, and of those alike, the one with the least infection."""
+    # Compartments that only count never settle, so they are reported at their initial values.
     counters = dynamics.start * ~dynamics.live
     found = []
     if bar:
@@ -271,6 +274,7 @@ def every_equilibrium(
     def is_the_free_one(other: Equilibrium) -> bool:
         if other.diseases or other.lacks != free.lacks:
             return False
+        # A continuum is listed once, and `free` already stands for it.
         return bool(other.continuum) or is_same_state(free.vector, other.vector)
 
     others = equilibria_on(dynamics, faces, starts, bar)
