@@ -216,7 +216,7 @@ def test_pi_is_defined_only_where_it_is_used_and_free():
         "outcomes": {"x": "final(pi * I)"},
     }
     prior = cj.build_study(study, model=model("w", w=1)).unknowns[0].prior
-    assert prior.arguments == (0, 4 * math.pi)
+    assert prior.support == (0, 4 * math.pi)
     with pytest.raises(cj.InputError, match="model's names"):
         cj.build_study(study, model=model("w", w=1, pi=2))
 
