@@ -132,3 +132,17 @@ def test_exported_events_act_alike_here_and_in_another_simulator(case, tmp_path)
     again = cj.load(write(tmp_path / "m.xml", text))
     assert_allclose(cj.simulate(again, [100])["A"], expected, rtol=1e-7)
     assert_allclose(in_roadrunner(text, [100], ["A"]), expected, rtol=1e-7)
+
+
+def test_an_exported_repeat_follows_a_changed_start(tmp_path):
+    """From -25 every 10, the doses up to t = 30 are at 5, 15 and 25; from -2, at 8, 18 and 28."""
+    doses = {"at": "first", "every": 10, "move": "-> X: t"}
+    model = cj.build(
+        compartments={"X": 0},
+        parameters={"first": 5},
+        flows={"none": "X ->: 0"},
+        events={"doses": doses},
+    )
+    again = cj.load(write(tmp_path / "doses.xml", cj.to_sbml(model)))
+    for first, expected in [(5, 45), (-25, 45), (-2, 54)]:
+        assert cj.simulate(again.set(first=first), [30])["X"].item() == pytest.approx(expected)

@@ -11,12 +11,12 @@ A variable whose name starts with `#` is one number for all groups. An event may
 from typing import NamedTuple
 
 from ...core.diagram import Diagram, Event, started_row
-from ...core.event_calendar import NEVER, ROUNDING, Cause, Timetable, turning_points
+from ...core.event_calendar import NEVER, ROUNDING, Cause, turning_points
 from ...core.event_rules import changed_names, value_in_force
 from ...core.expression import Expr, name, number, product, total
 from ...core.model import Model
 from ...core.operators import constant
-from .mathml import TIME, UNDEFINED, call, minus
+from .mathml import TIME, call, minus
 
 _ZERO, _HALF, _ONE = number(0), number(0.5), number(1)
 
@@ -53,8 +53,6 @@ def _started(event: Event) -> str:
 
 def _folded(tree: Expr) -> Expr:
     """With what numbers alone decide worked out, so that plain times stay plain in the file."""
-    if tree == UNDEFINED:
-        return tree
     args = tuple(map(_folded, tree.args))
     if tree.op == "if_positive" and (condition := constant(args[0])) is not None:
         if condition > 0:
@@ -70,37 +68,29 @@ def _if_positive(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     return call("if_positive", condition, then, otherwise)
 
 
-def _series(first: Expr, every: Expr | None, missed: float) -> _Series:
-    """`missed` is how many of its starts come before t = 0, with the model's present values."""
+def _series(first: Expr, every: Expr | None) -> _Series:
     if every is None:
         is_missed = call("neg", first)
         return _Series(
             _if_positive(is_missed, number(NEVER), first),
             _if_positive(is_missed, first, number(-NEVER)),
         )
-    first_made, last_missed = first, number(-NEVER)
-    rounding = product(number(ROUNDING), every)
-    if missed:
-        first_made = total([first, product(number(missed), every)])
-        last_missed = minus(first_made, every)
-    # The number of missed starts is written out, and not as a formula. So values of the parameters
-    # for which it is wrong must leave the time undefined. It is right if 0 lies between these two.
-    is_right = call(
-        "min", total([first_made, rounding]), call("neg", total([last_missed, rounding]))
-    )
-    return _Series(_if_positive(is_right, first_made, UNDEFINED), last_missed)
+    # As `Timetable.missed` counts them, but in a formula, so that it follows the parameters.
+    cycles = total([call("/", first, every), number(ROUNDING)])
+    missed = call("max", call("neg", call("floor", cycles)), _ZERO)
+    first_made = total([first, product(missed, every)])
+    return _Series(first_made, _if_positive(missed, minus(first_made, every), number(-NEVER)))
 
 
-def _all_series(model: Model, event: Event) -> list[_Series]:
-    missed = Timetable.of(event, model.scope_at_start()).missed().tolist()
-    return [_series(at, event.every, count) for at, count in zip(event.at, missed, strict=True)]
+def _all_series(event: Event) -> list[_Series]:
+    return [_series(at, event.every) for at in event.at]
 
 
 def _state_at_start(model: Model, event: Event) -> dict[str, Expr]:
     """The variables of an event with `set` or `scale`, which may be under way at t = 0."""
     last_missed = number(-NEVER)
     if event.at:
-        lasts = [series.last_missed for series in _all_series(model, event)]
+        lasts = [series.last_missed for series in _all_series(event)]
         last_missed = call("max", *lasts, last_missed)
     # At t = 0 this is also the time at which it ends. Without `lasts`, the half makes it positive
     # after any missed start, and yet negative if `last_missed` is -NEVER.
@@ -171,7 +161,7 @@ def _triggered_start(diagram: Diagram, event: Event, when: Expr) -> Written:
 def _timed_starts(model: Model, event: Event) -> tuple[list[Written], dict[str, Expr]]:
     """One for each time in `at`, and the variables that say when each comes next."""
     written, variables = [], {}
-    for position, series in enumerate(_all_series(model, event), 1):
+    for position, series in enumerate(_all_series(event), 1):
         key = f"#{event.name}"
         if len(event.at) > 1:
             key = f"{key}_{position}"
