@@ -37,12 +37,17 @@ def _summands(rate: Expr) -> tuple[Expr, ...]:
     return (rate,)
 
 
+def _is_steady_exit(arrow: Arrow) -> bool:
+    """An event that removes people, such as a cull, is no death rate."""
+    return arrow.target is None and not arrow.is_instant
+
+
 def _common_exits(part: Part) -> dict[Expr, Expr]:
     """The rates at which people leave the model from every compartment, by their canonical forms."""
     exits: dict[str | None, list[Expr]] = {c: [] for c in part.model.diagram.people}
     for arrows in part.flows.values():
         for arrow in arrows:
-            if arrow.target is None and arrow.source in exits:
+            if _is_steady_exit(arrow) and arrow.source in exits:
                 exits[arrow.source] += _summands(arrow.rate)
     first, *others = exits.values()
     common = {canonical(rate): rate for rate in first}
@@ -68,7 +73,7 @@ def _split_off_death(part: Part) -> None:
         for arrow in arrows:
             kept = []
             for rate in _summands(arrow.rate):
-                if arrow.target is None and (arrow.source, canonical(rate)) in to_remove:
+                if _is_steady_exit(arrow) and (arrow.source, canonical(rate)) in to_remove:
                     to_remove.remove((arrow.source, canonical(rate)))
                 else:
                     kept.append(rate)
@@ -164,7 +169,7 @@ def _warn_of_double_births(parts: Sequence[Part], place: Location) -> None:
 def _uninfected_people_die(part: Part) -> bool:
     diagram = part.model.diagram
     healthy = set(diagram.people) - set(diagram.infected)
-    return any(arrow.target is None and arrow.source in healthy for arrow in diagram.arrows)
+    return any(_is_steady_exit(arrow) and arrow.source in healthy for arrow in diagram.arrows)
 
 
 def _warn_of_double_deaths(parts: Sequence[Part], place: Location) -> None:

@@ -63,3 +63,9 @@ def test_moves_leave_every_stage_enter_the_first_and_respect_populations(form, t
 def test_an_event_keeps_populations_apart(move, message):
     with pytest.raises(cj.InputError, match=message):
         cj.build(STAGED | {"events": {"bad": {"at": 1, "move": move}}})
+
+
+def test_a_cull_is_not_taken_for_a_background_death():
+    culled = cj.build(OTHER, events={"cull": {"at": 5, "move": "* ->: 0.5"}})
+    people = cj.simulate(cj.combine(cj.build(STAGED), culled), [4, 6])["N"]
+    assert people[1] == pytest.approx(people[0] / 2)
