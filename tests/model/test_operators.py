@@ -164,3 +164,12 @@ def test_sbml_takes_a_function_or_names_it(tmp_path):
     assert again.vector_field(9.5, np.ones(1), None).item() == pytest.approx(-6.5)
     with pytest.raises(cj.NotApplicableError, match='no function "erf"'):
         cj.to_sbml(decay("erf(t)"))
+
+
+@pytest.mark.parametrize("op", [op for op, entry in OPERATORS.items() if entry.sbml])
+def test_what_sbml_is_given_is_read_back(op, tmp_path):
+    args = [0.7] if OPERATORS[op].arguments == 1 else [0.7, 0.2]
+    model = decay(f"1 + {op}({', '.join(f'{x} * X' for x in args)})")
+    again = cj.load(write(tmp_path / "model.xml", cj.to_sbml(model)))
+    expected = -1 - value_of(op, *map(np.float64, args))
+    assert again.vector_field(0.0, np.ones(1), None).item() == pytest.approx(expected)

@@ -56,14 +56,18 @@ DERIVED: dict[str, Callable[..., Expr]] = {
     "sinh": lambda x: _hyperbolic(x, minus),
     "cosh": lambda x: _hyperbolic(x, lambda a, b: total([a, b])),
 }
-# Those of one argument that MathML spells as we do.
-_SAME = [op for op, entry in OPERATORS.items() if entry.sbml == op and entry.arguments == 1]
+# Our functions of one argument, by MathML's names. Its `root` may have a second, the degree.
+_OURS = {
+    entry.sbml: entry.name
+    for entry in OPERATORS.values()
+    if entry.sbml and entry.sbml != "root" and entry.arguments == 1
+}
 SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<="}
 _COMPARISONS = ("gt", "lt", "geq", "leq", "eq", "neq")
 _LOGIC = ("and", "or", "xor", "not", "implies")
 # The fewest and the most arguments. Other operators take any number.
 _ARGUMENTS: dict[str, tuple[int, float]] = {
-    **dict.fromkeys((*_SAME, *DERIVED, "not"), (1, 1)),
+    **dict.fromkeys((*_OURS, *DERIVED, "not"), (1, 1)),
     **dict.fromkeys(("minus", "root", "log"), (1, 2)),
     **dict.fromkeys(("divide", "power", "neq", "implies"), (2, 2)),
     **dict.fromkeys(("min", "max"), (1, math.inf)),
@@ -179,8 +183,8 @@ def _piecewise(args: list[Expr]) -> Expr:
 
 def _apply(word: str, args: list[Expr]) -> Expr:
     """Truth is 1 or 0. Raises KeyError for an operator that is not supported."""
-    if word in _SAME:
-        return call(word, args[0])
+    if word in _OURS:
+        return call(_OURS[word], args[0])
     if word in DERIVED:
         return DERIVED[word](*args)
     if word in _COMPARISONS:
