@@ -161,8 +161,11 @@ def test_a_switch_that_chatters_is_named_and_its_remedy_works():
 
 @pytest.mark.parametrize(
     ("rate", "advice"),
-    [("1 - 5% - gamma", '"%".*0.05'), ("(t >= 30)", '">".*if_positive')],
+    [
+        ("1 - 5% - gamma", '"%" is the remainder.*0.05'),
+        ("(t >= 30)", 'no operator ">".*if_positive'),
+    ],
 )
 def test_an_operator_of_another_language_is_named(rate, advice):
-    with pytest.raises(cj.InputError, match=f"no operator {advice}"):
+    with pytest.raises(cj.InputError, match=advice):
         sir(flows={"recovery": f"I -> R: {rate}"})
