@@ -139,13 +139,15 @@ def entries(diagram: Diagram) -> set[str]:
     after = reachable(links, diagram.infected)
     found = {a.target for a in diagram.arrows if a.source is None} - set(diagram.infected)
     found |= set(diagram.compartments) - after
+    starts = {name for name in found if name is not None}
+
+    exposed = {a.source for a in diagram.arrows if gained(diagram, a)}
     for population in populations(diagram):
-        if not found & set(
-            population
-        ):  # all come after infection, as in SIS: take the first at risk
-            exposed = {a.source for a in diagram.arrows if gained(diagram, a)}
-            found.update([c for c in population if c in exposed and not diagram.carried(c)][:1])
-    return {name for name in found if name is not None}
+        at_risk = [c for c in population if c in exposed and not diagram.carried(c)]
+        if not reachable(links, starts) & set(at_risk):
+            # All at risk come after infection, as in SIS, so take the first.
+            starts.update(at_risk[:1])
+    return starts
 
 
 @_kept

@@ -154,3 +154,27 @@ def test_under_jit_an_undefined_r0_is_nan():
 def test_needs_diseases():
     with pytest.raises(cj.NotApplicableError, match=r"\[diseases\]"):
         cj.r0(cj.build(compartments={"X": 1}, flows={"decay": "X ->: 1"}))
+
+
+def test_imports_into_an_sis_model_are_no_relapse_beside_an_immune_class():
+    model = cj.build(
+        compartments={"S": 80, "V": 20, "I": 0},
+        diseases={"flu": ["I"]},
+        flows={
+            "infection": "S -> I: 2 * I / N + 0.001",
+            "recovery": "I -> S: 1",
+            "vaccination": "S -> V: 0",
+        },
+    )
+    assert cj.r0(model) == pytest.approx(1.6)
+    parted = cj.build(
+        compartments={"S": 80, "I": 0, "J": 0, "R": 20},
+        diseases={"flu": ["I"], "other": ["J"]},
+        flows={
+            "infection": ["S -> I: 2 * I / N + 0.001", "S -> J: J / N"],
+            "recovery": ["I -> S: 1", "J -> R: 1"],
+        },
+    )
+    assert cj.r0(cj.submodel(parted, "flu")) == pytest.approx(
+        cj.analyse(parted).r0_by_disease["flu"]
+    )
