@@ -87,12 +87,28 @@ class Scales(NamedTuple):
         # An empty start has no scale, and may divide by zero.
         probe = xp.where(abs(x0).sum(axis=1, keepdims=True) > 0, x0, 1.0)
         sizes, slope = system.sizes(probe), system.linearise(probe)[1]
-        people = xp.where(sizes > 0, sizes, abs(probe).sum(axis=1, keepdims=True))
+        fluxes = system.system.fluxes(system.state(probe))
+        gains = fluxes.gains()[:, system.free, 0]
+        people = xp.where(sizes > 0, sizes, _size_to_come(system, probe, slope, gains))
         units = people[:, None, :] / people[:, :, None]
         # Births and deaths that cancel still set the scale of rounding errors.
-        losses = system.system.fluxes(system.state(probe)).losses()[:, system.free, 0]
+        losses = fluxes.losses()[:, system.free, 0]
         fastest = xp.maximum(abs(slope * units).max(axis=(1, 2)), (losses / people).max(axis=1))
         return Scales(probe, slope, people, units, xp.where(fastest > 0, fastest, 1.0)[:, None])
+
+
+def _size_to_come(system: Restricted, probe: Vectors, slope: Matrices, gains: Vectors) -> Vectors:
+    """A scale for a population that starts empty, such as bacteria in clean water.
+
+    Its unit has nothing to do with the people's. So this is what the others could send into it,
+    over the rate at which it is lost. Where that says nothing, it is the whole model's size.
+    """
+    xp = library(system.system)
+    inflow = system.sizes(abs(gains) + times(abs(slope), system.sizes(probe)))
+    turnover = system.sizes((slope * linalg.identity_like(slope)).sum(axis=2))
+    is_known = (inflow > 0) & (turnover > 0) & xp.isfinite(inflow + turnover)
+    whole = abs(probe).sum(axis=1, keepdims=True)
+    return xp.where(is_known, inflow / xp.where(is_known, turnover, 1.0), whole)
 
 
 class _Progress(NamedTuple):

@@ -142,3 +142,22 @@ def test_a_model_with_no_one_uninfected_is_refused(analysis, dead):
     )
     with pytest.raises(NotApplicableError, match=r"every compartment .*carries a disease"):
         analysis(virus)
+
+
+def test_water_that_starts_clean_settles_in_its_own_units():
+    """A billion people, and bacteria of which 3 units matter."""
+    model = cj.build(
+        compartments={"S": 1e9, "I": 3e7, "B": 0},
+        diseases={"cholera": ["I", "B"]},
+        flows={
+            "infection": "S -> I: 2 * B / (3 + B)",
+            "recovery": "I -> S: 1",
+            "shedding": "-> B: 1e-8 * I",
+            "decay": "B ->: 2",
+        },
+    )
+    study = cj.build_study(model=model, until=1, settle=["cholera"])
+    infected = (2 * 1.03e9 - 3 / 5e-9) / 3
+    assert study.model_at({}).start() == pytest.approx(
+        [1.03e9 - infected, infected, 5e-9 * infected]
+    )
