@@ -10,6 +10,8 @@ model = cj.build(
     parameters={"beta": 0.3, "gamma": 0.2, "waning": "1 / 300", "cover": 0.4, "day": 270},
     flows={
         "infection": "S -> I: beta * (1 + 0.3 * cos(2 * pi * t / 365)) * I / N",
+        # Without a few cases from abroad, flu would fall below one person in summer.
+        "imported": "S -> I: 1e-6",
         "recovery": "I -> R: gamma",
         "loss": "R, V -> S: waning",
     },
