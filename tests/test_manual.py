@@ -11,14 +11,14 @@ from support import ROOT, write
 
 def follow(page, coinfect, folder):
     """Saves each file, and runs each `coinfect` command and each block of Python. Returns what was printed."""
-    printed = ""
+    printed, names = "", {}  # a block of Python may use what those above it defined
     for before, language, body in re.findall(
         r"([^\n]*)\n\n```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S
     ):
         if named := re.search(r"as `([\w.]+)`:$", before):
             write(folder / named[1], body)
         elif language == "python":
-            runpy.run_path(str(write(folder / "example.py", body)))
+            exec(compile(body, str(page), "exec"), names)
         for line in re.findall(r"^coinfect (.*)", body, re.M) if language == "sh" else ():
             done = coinfect(*shlex.split(line, comments=True))
             assert done.status == 0 and not re.search("Warning: (?!The draws come)", done.err), (
