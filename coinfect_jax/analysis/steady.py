@@ -104,10 +104,10 @@ def _size_to_come(system: Restricted, probe: Vectors, slope: Matrices, gains: Ve
     over the rate at which it is lost. Where that says nothing, it is the whole model's size.
     """
     xp = library(system.system)
-    inflow = system.sizes(abs(gains) + times(abs(slope), system.sizes(probe)))
+    inflow = system.sizes(xp.abs(gains) + times(xp.abs(slope), system.sizes(probe)))
     turnover = system.sizes((slope * linalg.identity_like(slope)).sum(axis=2))
     is_known = (inflow > 0) & (turnover > 0) & xp.isfinite(inflow + turnover)
-    whole = abs(probe).sum(axis=1, keepdims=True)
+    whole = xp.abs(probe).sum(axis=1, keepdims=True)
     return xp.where(is_known, inflow / xp.where(is_known, turnover, 1.0), whole)
 
 
