@@ -27,7 +27,7 @@ from test_random_models import _free_each_model, seeds  # noqa: F401
 import coinfect_jax as cj
 
 FIRST = int(os.environ.get("COINFECT_FIRST_SEED", "0"))
-SEEDS = seeds(range(FIRST, FIRST + 8), quick=[FIRST, FIRST + 1])
+SEEDS = seeds(range(FIRST, FIRST + 8), quick=[FIRST])
 DRAWS = 12  # of the times, for each set of events. They cost no further compiling.
 
 # Some draws are over before the start, or repeat past their `until`.

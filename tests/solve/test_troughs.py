@@ -68,7 +68,7 @@ def test_any_lockdown_keeps_its_logarithms(cut, b, solver):
     assert_allclose(run["I"], by_logs(DAYS, b, cut)[1], rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["tsit5", "taylor"])
+@pytest.mark.parametrize("solver", ["tsit5", pytest.param("taylor", marks=pytest.mark.slow)])
 def test_lanes_follow_their_troughs_and_warn_once(solver):
     cuts = np.linspace(0.1, 0.4, 70)
     model = lockdown("1 - exp(-beta * I / N)")
